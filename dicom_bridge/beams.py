@@ -1,0 +1,66 @@
+"""Beams and spots, in matRad's frame: angles as if the patient lay head-first supine."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Indices
+
+# A matRad weight of 1 is this many protons in one fraction.
+PROTONS_PER_WEIGHT = 1e6
+ANGLE_TOLERANCE_DEG = 0.01
+
+
+def angle_between(a: float, b: float) -> float:
+    """The shorter way round, in degrees."""
+    return abs((a - b + 180) % 360 - 180)
+
+
+@dataclass(frozen=True)
+class Beam:
+    gantry: float
+    couch: float
+    isocentre_mm: tuple[float, float, float]
+    source_distance_mm: float
+    machine: str = ""
+
+    def has_angles(self, gantry: float, couch: float | None = None) -> bool:
+        return angle_between(self.gantry, gantry) <= ANGLE_TOLERANCE_DEG and (
+            couch is None or angle_between(self.couch, couch) <= ANGLE_TOLERANCE_DEG
+        )
+
+    def __str__(self) -> str:
+        return f"gantry {self.gantry:g}" + (f", couch {self.couch:g}" if self.couch else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Spots:
+    """One entry for each column of the influence matrix, in column order."""
+
+    beam: Indices
+    x_mm: Floats
+    y_mm: Floats
+    energy_mev: Floats
+    focus: Indices
+    shifter_id: Indices
+    shifter_thickness_mm: Floats  # water-equivalent; 0 without a range shifter
+    shifter_source_distance_mm: Floats
+    protons_per_mu: Floats  # NaN where the export has no real calibration
+    min_protons: Floats
+    max_protons: Floats
+
+    def __post_init__(self) -> None:
+        if len({getattr(self, field.name).shape for field in fields(self)}) != 1:
+            raise ValueError("every spot needs every property")
+
+    def __len__(self) -> int:
+        return len(self.beam)
+
+    def of_beams(self, beams: tuple[int, ...]) -> Indices:
+        return np.flatnonzero(np.isin(self.beam, beams))
+
+    @staticmethod
+    def join(parts: list["Spots"]) -> "Spots":
+        return Spots(
+            *(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Spots))
+        )

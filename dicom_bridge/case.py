@@ -1,0 +1,84 @@
+"""A case: everything that the input files say, checked and joined."""
+
+import typing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.beams import Beam, Spots
+from dicom_bridge.grid import Grid
+from dicom_bridge.patient import Ct, Identity, StructureSet
+from dicom_bridge.structures import Structure, name_key
+
+
+class Influence(typing.Protocol):
+    """The dose-influence matrix, in physical Gy per weight. It is too large to hold whole."""
+
+    @property
+    def non_zeros(self) -> int: ...
+
+    def extract(self, columns: Indices, voxels: Indices, price: Floats) -> tuple[csc_array, Floats]:
+        """The rows `voxels` of the ascending `columns`, and each whole column times `price`."""
+        ...
+
+    def dose(self, weights: Floats) -> Floats:
+        """The physical dose volume that one weight for every column gives."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class StoredWeights:
+    """Weights that came with the input, one for every column of the case."""
+
+    source: str
+    weights: Floats
+    beams: tuple[int, ...]
+    fractions: int | None = None
+    protocol_text: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    identity: Identity
+    position: str
+    structures: tuple[Structure, ...]
+    ct: Ct | None = None
+    structure_set: StructureSet | None = None
+
+    def find(self, name: str) -> list[Structure]:
+        """The structures that a name may mean. An exact match rules out the others."""
+        exact = [s for s in self.structures if s.name == name]
+        return exact or [s for s in self.structures if name_key(s.name) == name_key(name)]
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    dose_grid: Grid
+    ct_grid: Grid
+    beams: tuple[Beam, ...]
+    spots: Spots
+    influence: Influence
+    anatomy: Anatomy
+    files: tuple[Path, ...] = ()
+    fractions: int | None = None
+    prescribed_dose: float | None = None
+    rbe: float | None = None
+    stored_weights: tuple[StoredWeights, ...] = ()
+    notices: tuple[str, ...] = ()
+    _voxels: dict[Structure, Indices] = field(default_factory=dict, repr=False, init=False)
+
+    def voxels(self, structure: str | Structure) -> Indices:
+        """A structure's voxel numbers on the dose grid."""
+        if isinstance(structure, str):
+            structure = self.anatomy.find(structure)[0]
+        if structure not in self._voxels:
+            self._voxels[structure] = np.flatnonzero(structure.mask(self.dose_grid))
+        return self._voxels[structure]
+
+    def mask(self, structure: str | Structure) -> Mask:
+        mask = np.zeros(self.dose_grid.size, bool)
+        mask[self.voxels(structure)] = True
+        return mask.reshape(self.dose_grid.shape)

@@ -1,0 +1,33 @@
+"""The errors that users see, and help in wording them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class MultiImptError(Exception):
+    """A failure whose message tells the user the cause."""
+
+
+class InputError(MultiImptError):
+    """A file, protocol or option that cannot be used."""
+
+
+class OutputError(MultiImptError):
+    """The output could not be written. Nothing partial is left."""
+
+
+class SendError(MultiImptError):
+    """No association could be made with a DICOM node."""
+
+
+def quoted(names: Iterable[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them all."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.6)
+    if close:
+        return f'Did you mean "{by_folded[close[0]]}"?'
+    return f"Choose from {quoted(by_folded.values())}." if by_folded else "There is none."

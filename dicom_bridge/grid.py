@@ -1,0 +1,138 @@
+"""Voxel grids in DICOM patient coordinates.
+
+Every volume in the program is indexed [z, y, x] along ascending axes, and a voxel's number is its
+place in that array flattened in C order. Other orders exist only inside readers and writers.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_bridge.arrays import Floats, Indices, Mask
+
+POSITION_TOLERANCE_MM = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Voxel centres in mm. `lone_spacing_mm` is the voxel size along an axis with one voxel."""
+
+    x: Floats
+    y: Floats
+    z: Floats
+    lone_spacing_mm: tuple[float, float, float] = (1.0, 1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        for axis in (self.x, self.y, self.z):
+            if axis.ndim != 1 or not axis.size or not np.isfinite(axis).all():
+                raise ValueError("a grid axis must be a non-empty vector of finite numbers")
+            if (np.diff(axis) <= 0).any():
+                raise ValueError("a grid axis must ascend")
+
+    @property
+    def axes(self) -> tuple[Floats, Floats, Floats]:
+        """The axes in array order: z, y, x."""
+        return self.z, self.y, self.x
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.z), len(self.y), len(self.x)
+
+    @property
+    def size(self) -> int:
+        return len(self.z) * len(self.y) * len(self.x)
+
+    @property
+    def spacing_mm(self) -> tuple[float, float, float]:
+        """The mean spacing along x, y and z."""
+        x, y, z = (
+            float(np.ptp(axis)) / (len(axis) - 1) if len(axis) > 1 else lone
+            for axis, lone in zip((self.x, self.y, self.z), self.lone_spacing_mm, strict=True)
+        )
+        return x, y, z
+
+    @property
+    def voxel_cc(self) -> float:
+        return float(np.prod(self.spacing_mm)) / 1000
+
+    @property
+    def bounds_mm(self) -> Floats:
+        """The outer faces: rows are low and high, columns x, y and z."""
+        half = np.array(self.spacing_mm) / 2
+        ends = np.array([axis[[0, -1]] for axis in (self.x, self.y, self.z)]).T
+        return ends + np.array([-half, half])
+
+    @property
+    def is_even(self) -> bool:
+        return all(
+            np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max() <= POSITION_TOLERANCE_MM
+            for axis in self.axes
+        )
+
+    def evened(self) -> "Grid":
+        """An evenly spaced grid over the same extent, at about the median spacing."""
+
+        def even(axis: Floats) -> Floats:
+            steps = round(np.ptp(axis) / np.median(np.diff(axis))) if len(axis) > 1 else 0
+            return np.linspace(axis[0], axis[-1], steps + 1)
+
+        return Grid(even(self.x), even(self.y), even(self.z), self.lone_spacing_mm)
+
+    def matches(self, other: "Grid") -> bool:
+        return self.shape == other.shape and all(
+            np.abs(a - b).max() <= POSITION_TOLERANCE_MM
+            for a, b in zip(self.axes, other.axes, strict=True)
+        )
+
+    def points_mm(self, voxels: Indices) -> Floats:
+        """The x, y, z of each voxel number, a row each."""
+        k, j, i = np.unravel_index(voxels, self.shape)
+        return np.column_stack([self.x[i], self.y[j], self.z[k]])
+
+    def __str__(self) -> str:
+        counts = " x ".join(str(n) for n in self.shape[::-1])
+        spacing = " x ".join(f"{step:.4g}" for step in self.spacing_mm)
+        first = ", ".join(f"{axis[0]:.2f}" for axis in self.axes[::-1])
+        return f"{counts} voxels of {spacing} mm from ({first})"
+
+
+def nearest_on_axis(axis: Floats, step: float, points: Floats) -> tuple[Indices, Mask]:
+    """Each point's nearest voxel, and whether it lies inside that voxel.
+
+    A point halfway between two voxels takes the higher, as matRad's `interp3` does.
+    """
+    index = np.searchsorted((axis[1:] + axis[:-1]) / 2, points + 1e-9, side="right")
+    reach = step / 2 + 1e-6
+    return index, (points >= axis[0] - reach) & (points <= axis[-1] + reach)
+
+
+def resample_nearest(values: NDArray[Any], source: Grid, to: Grid, outside: float = 0) -> Any:
+    if source.matches(to):
+        return values
+    for number, step in enumerate(source.spacing_mm[::-1]):
+        index, inside = nearest_on_axis(source.axes[number], step, to.axes[number])
+        values = values.take(index, axis=number)
+        np.moveaxis(values, number, 0)[~inside] = outside
+    return values
+
+
+def resample_linear(values: NDArray[Any], source: Grid, to: Grid, outside: float = 0) -> Floats:
+    """Trilinear interpolation, in float32. Beyond the outer voxel centres it gives `outside`."""
+    values = values.astype(np.float32, copy=False)
+    if source.matches(to):
+        return values
+    # Shrinking axes go first, which keeps the intermediate arrays small.
+    for number in np.argsort(np.divide(to.shape, source.shape)):
+        axis, points = source.axes[number], to.axes[number]
+        place = np.interp(points, axis, np.arange(len(axis)))
+        low = place.astype(int)
+        share = (place - low).astype(np.float32).reshape([-1] + [1] * (2 - number))
+        result = values.take(np.minimum(low + 1, len(axis) - 1), axis=number)
+        result *= share
+        result += values.take(low, axis=number) * (1 - share)
+        beyond = np.abs(points - np.clip(points, axis[0], axis[-1])) > POSITION_TOLERANCE_MM
+        np.moveaxis(result, number, 0)[beyond] = outside
+        values = result
+    return values

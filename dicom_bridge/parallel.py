@@ -1,0 +1,21 @@
+"""Threads for work that releases the interpreter lock."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# Beyond a few threads the work is bound by memory, and each thread holds buffers of its own.
+WORKERS = min(6, os.cpu_count() or 1)
+
+
+def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """`map` in order. After an error or Ctrl-C, the items not yet started are dropped."""
+    pool = ThreadPoolExecutor(WORKERS)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,88 @@
+"""Who and what a set belongs to: DICOM identity, the CT, and a supplied structure set."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_bridge.grid import Grid
+from dicom_bridge.structures import Structure
+
+# Identity field: DICOM keyword
+IDENTITY_KEYWORDS = {
+    "patient_name": "PatientName",
+    "patient_id": "PatientID",
+    "birth_date": "PatientBirthDate",
+    "sex": "PatientSex",
+    "study_uid": "StudyInstanceUID",
+    "study_id": "StudyID",
+    "study_date": "StudyDate",
+    "study_time": "StudyTime",
+    "study_description": "StudyDescription",
+    "accession_number": "AccessionNumber",
+    "referring_physician": "ReferringPhysicianName",
+    "frame_uid": "FrameOfReferenceUID",
+    "position_reference": "PositionReferenceIndicator",
+}
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Patient, study and frame of reference. What is not known is empty."""
+
+    patient_name: str = ""
+    patient_id: str = ""
+    birth_date: str = ""
+    sex: str = ""
+    study_uid: str = ""
+    study_id: str = ""
+    study_date: str = ""
+    study_time: str = ""
+    study_description: str = ""
+    accession_number: str = ""
+    referring_physician: str = ""
+    frame_uid: str = ""
+    position_reference: str = ""
+
+    def conflicts(self, other: "Identity") -> list[str]:
+        """What shows that the two are not one patient in one frame of reference."""
+        pairs = (
+            ("patient ID", self.patient_id, other.patient_id),
+            ("frame of reference", self.frame_uid, other.frame_uid),
+        )
+        return [f'{what} "{a}" against "{b}"' for what, a, b in pairs if a and b and a != b]
+
+
+@dataclass(frozen=True)
+class Reference:
+    class_uid: str
+    instance_uid: str
+
+
+@dataclass(frozen=True, eq=False)
+class Ct:
+    """A CT. One that came as DICOM has its files and their UIDs, in z order."""
+
+    grid: Grid
+    hu: NDArray[np.int16]
+    identity: Identity
+    source: str
+    position: str = ""
+    files: tuple[Path, ...] = ()
+    series_uid: str = ""
+    images: tuple[Reference, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.hu.shape != self.grid.shape:
+            raise ValueError("the CT does not fit its grid")
+
+
+@dataclass(frozen=True, eq=False)
+class StructureSet:
+    """An RT Structure Set that the user supplied."""
+
+    path: Path
+    reference: Reference
+    identity: Identity
+    structures: tuple[Structure, ...]

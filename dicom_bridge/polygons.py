@@ -1,0 +1,68 @@
+"""Filling the contours of one slice. A polygon is an array of x, y rows, implicitly closed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Mask
+
+# Two contours are the same one if their boxes and their mean outlines lie this close.
+REPEAT_TOLERANCE_MM = 0.25
+
+
+def area(polygon: Floats) -> float:
+    x, y = (polygon - polygon[0]).T
+    return abs(float(x @ np.roll(y, -1) - y @ np.roll(x, -1))) / 2
+
+
+def _crossings(polygon: Floats, y: Floats) -> tuple[np.ndarray, Floats]:
+    """Where the edges cross each horizontal line: the line's number, and the x."""
+    start, end = polygon, np.roll(polygon, -1, axis=0)
+    edge, line = np.nonzero((start[:, 1, None] <= y) != (end[:, 1, None] <= y))
+    (x0, y0), (x1, y1) = start[edge].T, end[edge].T
+    return line, x0 + (y[line] - y0) / (y1 - y0) * (x1 - x0)
+
+
+def fill(polygon: Floats, x: Floats, y: Floats) -> Mask:
+    """The [y, x] points inside by the even-odd rule, which also opens a keyhole's hole."""
+    line, at = _crossings(polygon, y)
+    flips = np.zeros((len(y), len(x) + 1), np.uint8)
+    np.bitwise_xor.at(flips, (line, np.searchsorted(x, at)), 1)
+    return np.bitwise_xor.accumulate(flips, axis=1)[:, :-1].astype(bool)
+
+
+def _encloses(outer: Floats, inner: Floats) -> bool:
+    """Whether nearly all of `inner`'s corners are inside: a hole may touch its rim."""
+    points = inner[:: max(1, len(inner) // 32)]
+    points = points + 1e-4 * (inner.mean(axis=0) - points)
+    line, at = _crossings(outer, points[:, 1])
+    inside = np.bincount(line[at <= points[line, 0]], minlength=len(points)) % 2
+    return bool(inside.mean() >= 0.9)
+
+
+def _repeats(a: Floats, b: Floats) -> bool:
+    boxes = np.r_[a.min(axis=0) - b.min(axis=0), a.max(axis=0) - b.max(axis=0)]
+    if np.abs(boxes).max() > 2 * REPEAT_TOLERANCE_MM:
+        return False
+    perimeter = np.linalg.norm(a - np.roll(a, 1, axis=0), axis=1).sum()
+    return bool(abs(area(a) - area(b)) <= REPEAT_TOLERANCE_MM * perimeter)
+
+
+def fill_slice(polygons: Sequence[Floats], x: Floats, y: Floats, xor: bool = False) -> Mask:
+    """Fill all the contours of one structure on one slice.
+
+    A repeated contour counts once, a contour inside another is a hole (and one inside a hole an
+    island), and contours that merely overlap are united. With `xor`, as CLOSEDPLANAR_XOR asks,
+    every overlap cancels.
+    """
+    mask = np.zeros((len(y), len(x)), bool)
+    drawn: list[tuple[Floats, bool]] = []
+    for polygon in sorted(polygons, key=area, reverse=True):
+        if xor:
+            mask ^= fill(polygon, x, y)
+        elif not any(_repeats(polygon, other) for other, _ in drawn):
+            around = (solid for other, solid in reversed(drawn) if _encloses(other, polygon))
+            is_solid = not next(around, False)
+            mask[fill(polygon, x, y)] = is_solid
+            drawn.append((polygon, is_solid))
+    return mask

@@ -1,0 +1,124 @@
+"""A protocol with every default filled in and every name matched to a case."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from dicom_bridge.biology import Biology
+
+LimitKind = Literal["max", "mean", "volume"]
+
+
+@dataclass(frozen=True)
+class Target:
+    structure: str
+    dose_per_fraction: float
+    coverage: float = 95.0
+    max_dose: float = 110.0
+    min_bed: float | None = None
+
+
+@dataclass(frozen=True)
+class Limit:
+    structure: str
+    kind: LimitKind
+    bed: float
+    volume: float = 0.0
+    exclude_target: bool = False
+    dose: float | None = None  # the course dose that `bed` was converted from
+
+    @property
+    def quantity(self) -> str:
+        name = f"BED{self.volume:g}%" if self.kind == "volume" else f"{self.kind} BED"
+        return name + (" outside targets" if self.exclude_target else "")
+
+
+@dataclass(frozen=True)
+class PlanSpec:
+    """The beams of one plan, as places in the case's list of beams, and its share."""
+
+    beams: tuple[int, ...]
+    fractions: int
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Bounds on a spot in one fraction. Where none is given, the export's own bound holds."""
+
+    min_spot_protons: float | None = None
+    max_spot_protons: float | None = None
+    min_spot_mu: float | None = None
+    max_spot_mu: float | None = None
+
+
+@dataclass(frozen=True)
+class Machine:
+    """What the receiving system must recognise. An empty value means the export's, or none."""
+
+    name: str = ""
+    tune_id: str = ""
+    snout_id: str = ""
+    snout_position_mm: float | None = None
+    range_shifter_id: str = ""
+    source_distances_mm: tuple[float, ...] = ()
+    protons_per_mu: tuple[tuple[float, float], ...] = ()  # (MeV, protons), ascending in energy
+
+
+@dataclass(frozen=True)
+class Timing:
+    energy_up_s: float = 5.0
+    energy_down_s: float = 0.5
+    spot_s: float = 0.002
+    mu_s: float = 0.005
+    gantry_deg_per_s: float = 5.0
+    gantry_deg_per_s2: float = 0.5
+
+
+@dataclass(frozen=True)
+class Emphasis:
+    """Factors on the built-in terms of the objective; 0 turns one off."""
+
+    conformity: float = 1.0
+    sparing: float = 1.0
+
+
+@dataclass(frozen=True)
+class Protocol:
+    fractions: int
+    targets: tuple[Target, ...]
+    plans: tuple[PlanSpec, ...]
+    limits: tuple[Limit, ...] = ()
+    biology: Biology = field(default_factory=Biology)
+    delivery: Delivery = field(default_factory=Delivery)
+    machine: Machine = field(default_factory=Machine)
+    timing: Timing = field(default_factory=Timing)
+    objective: Emphasis = field(default_factory=Emphasis)
+    schedule: Literal["even", "optimise"] = "even"
+    max_plans: int | None = None
+
+    def __post_init__(self) -> None:
+        if sum(plan.fractions for plan in self.plans) != self.fractions:
+            raise ValueError("the plans' fractions must add up to the course")
+
+    @property
+    def chooses_schedule(self) -> bool:
+        return self.schedule == "optimise" or (self.max_plans or len(self.plans)) < len(self.plans)
+
+    @property
+    def structures(self) -> list[str]:
+        """Every structure that the protocol names, once."""
+        names = [target.structure for target in self.targets]
+        names += [limit.structure for limit in self.limits]
+        return list(dict.fromkeys([*names, *self.biology.structure_alpha_beta]))
+
+
+def even_shares(fractions: int, plans: int) -> list[int]:
+    return [fractions // plans + (number < fractions % plans) for number in range(plans)]
+
+
+def rotation(counts: list[int]) -> list[int]:
+    """The plan of each fraction: the plans in turn, each spread evenly over the course."""
+    if max(counts) - min(counts) <= 1:
+        turns = [(k, plan) for plan, count in enumerate(counts) for k in range(count)]
+        return [plan for _, plan in sorted(turns)]
+    slots = [((k + 0.5) / count, plan) for plan, count in enumerate(counts) for k in range(count)]
+    return [plan for _, plan in sorted(slots)]

@@ -1,0 +1,78 @@
+"""Structures, given either as voxels of some grid or as contours."""
+
+import unicodedata
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.grid import Grid, resample_nearest
+from dicom_bridge.polygons import fill_slice
+
+Role = Literal["target", "organ", "body", "other"]
+
+
+def name_key(name: str) -> str:
+    """Names are the same if they differ only in case, outer spaces or Unicode composition."""
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A matRad objective or constraint, such as `MaxDVH`. Its doses are for the whole course."""
+
+    kind: str
+    parameters: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Structure(ABC):
+    name: str
+    role: Role
+    colour: tuple[int, int, int] | None = None
+    objectives: tuple[Objective, ...] = ()
+
+    @abstractmethod
+    def mask(self, grid: Grid) -> Mask:
+        """The voxels of `grid` whose centres lie in the structure."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VoxelStructure(Structure):
+    grid: Grid
+    voxels: Indices
+
+    def mask(self, grid: Grid) -> Mask:
+        own = np.zeros(self.grid.size, bool)
+        own[self.voxels] = True
+        return resample_nearest(own.reshape(self.grid.shape), self.grid, grid)
+
+
+@dataclass(frozen=True, eq=False)
+class ContourPlane:
+    """The contours at one z, which stand for the slab from `low` up to but without `high`."""
+
+    z: float
+    low: float
+    high: float
+    polygons: tuple[Floats, ...]
+    xor: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ContourStructure(Structure):
+    planes: tuple[ContourPlane, ...]
+
+    def mask(self, grid: Grid) -> Mask:
+        mask = np.zeros(grid.shape, bool)
+        distance = np.full(len(grid.z), np.inf)
+        z = grid.z + 1e-6
+        for plane in self.planes:
+            away = np.abs(z - plane.z)
+            slices = (z >= plane.low) & (z < plane.high) & (away < distance)
+            if slices.any():
+                mask[slices] = fill_slice(plane.polygons, grid.x, grid.y, plane.xor)
+                distance[slices] = away[slices]
+        return mask

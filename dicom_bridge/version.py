@@ -1,0 +1,9 @@
+"""The product's version, and the versions of the formats that it stores."""
+
+VERSION = "0.1.0"
+
+PROTOCOL_FORMAT = 1
+RESULT_FORMAT = 1
+SUMMARY_FORMAT = 1
+
+DISCLAIMER = "Research software, not a medical device. Not for the treatment of patients."

@@ -1,0 +1,1 @@
+"""Writers for DICOM, NIfTI, MAT, tables and the report."""

@@ -1,0 +1,1 @@
+"""Readers for matRad exports, DICOM and protocols."""

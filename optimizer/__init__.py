@@ -1,0 +1,1 @@
+"""The multi-IMPT problem and its solver. Arrays in, arrays out."""
