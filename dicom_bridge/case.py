@@ -24,6 +24,10 @@ class Influence(typing.Protocol):
         """The rows `voxels` of the ascending `columns`, and each whole column times `price`."""
         ...
 
+    def check(self, columns: Indices) -> None:
+        """Raise an error if one of the ascending `columns` has an entry that cannot be dose."""
+        ...
+
     def dose(self, weights: Floats) -> Floats:
         """The physical dose volume that one weight for every column gives."""
         ...

@@ -1,0 +1,163 @@
+"""A finished set of plans, and how it measures up."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from dicom_bridge.arrays import Floats
+from dicom_bridge.case import Case
+from dicom_bridge.protocol import Protocol, rotation
+from dicom_bridge.ranks import GOAL_TOLERANCE, coverage_value
+
+SolverStatus = Literal["converged", "goals_met", "conflict", "iteration_limit"]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`protons` has an entry for every spot of the case; it and the dose are for one fraction."""
+
+    number: int
+    beams: tuple[int, ...]
+    fractions: int
+    protons: Floats
+    physical_dose: Floats
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What was asked of a structure, and what the exported weights reach."""
+
+    structure: str
+    kind: str
+    quantity: str
+    unit: str
+    relation: Literal["<=", ">="]
+    asked: float
+    reached: float
+    tolerance: float = GOAL_TOLERANCE
+
+    @property
+    def miss(self) -> float:
+        """The share by which the goal is missed; negative if it is met with room."""
+        return (self.reached / self.asked - 1) * (1 if self.relation == "<=" else -1)
+
+    @property
+    def met(self) -> bool:
+        return bool(self.miss <= self.tolerance)
+
+    @property
+    def verdict(self) -> str:
+        if not self.met:
+            return f"MISSED by {self.miss:.1%}"
+        return "met" if self.miss < 5e-5 else f"met (within {self.tolerance:.1%})"
+
+
+@dataclass(frozen=True)
+class TargetFigures:
+    structure: str
+    conformity_index: float
+    max_course_dose_percent: float
+
+
+@dataclass(frozen=True)
+class StructureFigures:
+    """Dose is the course's, in Gy(RBE); BED is in Gy."""
+
+    structure: str
+    volume_cc: float
+    mean_dose: float
+    d95_dose: float
+    max_dose: float
+    mean_bed: float
+    max_bed: float
+
+    @staticmethod
+    def of(structure: str, voxel_cc: float, dose: Floats, bed: Floats) -> "StructureFigures":
+        doses = float(dose.mean(dtype=float)), coverage_value(dose, 95), float(dose.max())
+        beds = float(bed.mean(dtype=float)), float(bed.max())
+        return StructureFigures(structure, len(dose) * voxel_cc, *doses, *beds)
+
+
+@dataclass(frozen=True)
+class DeliveryFigures:
+    """One fraction of one plan."""
+
+    spots: int
+    energy_layers: int
+    switches_up: int
+    switches_down: int
+    seconds: float
+    includes_beam_on: bool
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    iteration: int
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    worst_miss: float
+
+
+@dataclass(frozen=True)
+class SolverRun:
+    status: SolverStatus
+    history: tuple[Checkpoint, ...]
+    u_steps: tuple[str, ...]
+    setup_seconds: float
+    iteration_seconds: float
+
+    @property
+    def iterations(self) -> int:
+        return self.history[-1].iteration
+
+
+@dataclass(frozen=True)
+class ScheduleChoice:
+    """`organ_bed` is the mean, over the organs with limits, of each one's mean BED in Gy."""
+
+    counts: tuple[int, ...]
+    organ_bed: float
+    even_counts: tuple[int, ...]
+    even_organ_bed: float
+    even_meets_goals: bool
+    schedules_tried: int
+
+    @property
+    def gain(self) -> float:
+        return 1 - self.organ_bed / self.even_organ_bed if self.even_organ_bed else 0.0
+
+    def __str__(self) -> str:
+        chosen, even = ("/".join(map(str, c)) for c in (self.counts, self.even_counts))
+        tried = f"{self.schedules_tried} schedules tried"
+        if self.counts == self.even_counts:
+            return f"Even shares ({even}) are the best of {tried}: there is no gain."
+        change = f"{abs(self.gain):.1%} {'lower' if self.gain >= 0 else 'higher'}"
+        return (
+            f"Fractions {chosen}, the best of {tried}: organ BED is {self.organ_bed:.3g} Gy, "
+            f"{change} than the {self.even_organ_bed:.3g} Gy of even shares ({even})"
+            + ("." if self.even_meets_goals else ", which miss a goal.")
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PlanSet:
+    case: Case
+    protocol: Protocol
+    plans: tuple[Plan, ...]
+    goals: tuple[Goal, ...]
+    targets: tuple[TargetFigures, ...]
+    structures: tuple[StructureFigures, ...]
+    delivery: tuple[DeliveryFigures, ...]
+    integral_dose_gy_l: float
+    solver: SolverRun | None = None  # None for weights that were converted
+    schedule_choice: ScheduleChoice | None = None
+    notices: tuple[str, ...] = ()
+
+    @property
+    def goals_met(self) -> bool:
+        return all(goal.met for goal in self.goals)
+
+    @property
+    def schedule(self) -> list[Plan]:
+        """The plan of each fraction."""
+        return [self.plans[k] for k in rotation([plan.fractions for plan in self.plans])]

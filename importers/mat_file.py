@@ -1,0 +1,67 @@
+"""Opening a MAT file of any version."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dicom_bridge.errors import InputError
+from importers import mat_v5
+
+SAVE_COMMAND = "save('-v7', 'case.mat', 'ct', 'cst', 'pln', 'stf', 'dij')"
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_OCTAVE_FORMATS = {b"# Created by Octave": "text", b"# name: ": "text", b"Octave-1-": "binary"}
+_OCTAVE_FORMATS |= {_HDF5: "HDF5", b"\x1f\x8b": "zipped"}
+_WHOLE_VARIABLES = {"ct", "cst", "pln", "stf", "w", "multiImpt"}
+_DIJ_FIELDS = {
+    *("physicalDose", "doseGrid", "ctGrid", "dimensions", "resolution", "RBE"),
+    *("beamNum", "rayNum", "bixelNum", "minMU", "maxMU"),
+    *("numParticlesPerMU", "numOfParticlesPerMU"),
+}
+
+
+def is_mat(opening: bytes) -> bool:
+    return opening[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM") or opening.startswith(b"MATLAB ")
+
+
+def octave_format(opening: bytes) -> str | None:
+    return next((name for mark, name in _OCTAVE_FORMATS.items() if opening.startswith(mark)), None)
+
+
+def _wanted(variable: str, field: str | None) -> bool:
+    """Only these are read from a v7 file. A workspace also holds many large cubes."""
+    if variable == "dij":
+        return field in _DIJ_FIELDS
+    if variable == "ct":
+        return field not in ("cubeIV", "dvf", "dvfMetadata")
+    return variable in _WHOLE_VARIABLES or field == "w"
+
+
+@contextmanager
+def reading(path: Path | str) -> Iterator[None]:
+    """Put the file's name on each error, and turn a decoder's failure into a message."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except MemoryError:
+        raise InputError(f"{path}: there is not enough memory to read it.") from None
+    except Exception as error:  # the decoders raise nearly every type on damaged bytes
+        cause = "it ends early" if isinstance(error, EOFError) else str(error) or repr(error)
+        raise InputError(
+            f"{path}: the file is truncated or damaged ({cause}). Save or copy it again."
+        ) from error
+
+
+def read_mat(path: Path) -> Mapping[str, Any]:
+    """The file's variables, as `mat_values` describes. Use them inside `reading`."""
+    with path.open("rb") as file:
+        opening = file.read(520)
+    if len(opening) < 128:
+        raise EOFError
+    if opening[512:] == _HDF5 or opening[124:128] == b"\0\2IM":
+        from importers import mat_v73  # h5py is slow to import
+
+        return mat_v73.read(path)
+    return mat_v5.read(path, _wanted)

@@ -1,0 +1,319 @@
+"""MAT files of versions 5 to 7.
+
+scipy.io decodes the values, but it can only load a variable whole, and `dij` is gigabytes. So this
+module walks the file's outer tags, hands scipy one field of a struct at a time, and leaves the
+entries of the dose matrix on disk.
+"""
+
+import io
+import math
+import struct
+import tempfile
+import threading
+import warnings
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+from isal import isal_zlib
+from numpy.typing import NDArray
+from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
+
+from dicom_bridge.capacity import MAX_SPOTS, check_size
+from dicom_bridge.errors import InputError
+from importers.mat_values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns
+
+_MATRIX, _COMPRESSED = 14, 15
+_CELL, _STRUCT, _SPARSE, _OPAQUE = 1, 2, 5, 17
+_COMPLEX = 0x800
+_DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
+_DTYPES |= {12: "i8", 13: "u8"}
+_PIECE = 1 << 23
+
+# Whether to read a variable (field None), or one field of a struct variable.
+Wanted = Callable[[str, str | None], bool]
+
+
+class _Source:
+    """An open file that several threads read from. It closes when the last user is gone."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file = file
+        self.lock = threading.Lock()
+        weakref.finalize(self, file.close)
+
+
+@dataclass(frozen=True)
+class _DiskVector:
+    source: _Source
+    offset: int
+    dtype: np.dtype[Any]
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, part: slice, /) -> NDArray[Any]:
+        start, stop, _ = part.indices(self.length)
+        piece = np.empty(stop - start, self.dtype)
+        with self.source.lock:
+            self.source.file.seek(self.offset + start * self.dtype.itemsize)
+            if self.source.file.readinto(piece) != piece.nbytes:  # type: ignore[attr-defined]
+                raise EOFError
+        return piece
+
+
+class _Stream:
+    """One top-level element, read forwards."""
+
+    def __init__(self, source: _Source, order: str, size: int) -> None:
+        self.source, self.order = source, order
+        self.position, self.size = 0, size
+
+    def read(self, count: int) -> bytes:
+        self._advance(count)
+        return self.source.file.read(count)
+
+    def skip(self, count: int) -> None:
+        self._advance(count)
+        self.source.file.seek(count, io.SEEK_CUR)
+
+    def leave_on_disk(self, count: int) -> tuple[_Source, int]:
+        offset = self.source.file.tell()
+        self.skip(count)
+        return self.source, offset
+
+    def finish(self) -> None:
+        """Check what can only be checked at the element's end."""
+
+    def _advance(self, count: int) -> None:
+        self.position += count
+        if count < 0 or self.position > self.size:
+            raise EOFError
+
+    def tag(self) -> tuple[int, int, bytes | None]:
+        """Type, byte count, and the data itself where it is packed into the tag."""
+        raw = self.read(8)
+        kind, count = struct.unpack(self.order + "II", raw)
+        if kind >> 16:
+            return kind & 0xFFFF, kind >> 16, raw[4 : 4 + (kind >> 16)]
+        return kind, count, None
+
+    def element(self) -> bytes:
+        _, count, packed = self.tag()
+        return packed if packed is not None else self.read(count + -count % 8)[:count]
+
+
+class _InflatedStream(_Stream):
+    """A compressed element. What is left on disk goes to a temporary file, inflated once."""
+
+    def __init__(self, source: _Source, order: str, size: int) -> None:
+        super().__init__(source, order, size)
+        self._inflater = isal_zlib.decompressobj()
+        self._unread = size
+
+    def _inflate(self, most: int) -> bytes:
+        if self._inflater.eof:
+            raise EOFError
+        data = self._inflater.unconsumed_tail
+        if not data:
+            data = self.source.file.read(min(self._unread, 1 << 18))
+            self._unread -= len(data)
+        piece = self._inflater.decompress(data, most)
+        if not (data or piece or self._inflater.eof):
+            raise EOFError
+        return piece
+
+    def _pour(self, count: int, sink: Callable[[bytes], object]) -> None:
+        if count < 0:
+            raise EOFError
+        self.position += count
+        while count:
+            piece = self._inflate(min(count, _PIECE))
+            count -= len(piece)
+            sink(piece)
+
+    def read(self, count: int) -> bytes:
+        pieces: list[bytes] = []
+        self._pour(count, pieces.append)
+        return b"".join(pieces)
+
+    def skip(self, count: int) -> None:
+        self._pour(count, len)
+
+    def leave_on_disk(self, count: int) -> tuple[_Source, int]:
+        try:
+            spool = _Source(tempfile.TemporaryFile() if count > _PIECE else io.BytesIO())  # noqa: SIM115
+            self._pour(count, spool.file.write)
+            spool.file.flush()
+        except OSError as error:
+            raise InputError(
+                f"its matrix could not be unpacked into {tempfile.gettempdir()} "
+                f"({error.strerror}). Free some space there, or set TMPDIR to another folder."
+            ) from error
+        return spool, 0
+
+    def finish(self) -> None:
+        while not self._inflater.eof:  # the checksum is verified at the end
+            self._inflate(_PIECE)
+
+
+@dataclass(frozen=True)
+class _Header:
+    flags: int
+    shape: tuple[int, ...]
+    name: str
+    end: int
+
+    @property
+    def kind(self) -> int:
+        return self.flags & 0xFF
+
+
+def _header(stream: _Stream) -> _Header:
+    kind, count, _ = stream.tag()
+    if kind != _MATRIX:
+        raise ValueError("an array was expected")
+    end = stream.position + count
+    if not count:
+        return _Header(0, (0, 0), "", end)
+    (flags,) = struct.unpack(stream.order + "I", stream.element()[:4])
+    shape: tuple[int, ...] = (1, 1)
+    if flags & 0xFF != _OPAQUE:
+        shape = tuple(np.frombuffer(stream.element(), stream.order + "u4").tolist())
+    return _Header(flags, shape, stream.element().decode("latin-1"), end)
+
+
+def _vector(stream: _Stream) -> Any:
+    kind, count, packed = stream.tag()
+    dtype = np.dtype(stream.order + _DTYPES[kind])
+    if packed is not None:
+        return np.frombuffer(packed, dtype)
+    source, offset = stream.leave_on_disk(count)
+    stream.skip(-count % 8)
+    return _DiskVector(source, offset, dtype, count // dtype.itemsize)
+
+
+def _sparse(stream: _Stream, header: _Header, label: str) -> SparseColumns:
+    if header.flags & _COMPLEX:
+        raise InputError(f"{label} holds complex numbers.")
+    rows, columns = header.shape
+    check_size(f"{label}, spots", columns, MAX_SPOTS)
+    row_numbers, starts, values = _vector(stream), _vector(stream), _vector(stream)
+    resume = stream.source.file.tell()
+    starts = starts[: columns + 1]
+    stream.source.file.seek(resume)
+    return SparseColumns((rows, columns), starts, row_numbers, values)
+
+
+def _element(order: str, kind: int, data: bytes) -> bytes:
+    return struct.pack(order + "II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+
+def _decode(order: str, header: _Header, body: bytes) -> Any:
+    """Let scipy read one array, as the only variable of a file made in memory."""
+    parts = _element(order, 6, struct.pack(order + "II", header.flags, 0))
+    parts += _element(order, 5, struct.pack(f"{order}{len(header.shape)}I", *header.shape))
+    parts += _element(order, 1, b"v")
+    opening = b"MATLAB 5.0".ljust(124) + struct.pack(order + "HH", 0x0100, 0x4D49)
+    tag = struct.pack(order + "II", _MATRIX, len(parts) + len(body))
+    with warnings.catch_warnings(action="ignore"):
+        file = io.BytesIO(b"".join([opening, tag, parts, body]))
+        return _plain(scipy.io.loadmat(file, uint16_codec="utf-16-le", spmatrix=False)["v"])
+
+
+def _plain(value: Any) -> Any:
+    if scipy.sparse.issparse(value):
+        value = value.tocsc()
+        return SparseColumns(value.shape, value.indptr, value.indices, value.data)
+    if isinstance(value, MatlabOpaque | MatlabObject | MatlabFunction):
+        return Opaque(getattr(value, "classname", None) or "object")
+    if not isinstance(value, np.ndarray):
+        return np.empty((0, 0))
+    if value.dtype.names:
+        found = [Record(value.dtype.names, partial(_field, entry)) for entry in value.ravel("F")]
+        return found[0] if len(found) == 1 else found
+    if value.dtype.kind == "U":
+        return "\n".join(value.ravel().tolist())
+    if value.dtype == object:
+        cell = np.empty(value.shape, object)
+        for place, entry in np.ndenumerate(value):
+            cell[place] = _plain(entry)
+        return cell
+    return value
+
+
+def _field(entry: Any, name: str) -> Any:
+    return _plain(entry[name])
+
+
+def _array(stream: _Stream, header: _Header, label: str) -> Callable[[], Any]:
+    """Read past one array, and return the means to decode it."""
+    count = math.prod(header.shape)
+    if header.kind == _OPAQUE or not header.flags:
+        return lambda: Opaque("object") if header.flags else np.empty((0, 0))
+    if header.kind == _SPARSE:
+        matrix = _sparse(stream, header, label)
+        return lambda: matrix
+    check_size(
+        f"{label}, elements", count, MAX_CELLS if header.kind < _SPARSE - 1 else MAX_ELEMENTS
+    )
+    if label == "dij.physicalDose" and header.kind == _CELL and count:
+        cell = np.full(count, None, object)
+        for scenario in range(count):
+            inner = _header(stream)
+            if scenario == 0:
+                cell[0] = _array(stream, inner, label + "{1}")()
+            elif inner.kind == _SPARSE:
+                cell[scenario] = Opaque("scenario")
+            stream.skip(inner.end - stream.position)
+        return lambda: cell
+    return partial(_decode, stream.order, header, stream.read(header.end - stream.position))
+
+
+def _struct(stream: _Stream, variable: str, wanted: Wanted) -> Record:
+    (width,) = struct.unpack(stream.order + "I", stream.element())
+    raw = stream.element()
+    names = [raw[k : k + width].split(b"\0")[0].decode() for k in range(0, len(raw), width or 1)]
+    fields: dict[str, Callable[[], Any]] = {}
+    for name in names:
+        header = _header(stream)
+        if wanted(variable, name):
+            fields[name] = _array(stream, header, f"{variable}.{name}")
+        elif header.kind in (_CELL, _SPARSE):
+            fields[name] = partial(Opaque, "unread")
+        stream.skip(header.end - stream.position)
+    return Record(fields, lambda name: fields[name]())
+
+
+def read(path: Path, wanted: Wanted) -> Mapping[str, Any]:
+    source = _Source(path.open("rb"))
+    order = "<" if source.file.read(128)[126:] == b"IM" else ">"
+    variables: dict[str, Any] = {}
+    start, file_size = 128, path.stat().st_size
+    while start < file_size:
+        source.file.seek(start)
+        kind, count = struct.unpack(order + "II", source.file.read(8))
+        if start + 8 + count > file_size:
+            raise EOFError
+        if kind == _COMPRESSED:
+            stream: _Stream = _InflatedStream(source, order, count)
+        else:
+            source.file.seek(start)
+            stream = _Stream(source, order, count + 8)
+        start += 8 + count
+        header = _header(stream)
+        if header.kind == _STRUCT and header.shape == (1, 1) and header.name:
+            variables[header.name] = _struct(stream, header.name, wanted)
+        elif wanted(header.name, None):
+            variables[header.name] = _array(stream, header, header.name)()
+        else:
+            continue
+        stream.finish()
+    return variables

@@ -1,0 +1,259 @@
+"""matRad's `stf` and `dij`: which spot each column of the matrix is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.beams import PROTONS_PER_WEIGHT, Beam, Spots
+from dicom_bridge.capacity import MAX_CT_VOXELS, MAX_DOSE_VOXELS, MAX_SPOTS, check_size
+from dicom_bridge.errors import InputError
+from dicom_bridge.geometry import beams_eye_view
+from dicom_bridge.grid import Grid
+from importers.influence import Block, our_numbers
+from importers.mat_values import (
+    SparseColumns,
+    child,
+    first,
+    is_cell,
+    numbers,
+    records,
+    required,
+    scalar,
+    text,
+)
+from importers.matrad_patient import has_axes, read_grid
+
+_SAME_RUN = "Save stf and dij from the same dose calculation."
+_SAMPLED_SPOTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class BeamSet:
+    """One `dij` with its `stf`."""
+
+    block: Block
+    dose_grid: Grid
+    ct_grid: Grid
+    beams: tuple[Beam, ...]
+    spots: Spots
+    rbe: float | None
+
+
+def check_modality(record: Mapping[str, Any], where: str) -> None:
+    mode = text(record.get("radiationMode"))
+    if mode and mode.lower() not in ("protons", "proton"):
+        raise InputError(f'{where} is for "{mode}". Only protons can be planned.')
+
+
+def read_grids(dij: Mapping[str, Any], ct: Mapping[str, Any]) -> tuple[Grid, Grid]:
+    """The dose grid and the CT grid. In early matRad they were one, described by `dij` itself."""
+    described = child(dij, "ctGrid")
+    if not has_axes(described) and ct:
+        ct_grid = read_grid(ct, "ct", MAX_CT_VOXELS)
+    else:
+        ct_grid = read_grid(described or dij, "dij.ctGrid", MAX_CT_VOXELS)
+    start = np.array([axis[0] for axis in ct_grid.axes[::-1]])
+    return read_grid(child(dij, "doseGrid") or dij, "dij.doseGrid", MAX_DOSE_VOXELS, start), ct_grid
+
+
+def _matrix(dij: Mapping[str, Any], grid: Grid, notices: list[str]) -> SparseColumns:
+    cell = dij.get("physicalDose")
+    matrix = first(cell)
+    if isinstance(matrix, np.ndarray) and matrix.dtype.kind in "iuf" and matrix.size > 1:
+        columns, rows = np.nonzero(matrix.T)
+        starts = np.searchsorted(columns, np.arange(matrix.shape[1] + 1))
+        matrix = SparseColumns(matrix.shape, starts, rows, matrix[rows, columns])
+    if not isinstance(matrix, SparseColumns):
+        raise InputError("dij has no physicalDose matrix.")
+    if matrix.shape[0] != grid.size:
+        raise InputError(
+            f"dij.physicalDose has {matrix.shape[0]:,} rows, but its dose grid has "
+            f"{grid.size:,} voxels."
+        )
+    if is_cell(cell):
+        assert isinstance(cell, np.ndarray)
+        scenarios = sum(not isinstance(entry, np.ndarray | None) for entry in cell.flat)
+        if scenarios > 1:
+            notices.append(f"dij has {scenarios} scenarios: only the nominal one is used.")
+    variable = [name for name in dij if name.startswith(("mAlphaDose", "alphaDose"))]
+    if any(not isinstance(first(dij[name]), np.ndarray) for name in variable):
+        notices.append(
+            "dij has variable-RBE matrices: they are not used. Dose is the physical dose "
+            "times a constant RBE."
+        )
+    return matrix
+
+
+def _ray_table(ray: Mapping[str, Any], where: str) -> Floats:
+    """A row for each spot: x, y, energy, focus, and the shifter's ID, thickness and distance."""
+    if "energy" in ray and not numbers(ray["energy"]).size:
+        return np.empty((0, 7))
+    energy = required(ray, "energy", where)
+    if energy.min() <= 0:
+        raise InputError(f"{where}.energy must be positive.")
+    table = np.zeros((len(energy), 7))
+    table[:, :2] = required(ray, "rayPos_bev", where, 3)[[0, 2]]
+    table[:, 2] = energy
+    focus = numbers(ray.get("focusIx"))
+    table[:, 3] = focus if focus.size == energy.size else 1
+    shifters = records(ray.get("rangeShifter"))
+    thickness = [scalar(shifter, "eqThickness") or 0.0 for shifter in shifters]
+    if any(thickness):
+        if len(shifters) not in (1, len(energy)) or not all(0 <= t < np.inf for t in thickness):
+            raise InputError(f"{where}.rangeShifter must give a thickness for each energy.")
+        table[:, 4:] = [
+            (scalar(s, "ID") or 0, t, scalar(s, "sourceRashiDistance") or 0) if t else (0, 0, 0)
+            for s, t in zip(shifters, thickness, strict=True)
+        ]
+    return table
+
+
+def _beam(record: Mapping[str, Any], where: str) -> Beam:
+    x, y, z = required(record, "isoCenter", where, 3).tolist()
+    gantry, couch, distance = (
+        float(required(record, name, where, 1)[0]) for name in ("gantryAngle", "couchAngle", "SAD")
+    )
+    if distance <= 0:
+        raise InputError(f"{where}.SAD must be positive.")
+    return Beam(gantry % 360, couch % 360, (x, y, z), distance, text(record.get("machine")))
+
+
+def _stf_rows(
+    dij: Mapping[str, Any], sizes: list[list[int]], count: int
+) -> tuple[Indices, Indices]:
+    """Each column's beam, and its place among all the spots of `stf`."""
+    beam, ray, spot = (required(dij, name, "dij") for name in ("beamNum", "rayNum", "bixelNum"))
+    flat = np.array([size for rays in sizes for size in rays], int)
+    if not len(beam) == len(ray) == len(spot) == count == flat.sum():
+        raise InputError(
+            f"dij does not fit its stf: the matrix has {count:,} columns and dij.beamNum "
+            f"{len(beam):,} entries, while stf has {flat.sum():,} spots. {_SAME_RUN}"
+        )
+    base = 0 if spot.min() == 0 else 1  # pyRadPlan counts from 0
+    beam, ray, spot = (np.asarray(part - base, int) for part in (beam, ray, spot))
+    rays = np.array([len(rays) for rays in sizes])
+    fits = (beam >= 0) & (beam < len(rays)) & (ray >= 0) & (spot >= 0)
+    if fits.all():
+        fits = ray < rays[beam]
+    if fits.all():
+        ray = ray + (np.cumsum(rays) - rays)[beam]
+        fits = spot < flat[ray]
+    if not fits.all():
+        raise InputError(
+            f"dij does not fit its stf: column {np.argmin(fits) + 1} names a beam, ray or spot "
+            f"that stf lacks. {_SAME_RUN}"
+        )
+    place = (np.cumsum(flat) - flat)[ray] + spot
+    if len(np.unique(place)) != count:
+        raise InputError(f"dij does not fit its stf: two columns name one spot. {_SAME_RUN}")
+    return beam, place
+
+
+def _per_spot(dij: Mapping[str, Any], names: tuple[str, ...], count: int, default: float) -> Floats:
+    for name in names:
+        values = numbers(dij.get(name))
+        if values.size and (values.size not in (1, count) or not (values >= 0).all()):
+            raise InputError(f"dij.{name} must hold a number for each spot, none negative or NaN.")
+        if values.any():  # pyRadPlan writes 0 for what it lacks
+            return np.broadcast_to(values, count).copy()
+    return np.full(count, default)
+
+
+def _spots(dij: Mapping[str, Any], stf: list[Mapping[str, Any]], count: int) -> Spots:
+    tables = [
+        [_ray_table(ray, f"stf({b}).ray({r})") for r, ray in enumerate(records(beam.get("ray")), 1)]
+        for b, beam in enumerate(stf, 1)
+    ]
+    beam, place = _stf_rows(dij, [[len(table) for table in rays] for rays in tables], count)
+    table = np.concatenate([table for rays in tables for table in rays])[place]
+    x, y, energy, focus, shifter_id, thickness, distance = table.T.copy()
+    per_mu = _per_spot(dij, ("numParticlesPerMU", "numOfParticlesPerMU"), count, PROTONS_PER_WEIGHT)
+    if not 0 < per_mu.min() <= per_mu.max() < np.inf:
+        raise InputError("dij.numParticlesPerMU must be positive and finite.")
+    is_placeholder = (per_mu == PROTONS_PER_WEIGHT).all()
+    return Spots(
+        *(beam, x, y, energy, focus.astype(int), shifter_id.astype(int), thickness, distance),
+        protons_per_mu=np.full(count, np.nan) if is_placeholder else per_mu,
+        min_protons=_per_spot(dij, ("minMU",), count, 0.0) * per_mu,
+        max_protons=_per_spot(dij, ("maxMU",), count, np.inf) * per_mu,
+    )
+
+
+def _misses_mm(found: BeamSet, candidates: list[tuple[Beam, ...]]) -> Floats:
+    """For each candidate and beam, how far a few spots' dose typically lies from their lines."""
+    misses = np.zeros((len(candidates), len(found.beams)))
+    for number in range(len(found.beams)):
+        own = found.spots.of_beams((number,))
+        sample = np.unique(
+            own[np.linspace(0, len(own) - 1, min(len(own), _SAMPLED_SPOTS), dtype=int)]
+        )
+        distances = []
+        for column in sample:
+            dose = found.block.columns(column, column + 1)
+            if dose.data.any():
+                points = found.dose_grid.points_mm(our_numbers(dose.indices, found.dose_grid))
+                spot = found.spots.x_mm[column], found.spots.y_mm[column]
+                seen = [beams_eye_view(beams[number], points) for beams in candidates]
+                centres = np.average(seen, axis=1, weights=dose.data)
+                distances.append(np.linalg.norm(centres - spot, axis=1))
+        if distances:
+            misses[:, number] = np.median(distances, axis=0)
+    return misses
+
+
+def _place_isocentres(found: BeamSet, from_corner: bool, notices: list[str]) -> BeamSet:
+    """Settle the isocentre convention, and check that the dose lies where `stf` points.
+
+    matRad 2 measures the isocentre from one voxel before the first; matRad 3 uses patient
+    coordinates. No field states which, so the dose decides, and `from_corner` where it cannot.
+    """
+    grid = found.ct_grid
+    shift = np.array([axis[0] for axis in grid.axes[::-1]]) - grid.spacing_mm
+    shifted = tuple(
+        replace(beam, isocentre_mm=tuple((beam.isocentre_mm + shift).tolist()))
+        for beam in found.beams
+    )
+    misses = _misses_mm(found, [found.beams, shifted])
+    voxel = max(found.dose_grid.spacing_mm)
+    if abs(misses[0].mean() - misses[1].mean()) > voxel / 2:
+        from_corner = bool(misses[1].mean() < misses[0].mean())
+    if from_corner:
+        notices.append("Isocentres are converted from matRad 2's cube coordinates.")
+    miss = misses[int(from_corner)]
+    finding = (
+        f"the dose of the beam at {found.beams[miss.argmax()]} lies {miss.max():.0f} mm from "
+        "where stf aims its spots"
+    )
+    if miss.max() > max(25, 4 * voxel):
+        raise InputError(f"dij does not fit its stf: {finding}. {_SAME_RUN}")
+    if miss.max() > max(3, voxel):
+        notices.append(f"Check that stf and dij belong together: {finding}.")
+    return replace(found, beams=shifted) if from_corner else found
+
+
+def read_beam_set(
+    path: Path, dij: Mapping[str, Any], stf: Any, ct: Mapping[str, Any], notices: list[str]
+) -> BeamSet:
+    """`ct` is needed only to place grids that have no axes."""
+    beams = records(stf)
+    if not beams:
+        raise InputError("stf holds no beam.")
+    for beam in beams:
+        check_modality(beam, "stf")
+    dose_grid, ct_grid = read_grids(dij, ct)
+    matrix = _matrix(dij, dose_grid, notices)
+    check_size("dij.physicalDose, spots", matrix.shape[1], MAX_SPOTS)
+    rbe = numbers(dij.get("RBE"))
+    found = BeamSet(
+        Block(path, matrix),
+        dose_grid,
+        ct_grid,
+        tuple(_beam(beam, f"stf({number})") for number, beam in enumerate(beams, 1)),
+        _spots(dij, beams, matrix.shape[1]),
+        float(rbe[0]) if rbe.size == 1 and 0 < rbe[0] < np.inf else None,
+    )
+    return _place_isocentres(found, "cubeCoordOffset" not in child(dij, "doseGrid"), notices)

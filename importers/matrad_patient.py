@@ -1,0 +1,174 @@
+"""matRad's `ct` and `cst`, and its grids."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats
+from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
+from dicom_bridge.errors import InputError
+from dicom_bridge.grid import Grid
+from dicom_bridge.patient import IDENTITY_KEYWORDS, Ct, Identity
+from dicom_bridge.structures import Objective, Role, Structure, VoxelStructure, name_key
+from importers.influence import our_numbers
+from importers.mat_values import Opaque, child, first, is_cell, numbers, records, required, text
+
+_BODY_NAMES = {"body", "external", "skin", "patient", "outer contour", "outline"}
+_NAME_PARTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
+# matRad 2.1's objective types: today's class, and the fields that were its parameters
+_OLD_OBJECTIVES = {
+    "square deviation": ("SquaredDeviation", ("dose",)),
+    "square underdosing": ("SquaredUnderdosing", ("dose",)),
+    "square overdosing": ("SquaredOverdosing", ("dose",)),
+    "max DVH objective": ("MaxDVH", ("dose", "volume")),
+    "min DVH objective": ("MinDVH", ("dose", "volume")),
+}
+
+
+def has_axes(record: Mapping[str, Any]) -> bool:
+    return all(numbers(record.get(name)).size for name in "xyz")
+
+
+def read_grid(
+    record: Mapping[str, Any], where: str, largest: int, first_voxel: Floats | None = None
+) -> Grid:
+    """The grid of a `ct`, `dij.ctGrid` or `dij.doseGrid`.
+
+    Without axes it starts at `first_voxel`, at the CT's DICOM position, or, as in matRad, so that
+    the cube's middle is near zero.
+    """
+    sizes = required(record, "cubeDim" if "cubeDim" in record else "dimensions", where, 3)
+    if (sizes < 1).any() or (sizes % 1).any():
+        raise InputError(f"the dimensions of {where} must be positive whole numbers.")
+    ny, nx, nz = (int(size) for size in sizes)
+    check_shape(where, (nz, ny, nx), largest)
+    resolution = child(record, "resolution")
+    dx, dy, dz = (float(required(resolution, name, f"{where}.resolution", 1)[0]) for name in "xyz")
+    counts, steps = (nx, ny, nz), (dx, dy, dz)
+    if min(steps) <= 0:
+        raise InputError(f"{where}.resolution must be positive.")
+    if has_axes(record):
+        axes = [required(record, name, where, n) for name, n in zip("xyz", counts, strict=True)]
+    else:
+        if first_voxel is None:
+            first_voxel = numbers(child(record, "dicomInfo").get("ImagePositionPatient"))
+        if first_voxel.size != 3:
+            first_voxel = -np.multiply(counts, steps) / 2
+        axes = [first_voxel[k] + steps[k] * np.arange(counts[k]) for k in range(3)]
+    for name, axis, step in zip("xyz", axes, steps, strict=True):
+        if (np.diff(axis) <= 0).any():
+            raise InputError(
+                f"{where}.{name} does not ascend, so the dose would be mirrored against the "
+                "patient. Import the CT again with ascending axes."
+            )
+        if np.abs(axis - axis[0] - step * np.arange(len(axis))).max() > 0.05 * step:
+            raise InputError(f"{where}.{name} is not evenly spaced at its resolution, {step:g} mm.")
+    x, y, z = (np.linspace(axis[0], axis[-1], len(axis)) for axis in axes)
+    return Grid(x, y, z, steps)
+
+
+def _dicom_text(value: Any) -> str:
+    """MATLAB's dicominfo gives a person's name as a struct."""
+    for person in records(value):
+        return "^".join(text(person.get(part)) for part in _NAME_PARTS).rstrip("^")
+    return text(value)
+
+
+def _hounsfield(ct: Mapping[str, Any], notices: list[str]) -> np.ndarray:
+    cube = first(ct.get("cubeHU"))
+    if isinstance(cube, np.ndarray) and cube.size:
+        return cube
+    density = first(ct.get("cube"))
+    if not isinstance(density, np.ndarray) or not density.size:
+        raise InputError("ct has neither cubeHU nor cube.")
+    table = ct.get("hlut")
+    if isinstance(table, np.ndarray) and table.shape[1:] == (2,) and len(table) > 1:
+        notices.append("ct has no cubeHU: its CT numbers are read back from ct.cube and ct.hlut.")
+        return np.interp(density, table[:, 1], table[:, 0])
+    notices.append("ct has no cubeHU: the CT shows 1000 x (density - 1), for display only.")
+    return 1000 * (density - 1.0)
+
+
+def read_ct(ct: Mapping[str, Any], source: str, dij_grid: Grid | None, notices: list[str]) -> Ct:
+    """`dij_grid` places a `ct` that has no axes of its own."""
+    start = None if dij_grid is None else np.array([axis[0] for axis in dij_grid.axes[::-1]])
+    grid = read_grid(ct, "ct", MAX_CT_VOXELS, start)
+    cube = _hounsfield(ct, notices)
+    nz, ny, nx = grid.shape
+    if cube.size != grid.size or cube.shape[:2] != (ny, nx):
+        raise InputError(f"ct's cube is {cube.shape}, but ct.cubeDim says {(ny, nx, nz)}.")
+    if not np.isfinite(cube).all():
+        raise InputError("ct's cube holds NaN or infinite values.")
+    hu = np.empty(grid.shape, np.int16)
+    for k, image in enumerate(cube.reshape(ny, nx, nz, order="F").transpose(2, 0, 1)):
+        hu[k] = np.clip(np.rint(image, dtype=float), -32768, 32767)
+
+    def attribute(keyword: str) -> str:
+        found = (_dicom_text(child(ct, name).get(keyword)) for name in ("dicomMeta", "dicomInfo"))
+        return next(filter(None, found), "")
+
+    identity = Identity(**{name: attribute(key) for name, key in IDENTITY_KEYWORDS.items()})
+    return Ct(grid, hu, identity, source, attribute("PatientPosition").upper())
+
+
+def _objectives(value: Any) -> list[Objective]:
+    if isinstance(value, Opaque):
+        return [Objective("MATLAB object")]
+    if is_cell(value):
+        return [objective for entry in value.ravel("F") for objective in _objectives(entry)]
+    found = []
+    for record in records(value):
+        if "className" in record:
+            kind = text(record["className"]).rpartition("matRad_")[2]
+            found.append(Objective(kind, tuple(numbers(record.get("parameters")).tolist())))
+        elif "type" in record:
+            kind, names = _OLD_OBJECTIVES.get(text(record["type"]), (text(record["type"]), ()))
+            found.append(Objective(kind, tuple(v for n in names for v in numbers(record.get(n)))))
+    return found
+
+
+def _role(name: str, kind: str) -> Role:
+    if kind == "TARGET":
+        return "target"
+    if kind == "EXTERNAL" or name_key(name) in _BODY_NAMES:
+        return "body"
+    return "organ" if kind == "OAR" else "other"
+
+
+def _colour(properties: Any) -> tuple[int, int, int] | None:
+    for record in records(properties):
+        colour = numbers(record.get("visibleColor"))
+        if colour.size == 3 and 0 <= colour.min() <= colour.max() <= 255:
+            red, green, blue = (round(v * (255 if colour.max() <= 1 else 1)) for v in colour)
+            return red, green, blue
+    return None
+
+
+def read_cst(cst: Any, grid: Grid) -> tuple[Structure, ...]:
+    if isinstance(cst, np.ndarray) and not cst.size:
+        return ()
+    if not is_cell(cst) or cst.ndim != 2 or cst.shape[1] < 4:
+        raise InputError("cst must be a cell array with a row of six entries for each structure.")
+    structures = []
+    for number, row in enumerate(cst, 1):
+        name = text(row[1]) or f"Structure {number}"
+        indices = numbers(first(row[3]))
+        whole = not (indices % 1).any()
+        if indices.size and not (whole and 1 <= indices.min() <= indices.max() <= grid.size):
+            raise InputError(
+                f'cst structure "{name}" has voxel indices that do not fit the CT grid of '
+                f"{math.prod(grid.shape):,} voxels. Save the cst that belongs to this ct."
+            )
+        structures.append(
+            VoxelStructure(
+                name=name,
+                role=_role(name, text(row[2]).upper()),
+                colour=_colour(row[4]) if len(row) > 4 else None,
+                objectives=tuple(_objectives(row[5])) if len(row) > 5 else (),
+                grid=grid,
+                voxels=our_numbers(indices.astype(np.int64) - 1, grid),
+            )
+        )
+    return tuple(structures)
