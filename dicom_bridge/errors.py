@@ -20,6 +20,11 @@ class SendError(MultiImptError):
     """No association could be made with a DICOM node."""
 
 
+def printable(text: str) -> str:
+    """Text from a file must not steer the terminal that shows it."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
 def quoted(names: Iterable[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.beams import Spots
-from dicom_bridge.protocol import Machine, Protocol
+from dicom_bridge.protocol import Delivery, Machine, Protocol
 
 
 def protons_per_mu(spots: Spots, machine: Machine) -> Floats | None:
@@ -21,9 +21,9 @@ def protons_per_meterset(spots: Spots, machine: Machine) -> tuple[str, Floats]:
     return ("NP", np.ones(len(spots))) if calibration is None else ("MU", calibration)
 
 
-def spot_bounds(spots: Spots, protocol: Protocol) -> tuple[Floats, Floats]:
+def spot_bounds(spots: Spots, delivery: Delivery, machine: Machine) -> tuple[Floats, Floats]:
     """The least and the most protons that each spot may have in a fraction, if it has any."""
-    delivery, calibration = protocol.delivery, protons_per_mu(spots, protocol.machine)
+    calibration = protons_per_mu(spots, machine)
 
     def bound(protons: float | None, mu: float | None, of_export: Floats) -> Floats:
         if mu is not None and calibration is not None:
@@ -39,7 +39,7 @@ def spot_bounds(spots: Spots, protocol: Protocol) -> tuple[Floats, Floats]:
 def as_exported(protons: Floats, spots: Spots, protocol: Protocol) -> Floats:
     """Protons after the meterset is rounded to DICOM's float32, never across a spot's bound."""
     _, per_unit = protons_per_meterset(spots, protocol.machine)
-    least, most = spot_bounds(spots, protocol)
+    least, most = spot_bounds(spots, protocol.delivery, protocol.machine)
     meterset = (protons / per_unit).astype(np.float32)
     fell = (meterset * per_unit < least) & (protons >= least * (1 - 1e-12))
     rose = (meterset * per_unit > most) & (protons <= most * (1 + 1e-12))

@@ -5,6 +5,7 @@ from typing import Literal
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.case import Case
+from dicom_bridge.delivery import DeliveryFigures
 from dicom_bridge.protocol import Protocol, rotation
 from dicom_bridge.ranks import GOAL_TOLERANCE, coverage_value
 
@@ -78,18 +79,6 @@ class StructureFigures:
 
 
 @dataclass(frozen=True)
-class DeliveryFigures:
-    """One fraction of one plan."""
-
-    spots: int
-    energy_layers: int
-    switches_up: int
-    switches_down: int
-    seconds: float
-    includes_beam_on: bool
-
-
-@dataclass(frozen=True)
 class Checkpoint:
     iteration: int
     objective: float
@@ -109,6 +98,15 @@ class SolverRun:
     @property
     def iterations(self) -> int:
         return self.history[-1].iteration
+
+    def __str__(self) -> str:
+        outcome = {
+            "converged": "converged",
+            "goals_met": "met the goals but had not settled",
+            "conflict": "found no way to meet all goals together, and missed them by the least it could,",
+            "iteration_limit": "had neither met the goals nor shown them to conflict",
+        }
+        return f"The solver {outcome[self.status]} after {self.iterations} iterations."
 
 
 @dataclass(frozen=True)
@@ -156,6 +154,14 @@ class PlanSet:
     @property
     def goals_met(self) -> bool:
         return all(goal.met for goal in self.goals)
+
+    @property
+    def verdict(self) -> str:
+        missed = [goal for goal in self.goals if not goal.met]
+        if not missed:
+            return f"All {len(self.goals)} goals are met." if self.goals else "No goals were set."
+        names = "; ".join(f"{g.structure} {g.quantity} by {g.miss:.1%}" for g in missed)
+        return f"{len(missed)} of {len(self.goals)} goals missed: {names}."
 
     @property
     def schedule(self) -> list[Plan]:

@@ -2,7 +2,7 @@
 
 import unicodedata
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -64,6 +64,9 @@ class ContourPlane:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ContourStructure(Structure):
     planes: tuple[ContourPlane, ...]
+
+    def standing_for(self, other: Structure) -> "ContourStructure":
+        return replace(self, role=other.role, objectives=other.objectives)
 
     def mask(self, grid: Grid) -> Mask:
         mask = np.zeros(grid.shape, bool)

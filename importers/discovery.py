@@ -9,6 +9,11 @@ from dicom_bridge.errors import InputError
 from importers.mat_file import SAVE_COMMAND, is_mat, octave_format
 
 PathLike = str | os.PathLike[str]
+Paths = Iterable[PathLike] | PathLike
+
+
+def as_paths(given: Paths) -> list[Path]:
+    return [Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given))
 
 
 @dataclass
@@ -58,9 +63,9 @@ def _sort_file(path: Path, named: bool, found: InputFiles) -> None:
         raise InputError(f"{path}: the file {what}.")
 
 
-def discover(inputs: Iterable[PathLike] | PathLike) -> InputFiles:
+def discover(inputs: Paths) -> InputFiles:
     found, seen = InputFiles(), set()
-    paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
+    paths = as_paths(inputs)
     try:
         for given in paths:
             if not given.exists():

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array, hstack
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
-from importers.mat_file import reading
+from importers.decoding import reading
 from importers.mat_values import SparseColumns
 
 # Small enough for a piece to stay in the processor's cache over the few passes made on it.

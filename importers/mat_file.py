@@ -1,11 +1,9 @@
 """Opening a MAT file of any version."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dicom_bridge.errors import InputError
 from importers import mat_v5
 
 SAVE_COMMAND = "save('-v7', 'case.mat', 'ct', 'cst', 'pln', 'stf', 'dij')"
@@ -38,24 +36,8 @@ def _wanted(variable: str, field: str | None) -> bool:
     return variable in _WHOLE_VARIABLES or field == "w"
 
 
-@contextmanager
-def reading(path: Path | str) -> Iterator[None]:
-    """Put the file's name on each error, and turn a decoder's failure into a message."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except MemoryError:
-        raise InputError(f"{path}: there is not enough memory to read it.") from None
-    except Exception as error:  # the decoders raise nearly every type on damaged bytes
-        cause = "it ends early" if isinstance(error, EOFError) else str(error) or repr(error)
-        raise InputError(
-            f"{path}: the file is truncated or damaged ({cause}). Save or copy it again."
-        ) from error
-
-
 def read_mat(path: Path) -> Mapping[str, Any]:
-    """The file's variables, as `mat_values` describes. Use them inside `reading`."""
+    """The file's variables, as `mat_values` describes. Use them inside `decoding.reading`."""
     with path.open("rb") as file:
         opening = file.read(520)
     if len(opening) < 128:

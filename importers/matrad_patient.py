@@ -44,6 +44,12 @@ def read_grid(
         raise InputError(f"the dimensions of {where} must be positive whole numbers.")
     ny, nx, nz = (int(size) for size in sizes)
     check_shape(where, (nz, ny, nx), largest)
+    direction = numbers(record.get("direction"))  # pyRadPlan's
+    if direction.size == 9 and not np.allclose(direction, np.eye(3).ravel(), atol=1e-4):
+        raise InputError(
+            f"{where}.direction is flipped or rotated against the patient's axes. "
+            "Reorient the CT to LPS and compute the matrix again."
+        )
     resolution = child(record, "resolution")
     dx, dy, dz = (float(required(resolution, name, f"{where}.resolution", 1)[0]) for name in "xyz")
     counts, steps = (nx, ny, nz), (dx, dy, dz)

@@ -1,0 +1,229 @@
+"""Choosing the CT and the structures, and checking that they are the export's patient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dicom_bridge.case import Anatomy
+from dicom_bridge.errors import InputError
+from dicom_bridge.geometry import PATIENT_POSITIONS
+from dicom_bridge.grid import Grid, resample_linear
+from dicom_bridge.patient import Ct, Identity, StructureSet
+from dicom_bridge.structures import ContourStructure, Structure, name_key
+from importers.dicom_ct import describe_series, read_ct
+from importers.dicom_file import DicomFile, DicomFiles
+from importers.dicom_structures import describe_structure_set, read_structure_set
+
+# Two samplings of one CT, or two rasterisations of one structure, agree far better than this.
+_LEAST_CORRELATION = 0.9
+_LEAST_OVERLAP = 0.5
+
+
+class AmbiguousInput(InputError):
+    """The user must choose among CT series or structure sets."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which of several to use: a UID, a description or label, or a path."""
+
+    ct_series: str | None = None
+    structure_set: str | None = None
+
+
+def _choose(
+    candidates: list[list[DicomFile]],
+    wanted: str | None,
+    what: str,
+    option: str,
+    keywords: tuple[str, ...],
+    describe: Callable[[list[DicomFile]], str],
+) -> list[DicomFile] | None:
+    def is_meant(file: DicomFile, name: str) -> bool:
+        path = file.path.resolve()
+        named = name_key(name) in (name_key(file.text(keyword)) for keyword in keywords)
+        return named or name == path.name or Path(name).resolve() in (path, path.parent)
+
+    found = [files for files in candidates if wanted is None or is_meant(files[0], wanted)]
+    if len(found) == 1 or (not candidates and wanted is None):
+        return found[0] if found else None
+    listing = "".join(f"\n  {describe(files)}" for files in candidates) or " there is none."
+    problem = (
+        f'"{wanted}" picks {len(found)} {what}' if wanted else f"There are {len(found)} {what}"
+    )
+    raise AmbiguousInput(f"{problem}. Choose one with {option}, by UID, name or path:{listing}")
+
+
+def _extent(grid: Grid) -> str:
+    spans = zip("xyz", grid.bounds_mm.T, strict=True)
+    return ", ".join(f"{name} {low:.1f} to {high:.1f}" for name, (low, high) in spans) + " mm"
+
+
+def _coarse(grid: Grid) -> Grid:
+    z, y, x = (axis[:: max(1, len(axis) // 64)] for axis in grid.axes)
+    return Grid(x, y, z, grid.spacing_mm)
+
+
+def _check_ct(ct: Ct, planned: Grid, planned_ct: Ct | None) -> None:
+    """matRad may resample and crop the CT that it imports, but it never moves it."""
+    # The first and last voxel centres, as resampling starts at one and stops short of the other.
+    slack = np.maximum(ct.grid.spacing_mm, planned.spacing_mm) * 1.01
+    overhang = (planned.bounds_mm - ct.grid.bounds_mm) * [[-1], [1]]
+    can_tell = planned_ct is not None and np.ptp(planned_ct.hu) > 0
+    if ((overhang if can_tell else np.abs(overhang)) > slack).any():
+        raise InputError(
+            f"The matrix was not computed on {ct.source}: that spans {_extent(ct.grid)}, "
+            f"while the export's CT grid spans {_extent(planned)}."
+        )
+    if planned_ct is not None and can_tell:
+        points = _coarse(planned)
+        a, b = (resample_linear(c.hu, c.grid, points, np.nan).ravel() for c in (ct, planned_ct))
+        a, b = (np.clip(values[np.isfinite(a)], -1000, 1500) for values in (a, b))
+        likeness = np.corrcoef(a, b)[0, 1] if a.size and np.ptp(a) and np.ptp(b) else 0.0
+        if likeness < _LEAST_CORRELATION:
+            raise InputError(
+                f"The matrix was not computed on {ct.source}: its CT numbers differ from those of "
+                f"the ct in {planned_ct.source} (correlation {likeness:.2f})."
+            )
+
+
+def _check_contours_inside(found: StructureSet, grid: Grid) -> None:
+    """A couch or a marker may stick out of the CT, but not the targets, nor most of the set."""
+    low, high = grid.bounds_mm + np.array([[-1], [1]]) * grid.spacing_mm
+    inside = {}
+    for structure in found.structures:
+        assert isinstance(structure, ContourStructure)
+        points = [np.c_[p, np.full(len(p), s.z)] for s in structure.planes for p in s.polygons]
+        if points:
+            xyz = np.concatenate(points)
+            inside[structure] = ((xyz >= low) & (xyz <= high)).all(axis=1).mean()
+    outside = [structure for structure, share in inside.items() if share < 0.5]
+    targets = [structure for structure in inside if structure.role == "target"]
+    if len(outside) > len(inside) / 2 or (targets and set(targets) <= set(outside)):
+        raise InputError(
+            f'{found.path} does not fit the CT grid, which spans {_extent(grid)}: "{outside[0].name}" '
+            f"lies outside it, as do {len(outside) - 1} other structure(s). Is it another patient's?"
+        )
+
+
+def _check_contours_agree(found: StructureSet, own: tuple[Structure, ...], ct: Ct | None) -> None:
+    """For a set that no UID ties to the export: it must match `cst`, and outline the CT's body."""
+    if ct is None:
+        return
+    points, by_name = _coarse(ct.grid), {name_key(s.name): s for s in own}
+    tissue = resample_linear(ct.hu, ct.grid, points) > -500
+    overlaps = []
+    for structure in found.structures:
+        twin = by_name.get(name_key(structure.name))
+        if structure.role == "body" and (outline := structure.mask(points)).any():
+            slices = outline.any(axis=(1, 2))
+            a, b = outline[slices], tissue[slices]
+            if b.any() and 2 * (a & b).sum() / (a.sum() + b.sum()) < _LEAST_OVERLAP:
+                raise InputError(
+                    f'{found.path} does not fit {ct.source}: "{structure.name}" does not outline '
+                    "the body in it. Is it another patient's?"
+                )
+        elif twin is not None:
+            a, b = structure.mask(points), twin.mask(points)
+            if a.any() and b.any():
+                overlaps.append((2 * (a & b).sum() / (a.sum() + b.sum()), structure.name))
+    if overlaps and np.median([dice for dice, _ in overlaps]) < _LEAST_OVERLAP:
+        dice, name = min(overlaps)
+        raise InputError(
+            f'{found.path} does not fit the cst: its "{name}" lies elsewhere (Dice {dice:.2f}). '
+            "Is it another patient's?"
+        )
+
+
+def join_identities(sources: list[tuple[str, Identity]]) -> Identity:
+    for number, (name, identity) in enumerate(sources):
+        for other_name, other in sources[:number]:
+            if differences := identity.conflicts(other):
+                raise InputError(
+                    f"{name} does not belong with {other_name}: {'; '.join(differences)}."
+                )
+    return sources[0][1] if sources else Identity()
+
+
+def _position(cts: list[Ct], notices: list[str]) -> str:
+    stated = {ct.position: ct.source for ct in cts if ct.position}
+    if len(stated) > 1:
+        listing = ", ".join(f"{position} in {source}" for position, source in stated.items())
+        raise InputError(f"The patient position differs: {listing}.")
+    for position, source in stated.items():
+        if position not in PATIENT_POSITIONS:
+            raise InputError(
+                f"The patient position of {source} is {position}. Beam angles can be converted "
+                f"only for {', '.join(PATIENT_POSITIONS)}."
+            )
+        return position
+    notices.append("No patient position is given: head-first supine is assumed, as in matRad.")
+    return "HFS"
+
+
+def read_anatomy(
+    dicom: DicomFiles,
+    choice: Choice,
+    notices: list[str],
+    planned: Grid | None = None,
+    planned_ct: Ct | None = None,
+    planned_structures: tuple[Structure, ...] = (),
+    needs_position: bool = True,
+) -> Anatomy:
+    """Join the DICOM CT and structure set with the export's CT grid, `ct` and `cst`."""
+    series = _choose(
+        list(dicom.ct_series.values()),
+        choice.ct_series,
+        *("CT series", "--ct-series", ("SeriesInstanceUID", "SeriesDescription"), describe_series),
+    )
+    chosen = _choose(
+        [[file] for file in dicom.structure_sets],
+        choice.structure_set,
+        *("structure sets", "--structure-set", ("SOPInstanceUID", "StructureSetLabel")),
+        lambda files: describe_structure_set(files[0]),
+    )
+    ct = read_ct(series, notices) if series else None
+    slices, fallback = (None if grid is None else grid.z for grid in (ct and ct.grid, planned))
+    supplied = read_structure_set(chosen[0], slices, fallback) if chosen else None
+
+    sources = [(ct.source, ct.identity)] if ct else []
+    sources += [(str(supplied.path), supplied.identity)] if supplied else []
+    sources += [(f"the ct in {planned_ct.source}", planned_ct.identity)] if planned_ct else []
+    identity = join_identities(sources)
+    if ct and planned:
+        _check_ct(ct, planned, planned_ct)
+
+    structures = planned_structures
+    if supplied:
+        if grid := (ct.grid if ct else planned):
+            _check_contours_inside(supplied, grid)
+        if not ct and not (planned_ct and planned_ct.identity.frame_uid):
+            _check_contours_agree(supplied, planned_structures, planned_ct)
+        structures = _merge(supplied, planned_structures, notices)
+    cts = [found for found in (ct, planned_ct) if found]
+    position = _position(cts, notices) if needs_position else ""
+    return Anatomy(identity, position, structures, ct or planned_ct, supplied)
+
+
+def _merge(
+    supplied: StructureSet, own: tuple[Structure, ...], notices: list[str]
+) -> tuple[Structure, ...]:
+    """Contours replace the `cst` structure of the same name, whose role and objectives stay."""
+    by_name = {name_key(structure.name): structure for structure in own}
+    merged, replaced = [], 0
+    for structure in supplied.structures:
+        assert isinstance(structure, ContourStructure)
+        twin = by_name.get(name_key(structure.name))
+        if twin is None:
+            merged.append(structure)
+        elif structure.planes:
+            del by_name[name_key(structure.name)]
+            merged.append(structure.standing_for(twin))
+            replaced += 1
+    if replaced:
+        notices.append(
+            f"{replaced} cst structure(s) are replaced by those in {supplied.path.name}."
+        )
+    return (*merged, *by_name.values())

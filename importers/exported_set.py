@@ -1,0 +1,62 @@
+"""Reading back the files of a set that multi-impt wrote."""
+
+import csv
+import json
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from dicom_bridge.arrays import Floats
+from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
+from dicom_bridge.errors import InputError
+from dicom_bridge.grid import Grid
+from dicom_bridge.version import SUMMARY_FORMAT
+from importers.decoding import reading
+from importers.mat_file import read_mat
+from importers.stored_weights import SavedResult, read_saved_result
+
+
+def member(folder: Path, name: str) -> Path:
+    """A file that the set names. The name comes from a file, so it may not lead outside."""
+    if Path(name).is_absolute() or ".." in Path(name).parts:
+        raise InputError(f'"{name}" lies outside the set.')
+    if not (folder / name).is_file():
+        raise InputError(f"{name} is missing.")
+    return folder / name
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = member(folder, "summary.json")
+    with reading(path):
+        summary = dict(json.loads(path.read_bytes()))
+        if summary["format_version"] > SUMMARY_FORMAT:
+            raise InputError("it is from a newer multi-impt. Upgrade to read it.")
+        return summary
+
+
+def read_schedule(folder: Path) -> list[tuple[int, str]]:
+    """Each fraction's plan number and plan file."""
+    path = member(folder, "schedule.csv")
+    with reading(path), path.open(newline="", encoding="utf-8-sig") as file:
+        return [(int(row["plan"]), row["file"]) for row in csv.DictReader(file)]
+
+
+def read_result(folder: Path) -> SavedResult:
+    path = member(folder, "result.mat")
+    with reading(path):
+        return read_saved_result(read_mat(path))
+
+
+def read_nifti(folder: Path, name: str) -> tuple[Grid, Floats]:
+    path = member(folder, name)
+    with reading(path):
+        image = nibabel.Nifti1Image.from_filename(path)
+        check_shape("its grid", image.shape, MAX_CT_VOXELS)
+        affine = np.diag([-1, -1, 1, 1]) @ np.asarray(image.affine)
+        dx, dy, dz = affine.diagonal()[:3].tolist()
+        if min(dx, dy, dz) <= 0 or np.abs(affine[:3, :3] - np.diag([dx, dy, dz])).max() > 1e-6:
+            raise InputError("its axes are mirrored or rotated against the DICOM volumes'.")
+        x, y, z = (affine[k, 3] + affine[k, k] * np.arange(image.shape[k]) for k in range(3))
+        return Grid(x, y, z, (dx, dy, dz)), np.asarray(image.dataobj).T

@@ -1,0 +1,58 @@
+"""From the user's paths to a case."""
+
+from dataclasses import dataclass, replace
+
+from dicom_bridge.case import Anatomy, Case
+from dicom_bridge.errors import InputError
+from importers.anatomy import Choice, read_anatomy
+from importers.dicom_file import DicomFiles, sort_dicom
+from importers.discovery import Paths, discover
+from importers.influence import FileInfluence
+from importers.mat_file import SAVE_COMMAND
+from importers.matrad import Export, read_export
+from importers.stored_weights import read_stored_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What the files hold, whether or not it is enough to plan with."""
+
+    export: Export
+    dicom: DicomFiles
+
+    @staticmethod
+    def read(paths: Paths) -> "Inputs":
+        files = discover(paths)
+        return Inputs(read_export(files.mat), sort_dicom(files.dicom))
+
+    def anatomy(self, choice: Choice) -> Anatomy:
+        export = self.export
+        planned = export.ct_grid, export.ct, export.structures
+        return read_anatomy(self.dicom, choice, export.notices, *planned)
+
+    def case(self, choice: Choice, with_weights: bool = False) -> Case:
+        export = self.export
+        if not export.beam_sets:
+            raise InputError(
+                f"The input has no dose-influence matrix (dij). In matRad, use {SAVE_COMMAND}."
+            )
+        anatomy, spots, first = self.anatomy(choice), export.spots(), export.beam_sets[0]
+        if anatomy.ct is None:
+            export.notices.append("The input has no CT, so the set has none to show the dose on.")
+        stored = read_stored_weights(export, spots) if with_weights else ()
+        files = [*export.workspaces, *(anatomy.ct.files if anatomy.ct else ())]
+        files += [anatomy.structure_set.path] if anatomy.structure_set else []
+        case = Case(
+            first.dose_grid,
+            first.ct_grid,
+            export.beams,
+            spots,
+            FileInfluence([found.block for found in export.beam_sets], first.dose_grid),
+            anatomy,
+            tuple(files),
+            export.fractions,
+            export.prescribed_dose,
+            first.rbe,
+            stored,
+        )
+        return replace(case, notices=tuple(dict.fromkeys(export.notices)))

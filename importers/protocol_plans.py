@@ -1,0 +1,116 @@
+"""The protocol's [[plan]] tables: which beams, and how often."""
+
+import numpy as np
+
+from dicom_bridge.capacity import MAX_FRACTIONS
+from dicom_bridge.case import Case
+from dicom_bridge.protocol import PlanSpec, even_shares
+from importers.protocol_defaults import default_beam_groups
+from importers.protocol_table import Table
+
+_PLAN_KEYS = ("gantry", "couch", "beams", "fractions")
+
+
+def _by_number(table: Table, case: Case) -> list[int]:
+    numbers = table.numbers("beams") or []
+    if "gantry" in table or "couch" in table:
+        table.complain("gives both beams and angles. Use one or the other.")
+    if not all(number % 1 == 0 and 1 <= number <= len(case.beams) for number in numbers):
+        table.complain(f"has beams that are not numbers from 1 to {len(case.beams)}.")
+        return []
+    return [int(number) - 1 for number in numbers]
+
+
+def _by_angle(table: Table, case: Case) -> list[int]:
+    """An angle stands for its beams at every isocentre."""
+    table.require("gantry")
+    gantries, couches = table.numbers("gantry") or [], table.numbers("couch")
+    if couches and len(couches) not in (1, len(gantries)):
+        table.complain("needs one couch angle, or one for each gantry angle.")
+        return []
+    beams = []
+    for place, gantry in enumerate(gantries):
+        couch = couches[place % len(couches)] if couches else None
+        found = [k for k, beam in enumerate(case.beams) if beam.has_angles(gantry, couch)]
+        if not found:
+            asked = f"gantry {gantry:g}" + (f" with couch {couch:g}" if couch is not None else "")
+            known = "; ".join(dict.fromkeys(str(b).removeprefix("gantry ") for b in case.beams))
+            table.complain(f"names {asked}, which the input lacks. It has gantry {known}.")
+        elif len({round(case.beams[k].couch, 2) for k in found}) > 1:
+            table.complain(f"names gantry {gantry:g}, which has several couch angles. Give couch.")
+        beams += found
+    return beams
+
+
+def _beams(table: Table, case: Case) -> tuple[int, ...]:
+    beams = _by_number(table, case) if "beams" in table else _by_angle(table, case)
+    if len(set(beams)) < len(beams):
+        table.complain("names a beam twice.")
+    return tuple(beams)
+
+
+def _shares(top: Table, stated: list[int | None], fractions: int, is_free: bool) -> list[int]:
+    """Plans without a count share what the others leave."""
+    taken, open_places = sum(filter(None, stated)), stated.count(None)
+    if is_free and taken:
+        top.complain("gives plans their fractions, which schedule and max_plans are to choose.")
+    elif taken > fractions or (not open_places and taken < fractions):
+        top.complain(f"gives its plans {taken} fractions in all, but the course has {fractions}.")
+    elif fractions - taken < open_places and not is_free:
+        top.complain(f"has {len(stated)} plans, too many for {fractions} fraction(s).")
+    shares = iter(even_shares(max(0, fractions - taken), open_places))
+    return [count or next(shares) for count in stated]
+
+
+def _check_stored(top: Table, case: Case, groups: list[tuple[int, ...]]) -> None:
+    """One vector may be split among the plans; several must be a plan each, in order."""
+    stored = case.stored_weights
+    if len(stored) == 1:
+        fitted = [(stored[0], tuple(beam for group in groups for beam in group))]
+    elif len(stored) == len(groups):
+        fitted = list(zip(stored, groups, strict=True))
+    else:
+        top.complain(f"has {len(groups)} plans, but the input has weights for {len(stored)}.")
+        return
+    for weights, beams in fitted:
+        for beam in np.setdiff1d(case.spots.beam[weights.weights > 0], beams)[:1]:
+            top.complain(
+                f"leaves out the beam at {case.beams[beam]}, which has weight in {weights.source}."
+            )
+
+
+def read_plans(
+    top: Table,
+    case: Case,
+    fractions: int | None,
+    is_free: bool,
+    converting: bool,
+    notices: list[str],
+) -> list[PlanSpec]:
+    """`is_free`: the shares are to be chosen, and these are only where the choice starts."""
+    tables = top.tables("plan", _PLAN_KEYS)
+    if converting and is_free:  # the choice has been made, and is in the stored weights
+        tables, is_free = [], False
+    groups = [_beams(table, case) for table in tables]
+    stated = [table.count("fractions", 1, MAX_FRACTIONS) for table in tables]
+    stored = case.stored_weights
+    if converting and not tables:
+        groups, stated = [w.beams for w in stored], [None] * len(stored)
+    elif converting:
+        _check_stored(top, case, groups)
+    elif not tables:
+        groups = default_beam_groups(case, fractions if not is_free else None)
+        stated = [None] * len(groups)
+    if (
+        not any(stated)
+        and len(stored) == len(groups)
+        and sum(w.fractions or 0 for w in stored) == fractions
+    ):
+        stated = [weights.fractions for weights in stored]
+    unused = set(range(len(case.beams))).difference(*groups)
+    if unused and not converting:
+        notices.append(f"No plan uses {'; '.join(str(case.beams[k]) for k in sorted(unused))}.")
+    if fractions is None:
+        return []
+    counts = _shares(top, stated, fractions, is_free)
+    return [PlanSpec(beams, count) for beams, count in zip(groups, counts, strict=True)]

@@ -1,0 +1,125 @@
+"""From the bytes of a hand-typed protocol to TOML tables."""
+
+import codecs
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dicom_bridge.errors import InputError
+
+_LARGEST_BYTES = 1_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# A file in one of these says nothing of which. Only names can differ, and the case decides those.
+CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman")
+CODE_PAGES_WIDE = ("cp932", "gbk", "cp949", "cp950")
+
+_STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*)"""
+_HINTS = (
+    (r"=\s*[-+]?\d+,\d", "has a decimal comma. Write numbers with a point, as in 1.8"),
+    (
+        r"[\u2018\u2019\u201c\u201d\u201e\x91-\x94]",
+        'has curly quotes. Use straight ones, as in "PTV"',
+    ),
+    (r"=\s*[-+]?\.\d|=\s*\d+\.\s*$", "needs a digit on both sides of the point, as in 0.5"),
+    (r"=\s*[\d.]+\s*[A-DF-Za-df-z%]", "has a unit. Give the bare number: Gy, or percent"),
+    (r"=\s*[^\W\d]", 'has text without quotes. Write it as "text"'),
+)
+
+
+@dataclass(frozen=True)
+class ProtocolText:
+    source: str
+    tables: dict[str, Any]
+    is_code_page: bool = False  # then its strings are read as Latin-1, byte for byte
+
+    def readings(self, text: str) -> list[str]:
+        """What a string may have been when it was typed."""
+        if not self.is_code_page or text.isascii():
+            return [text]
+        raw = text.encode("latin-1", "replace")
+        return [raw.decode(page, "replace") for page in CODE_PAGES + CODE_PAGES_WIDE]
+
+
+def _decode(raw: bytes) -> tuple[str, bool]:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding), False
+    if b"\0" in raw:  # UTF-16 without a mark: every other byte of ASCII is zero
+        return raw.decode(
+            "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+        ), False
+    try:
+        return raw.decode(), False
+    except UnicodeDecodeError:
+        return raw.decode("latin-1"), True
+
+
+def _tidy(text: str) -> str:
+    """Mend what cannot change the meaning: line ends, odd spaces, and the case of bare words."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    parts = re.split(_STRING_OR_COMMENT, text)
+    for k in range(0, len(parts), 2):
+        bare = re.sub("[\u00a0\u2007\u202f\u3000\ufeff\u200b]", " ", parts[k])
+        parts[k] = re.sub(r"(?i)(=\s*)(true|false)\b", lambda m: m[1] + m[2].lower(), bare)
+    return "".join(parts)
+
+
+def _syntax_problems(text: str, error: tomllib.TOMLDecodeError) -> list[str]:
+    """The parser stops at the first fault; the usual slips are looked for on every line."""
+    problems = {}
+    for number, line in enumerate(text.split("\n"), 1):
+        bare = re.sub(
+            r"(=\s*)(true|false|inf|nan)\b", r"\1", re.sub(_STRING_OR_COMMENT, '""', line)
+        )
+        for pattern, hint in _HINTS:
+            if re.search(pattern, bare):
+                problems.setdefault(number, f"line {number}, `{line.strip()}`, {hint}.")
+    at = re.search(r"line (\d+)", str(error))
+    if not at or int(at[1]) not in problems:
+        problems[int(at[1]) if at else 0] = f"it is not valid TOML: {error}."
+    return [problems[number] for number in sorted(problems)]
+
+
+def report(source: str, problems: list[str]) -> InputError:
+    if len(problems) == 1:
+        return InputError(f"{source}: {problems[0]}")
+    return InputError(
+        f"{source} has {len(problems)} problems:" + "".join(f"\n  {p}" for p in problems)
+    )
+
+
+def _lower_headers(text: str) -> str:
+    """[[Limit]] and [[limit]] must be one list, in the order written."""
+    return re.sub(r"(?m)^[ \t]*\[\[?[ \t]*[A-Za-z_]+", lambda match: match[0].lower(), text)
+
+
+def parse_protocol(text: str, source: str, is_code_page: bool = False) -> ProtocolText:
+    text = _lower_headers(_tidy(text))
+    try:
+        return ProtocolText(source, tomllib.loads(text), is_code_page)
+    except tomllib.TOMLDecodeError as error:
+        raise report(source, _syntax_problems(text, error)) from error
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{source}: it is not valid TOML ({error}).") from error
+
+
+def read_protocol_text(path: Path) -> ProtocolText:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST_BYTES + 1)
+        if len(raw) > _LARGEST_BYTES:
+            raise InputError(f"{path}: it is too large to be a protocol.")
+        text, is_code_page = _decode(raw)
+    except OSError as error:
+        raise InputError(f"{path}: the protocol cannot be read ({error.strerror}).") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: it is not a text file. Save the protocol as UTF-8.") from error
+    return parse_protocol(text, str(path), is_code_page)

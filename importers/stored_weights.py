@@ -1,0 +1,133 @@
+"""Weights that already exist: matRad's `resultGUI.w`, or our own result.mat."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.beams import Beam, Spots, spot_table
+from dicom_bridge.case import StoredWeights
+from dicom_bridge.errors import InputError
+from dicom_bridge.grid import Grid
+from dicom_bridge.matching import match_rows
+from dicom_bridge.version import RESULT_FORMAT
+from importers.decoding import reading
+from importers.mat_values import child, numbers, required
+from importers.matrad import Export
+
+
+@dataclass(frozen=True, eq=False)
+class SavedResult:
+    """A result.mat. `weights` and `in_plan` have a row for each plan and a column for each spot."""
+
+    weights: Floats
+    in_plan: Any
+    plan_numbers: list[int]
+    fractions: Indices
+    grid: Grid
+    spots: Floats  # as `spot_table` gives them
+    protons_per_meterset: Floats
+    min_protons: Floats
+    max_protons: Floats
+    protocol_text: str
+
+
+def read_saved_result(content: Mapping[str, Any]) -> SavedResult:
+    record = child(content, "multiImpt")
+    version = required(record, "formatVersion", "multiImpt", 1)[0]
+    if version > RESULT_FORMAT:
+        raise InputError(f"it has format {version:g}, from a newer multi-impt. Upgrade to read it.")
+    fractions = required(record, "fractions", "multiImpt").astype(int)
+    weights = required(record, "weights", "multiImpt").reshape(len(fractions), -1)
+    return SavedResult(
+        _checked(weights, "multiImpt.weights"),
+        numbers(record["inPlan"]).reshape(weights.shape).astype(bool),
+        required(record, "planNumbers", "multiImpt", len(fractions)).astype(int).tolist(),
+        fractions,
+        Grid(*(required(child(record, "grid"), name, "multiImpt.grid") for name in "xyz")),
+        numbers(record["spots"]).reshape(-1, weights.shape[1]).T,
+        *(numbers(record[name]) for name in ("protonsPerMeterset", "minProtons", "maxProtons")),
+        numbers(record["protocolUtf8"]).astype(np.uint8).tobytes().decode(),
+    )
+
+
+def _checked(weights: Floats, name: str) -> Floats:
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError(f"{name} holds a negative, NaN or infinite weight.")
+    if not weights.any():
+        raise InputError(f"{name} is zero throughout.")
+    return weights
+
+
+def _from_result(
+    path: Path, saved: SavedResult, beams: tuple[Beam, ...], spots: Spots
+) -> list[StoredWeights]:
+    """Spots are matched by what they are, so the files may come in another order."""
+    column = match_rows(saved.spots, spot_table(beams, spots))
+    if (column[saved.in_plan.any(axis=0)] < 0).any():
+        raise InputError("its spots are not those of the export. Give the export it was made from.")
+    found = []
+    for weights, own, fractions in zip(saved.weights, saved.in_plan, saved.fractions, strict=True):
+        placed = np.zeros(len(spots))
+        placed[column[own]] = weights[own]
+        used = tuple(np.unique(spots.beam[column[own]]).tolist())
+        found.append(StoredWeights(str(path), placed, used, int(fractions), saved.protocol_text))
+    return found
+
+
+def _vector(content: Mapping[str, Any]) -> tuple[str, Floats] | None:
+    """`resultGUI.w`; failing that, a variable `w`, or the `w` of a file's only struct with one."""
+    holders = [name for name in content if name not in ("ct", "cst", "stf", "dij", "pln")]
+    holders = [name for name in holders if "w" in child(content, name)]
+    if "resultGUI" in holders or (len(holders) == 1 and "w" not in content):
+        name = "resultGUI" if "resultGUI" in holders else holders[0]
+        return f"{name}.w", numbers(child(content, name)["w"])
+    return ("w", numbers(content["w"])) if "w" in content else None
+
+
+def weight_files(export: Export) -> list[Path]:
+    found = []
+    for path, content in export.workspaces.items():
+        with reading(path):
+            found += [path] if "multiImpt" in content or _vector(content) else []
+    return found
+
+
+def read_stored_weights(export: Export, spots: Spots) -> tuple[StoredWeights, ...]:
+    """One entry for each plan. Weights beside a `dij` belong to it; others to the whole export."""
+    paths = weight_files(export)
+    results = [path for path in paths if "multiImpt" in export.workspaces[path]]
+    if len(results) > 1:
+        raise InputError(f"{results[0]} and {results[1]} are both results. Give one.")
+    for path in results:
+        with reading(path):
+            saved = read_saved_result(export.workspaces[path])
+            return tuple(_from_result(path, saved, export.beams, spots))
+
+    ends = np.cumsum([len(found.spots) for found in export.beam_sets])
+    spans = {
+        found.block.path: slice(end - len(found.spots), end)
+        for found, end in zip(export.beam_sets, ends, strict=True)
+    }
+    apart = [path for path in paths if path not in spans]
+    if apart and len(apart) < len(paths):
+        export.notices.append("Weights given in files of their own replace those saved beside dij.")
+    stored = []
+    for path in apart or paths:
+        with reading(path):
+            name, vector = _vector(export.workspaces[path]) or ("w", np.empty(0))
+            weights = np.zeros(len(spots))
+            span = spans.get(path, slice(None))
+            if len(vector) != len(weights[span]):
+                raise InputError(
+                    f"{name} has {len(vector):,} weights, but the matrix has "
+                    f"{len(weights[span]):,} spots. Save each plan's weights with its dij."
+                )
+            weights[span] = _checked(vector, name)
+        stored.append(
+            StoredWeights(str(path), weights, tuple(np.unique(spots.beam[weights > 0]).tolist()))
+        )
+    return tuple(stored)
