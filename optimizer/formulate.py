@@ -15,7 +15,7 @@ from dicom_bridge.parallel import thread_map
 from dicom_bridge.protocol import PlanSpec, Protocol
 from dicom_bridge.ranks import covered_count
 from optimizer.metrics import limit_voxels, maximum_voxels
-from optimizer.problem import LimitGoal, PlanMatrix, Problem, TargetGoal
+from optimizer.problem import LimitGoal, Organ, PlanMatrix, Problem, TargetGoal
 
 # Weights per voxel, against 1 for a target voxel's squared error in units of the prescription.
 # A target's own hot spots: squared excess over this share of its prescription.
@@ -68,7 +68,8 @@ def formulate(case: Case, protocol: Protocol) -> Formulation:
             beside[ndimage.binary_dilation(mask)] = target.dose_per_fraction
     inside = prescribed > 0
 
-    price = emphasis.conformity * _RING_PRICE * _ring(inside, grid)
+    ring = _ring(inside, grid)
+    price = emphasis.conformity * _RING_PRICE * ring
     price += emphasis.sparing * _TISSUE_PRICE
     organs = [limit_voxels(case, protocol, limit) for limit in protocol.limits]
     in_organs = np.unique(np.concatenate([np.empty(0, int), *organs]))
@@ -78,10 +79,13 @@ def formulate(case: Case, protocol: Protocol) -> Formulation:
     price[inside] = 0
 
     near = np.flatnonzero(inside | (beside > 0))
+    spared = {limit.structure: own for limit, own in zip(protocol.limits, organs, strict=True)}
+    if protocol.chooses_schedule and not spared:
+        in_organs = spared[""] = np.flatnonzero((ring > 0) & ~inside)
     voxels = np.concatenate([near, np.setdiff1d(in_organs, near, assume_unique=True)])
     row_of = np.full(grid.size, -1, np.int32)
     row_of[voxels] = np.arange(len(voxels))
-    least, most = spot_bounds(case.spots, protocol)
+    least, most = spot_bounds(case.spots, protocol.delivery, protocol.machine)
     columns = tuple(case.spots.of_beams(plan.beams) for plan in protocol.plans)
 
     def read(item: tuple[PlanSpec, Indices]) -> PlanMatrix:
@@ -117,6 +121,7 @@ def formulate(case: Case, protocol: Protocol) -> Formulation:
             LimitGoal(row_of[own], limit.kind, limit.bed, quadratic(limit.structure), limit.volume)
             for limit, own in zip(protocol.limits, organs, strict=True)
         ),
+        organs=tuple(Organ(row_of[own], quadratic(name)) for name, own in spared.items()),
     )
     for number, plan in enumerate(problem.plans, 1):
         for goal, target in zip(problem.targets, protocol.targets, strict=True):

@@ -52,15 +52,16 @@ def _target_goals(
     case: Case, protocol: Protocol, plans: Sequence[Plan], target: Target
 ) -> Iterator[Goal]:
     name, voxels = target.structure, case.voxels(target.structure)
-    each = " in every plan" if len(plans) > 1 else ""
     doses = fraction_doses(plans, protocol, voxels)
     covered = min(coverage_value(dose, target.coverage) for dose in doses)
-    quantity = f"D{target.coverage:g}% per fraction{each}"
+    quantity = f"D{target.coverage:g}% of every fraction"
     yield Goal(name, "coverage", quantity, "Gy(RBE)", ">=", target.dose_per_fraction, covered)
     own = maximum_voxels(case, protocol, target)
     if own.size:
         hottest = 100 * fraction_doses(plans, protocol, own).max() / target.dose_per_fraction
-        quantity = f"max dose{each}" + (" outside higher targets" if len(own) < len(voxels) else "")
+        quantity = "max dose of any fraction" + (
+            " outside higher targets" if len(own) < len(voxels) else ""
+        )
         yield Goal(name, "max_dose", quantity, "%", "<=", target.max_dose, float(hottest))
     if target.min_bed is not None:
         bed = coverage_value(structure_bed(plans, protocol, name, voxels), target.coverage)
@@ -69,7 +70,7 @@ def _target_goals(
 
 def _spot_goals(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterator[Goal]:
     """The bounds may differ by energy, so each row shows the spot nearest to its own bound."""
-    least, most = spot_bounds(case.spots, protocol)
+    least, most = spot_bounds(case.spots, protocol.delivery, protocol.machine)
     used = np.concatenate([np.flatnonzero(plan.protons) for plan in plans])
     protons = np.concatenate([plan.protons[plan.protons > 0] for plan in plans])
     if least[used].any():

@@ -50,6 +50,14 @@ class LimitGoal:
 
 
 @dataclass(frozen=True, eq=False)
+class Organ:
+    """Tissue whose mean BED a choice of schedule is to lower."""
+
+    rows: Indices
+    quadratic: float
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """`pull`, `aim`, `push` and `cap` describe the first rows, which hold all target rows."""
 
@@ -60,6 +68,7 @@ class Problem:
     cap: Floats
     targets: tuple[TargetGoal, ...] = ()
     limits: tuple[LimitGoal, ...] = ()
+    organs: tuple[Organ, ...] = ()
 
     @property
     def rows(self) -> int:

@@ -1,0 +1,89 @@
+"""The table that sets plan sets of one case side by side."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dicom_bridge.planset import PlanSet
+from exporters.tables import goal_value
+
+ARM_NAMES = {"multi-impt": "Multi-IMPT", "arc": "ARC", "impt": "IMPT"}
+ARC_CAVEAT = (
+    "ARC here is the paper's: every angle in every fraction, with no energy sequencing. It is timed "
+    "as static beams, so a sequenced arc would be much quicker. IMPT is the first plan's beams "
+    "throughout."
+)
+
+
+@dataclass(frozen=True)
+class Row:
+    """`values` and `missed` are by arm."""
+
+    structure: str
+    quantity: str
+    unit: str
+    bound: str
+    values: dict[str, float]
+    missed: tuple[str, ...] = ()
+    decimals: int = 2
+
+    def cell(self, arm: str) -> str:
+        value = self.values[arm]
+        text = goal_value(value) if self.bound else f"{value:,.{self.decimals}f}"
+        return text + " MISSED" * (arm in self.missed)
+
+
+def _per_fraction(plan_set: PlanSet, figure: str) -> float:
+    values = [getattr(delivery, figure) for delivery in plan_set.delivery]
+    return float(np.average(values, weights=[plan.fractions for plan in plan_set.plans]))
+
+
+def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
+    first = next(iter(arms.values()))
+    rows = []
+
+    def add(
+        structure: str, quantity: str, unit: str, values: Iterable[float], decimals: int
+    ) -> None:
+        by_arm = dict(zip(arms, values, strict=True))
+        rows.append(Row(structure, quantity, unit, "", by_arm, decimals=decimals))
+
+    for targets in zip(*(arm.targets for arm in arms.values()), strict=True):
+        name = targets[0].structure
+        add(name, "conformity index", "", [t.conformity_index for t in targets], 3)
+        add(name, "Dmax of the course", "%", [t.max_course_dose_percent for t in targets], 2)
+    for goals in zip(*(arm.goals for arm in arms.values()), strict=True):
+        goal, by_arm = goals[0], dict(zip(arms, goals, strict=True))
+        missed = tuple(name for name, own in by_arm.items() if not own.met)
+        if missed or goal.kind not in ("min_spot", "max_spot"):
+            bound = f"{goal.relation} {goal_value(goal.asked)}"
+            values = {name: own.reached for name, own in by_arm.items()}
+            rows.append(Row(goal.structure, goal.quantity, goal.unit, bound, values, missed))
+    listed = {(row.structure, row.quantity) for row in rows}
+    organs = {limit.structure for limit in first.protocol.limits}
+    organs |= {s.name for s in first.case.anatomy.structures if s.role == "body"}
+    for figures in zip(*(arm.structures for arm in arms.values()), strict=True):
+        for quantity, figure in (("mean BED", "mean_bed"), ("max BED", "max_bed")):
+            if (name := figures[0].structure) in organs and (name, quantity) not in listed:
+                add(name, quantity, "Gy", [getattr(own, figure) for own in figures], 2)
+    add("Patient", "integral dose", "Gy(RBE) L", [a.integral_dose_gy_l for a in arms.values()], 2)
+    time = "delivery time" + ("" if first.delivery[0].includes_beam_on else ", without beam-on")
+    for quantity, unit, figure in (
+        ("spots", "", "spots"),
+        ("energy layers", "", "energy_layers"),
+        ("energy switches up", "", "switches_up"),
+        ("energy switches down", "", "switches_down"),
+        (time, "s", "seconds"),
+    ):
+        add("Per fraction", quantity, unit, [_per_fraction(a, figure) for a in arms.values()], 1)
+    return rows
+
+
+def comparison_text_rows(arms: Mapping[str, PlanSet]) -> list[list[str]]:
+    headings = ["structure", "quantity", "unit", "bound", *(ARM_NAMES[name] for name in arms)]
+    rows = comparison_rows(arms)
+    return [
+        headings,
+        *([r.structure, r.quantity, r.unit, r.bound, *map(r.cell, arms)] for r in rows),
+    ]

@@ -1,0 +1,134 @@
+"""What every DICOM object that we write has in common."""
+
+import hashlib
+import io
+import re
+import uuid
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from pydicom import config, uid
+from pydicom.datadict import dictionary_VR, tag_for_keyword
+from pydicom.dataelem import DataElement
+from pydicom.dataset import Dataset, FileMetaDataset
+
+from dicom_bridge.patient import IDENTITY_KEYWORDS, Identity, Reference
+from dicom_bridge.version import VERSION
+
+_LONGEST = {"SH": 16, "LO": 64, "PN": 64, "ST": 1024}
+_FORMS = {
+    "DA": r"\d{4}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])",
+    "TM": r"([01]\d|2[0-3])([0-5]\d([0-6]\d(\.\d{1,6})?)?)?",
+    "CS": r"[MFO]",
+}
+
+
+def new_uid(*content: str) -> str:
+    """A random UID, or one that is the same for the same `content`."""
+    value = uuid.uuid5(uuid.NAMESPACE_OID, "\n".join(content)) if content else uuid.uuid4()
+    return f"2.25.{value.int}"
+
+
+def digest(*parts: bytes) -> str:
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(part)
+    return total.hexdigest()
+
+
+def decimal(value: float) -> str:
+    """A decimal string, which DICOM limits to 16 characters."""
+    return next(t for n in range(12, 0, -1) if len(t := f"{value + 0.0:.{n}g}") <= 16)
+
+
+def fit(text: str, representation: str) -> str:
+    """Text within its length in bytes, without control characters or the value separator."""
+    text = re.sub(r"[\x00-\x1f\x7f\\]", " ", text)
+    return text.encode(errors="replace")[: _LONGEST[representation]].decode(errors="ignore").strip()
+
+
+def item(**attributes: Any) -> Dataset:
+    """A dataset from keywords. Numbers for DS, and all text, are made to fit."""
+    dataset = Dataset()
+    for keyword, value in attributes.items():
+        tag = tag_for_keyword(keyword)
+        assert tag is not None, keyword
+        representation = dictionary_VR(tag)
+        if representation == "DS" and value is not None and not isinstance(value, str):
+            value = [decimal(v) for v in value] if isinstance(value, Iterable) else decimal(value)
+        elif representation in _LONGEST:
+            value = fit(value, representation)
+        # Others' UIDs must be repeated to the letter, even where they break the rules.
+        mode = config.IGNORE if representation == "UI" else config.RAISE
+        dataset.add(DataElement(tag, representation, value, validation_mode=mode))
+    return dataset
+
+
+def referring_to(reference: Reference, **attributes: Any) -> Dataset:
+    return item(
+        ReferencedSOPClassUID=reference.class_uid,
+        ReferencedSOPInstanceUID=reference.instance_uid,
+        **attributes,
+    )
+
+
+@dataclass(frozen=True)
+class Study:
+    """The patient and study that objects join."""
+
+    identity: Identity
+    position: str
+    created: datetime = field(default_factory=datetime.now)
+
+    @staticmethod
+    def of(identity: Identity, position: str, fingerprint: str) -> "Study":
+        """What is unknown is derived from `fingerprint`, so runs on one case share a study."""
+        if not identity.study_uid:
+            label = f"MI-{fingerprint[:10].upper()}"
+            identity = replace(
+                identity,
+                study_uid=new_uid("study", fingerprint),
+                patient_id=identity.patient_id or label,
+                patient_name=identity.patient_name or f"Unidentified^{label}",
+            )
+        frame = identity.frame_uid or new_uid("frame", fingerprint)
+        return Study(replace(identity, frame_uid=frame), position)
+
+    @property
+    def date(self) -> str:
+        return self.created.strftime("%Y%m%d")
+
+    @property
+    def time(self) -> str:
+        return self.created.strftime("%H%M%S")
+
+    def new_object(self, class_uid: str, instance_uid: str, **attributes: Any) -> Dataset:
+        shared = {}
+        for name, keyword in IDENTITY_KEYWORDS.items():
+            value, form = getattr(self.identity, name), _FORMS.get(dictionary_VR(keyword), "(?s).*")
+            shared[keyword] = value if re.fullmatch(form, value) else ""
+        if not shared["StudyDescription"]:
+            del shared["StudyDescription"]
+        return item(
+            SpecificCharacterSet="ISO_IR 192",
+            SOPClassUID=class_uid,
+            SOPInstanceUID=instance_uid,
+            Manufacturer="multi-impt",
+            ManufacturerModelName="multi-impt (research, not a medical device)",
+            SoftwareVersions=VERSION,
+            **shared,
+            **attributes,
+        )
+
+
+def save(dataset: Dataset, path: Path) -> Reference:
+    """Implicit VR: an explicit length field holds only 8,191 spots of a layer."""
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
+    encoded = io.BytesIO()  # pydicom would bury a disk error in its own
+    dataset.save_as(encoded, enforce_file_format=True)
+    path.write_bytes(encoded.getbuffer())
+    return Reference(str(dataset.SOPClassUID), str(dataset.SOPInstanceUID))

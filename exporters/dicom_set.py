@@ -1,0 +1,85 @@
+"""The linked DICOM objects of a plan set."""
+
+import shutil
+from pathlib import Path
+
+from dicom_bridge.beams import spot_table
+from dicom_bridge.case import Case
+from dicom_bridge.patient import Reference
+from dicom_bridge.planset import PlanSet
+from dicom_bridge.structures import VoxelStructure
+from dicom_bridge.volumes import CourseVolumes
+from exporters.ct_series import write_ct
+from exporters.dicom_base import Study, digest, new_uid
+from exporters.rt_dose import write_course, write_dose
+from exporters.rt_ion_plan import IonPlanWriter
+from exporters.rt_struct import write_structure_set
+
+
+def _study(case: Case) -> Study:
+    anatomy = case.anatomy
+    content = anatomy.ct.hu if anatomy.ct else spot_table(case.beams, case.spots)
+    fingerprint = "" if anatomy.ct and anatomy.ct.files else digest(content.tobytes())
+    fingerprint = digest(
+        f"{fingerprint} {case.ct_grid} {anatomy.identity} {anatomy.position}".encode()
+    )
+    return Study.of(anatomy.identity, anatomy.position, fingerprint)
+
+
+def _write_anatomy(plan_set: PlanSet, study: Study, folder: Path) -> Reference | None:
+    """Returns the structure set that the plans refer to."""
+    case, supplied = plan_set.case, plan_set.case.anatomy.structure_set
+    ct = write_ct(case.anatomy.ct, study, folder) if case.anatomy.ct else None
+    own = [s for s in case.anatomy.structures if isinstance(s, VoxelStructure)]
+    if supplied is None:
+        return write_structure_set(own, case.ct_grid, ct, study, folder / "RS.dcm") if own else None
+    shutil.copyfile(supplied.path, folder / "RS.dcm")
+    # A viewer must be able to show every structure that has a goal.
+    if judged := [s for s in own if s.name in plan_set.protocol.structures]:
+        write_structure_set(judged, case.ct_grid, ct, study, folder / "RS_cst.dcm")
+    return supplied.reference
+
+
+def write_dicom(
+    folder: Path, plan_set: PlanSet, volumes: CourseVolumes, per_fraction: bool
+) -> list[str]:
+    """Returns the name of the plan file for each fraction."""
+    folder.mkdir()
+    study, biology = _study(plan_set.case), plan_set.protocol.biology
+    structures = _write_anatomy(plan_set, study, folder)
+    writers = {plan: IonPlanWriter(plan_set, plan, study) for plan in plan_set.plans}
+    doses = dict(zip(plan_set.plans, volumes.fraction_doses, strict=True))
+    if per_fraction:
+        entries = [
+            (plan, 1, f"fraction_{n:03}", f"Fx {n} plan {plan.number}")
+            for n, plan in enumerate(plan_set.schedule, 1)
+        ]
+    else:
+        entries = [
+            (plan, plan.fractions, f"plan_{plan.number:02}", f"Plan {plan.number}")
+            for plan in plan_set.plans
+        ]
+    series, references, is_effective = new_uid(), [], biology.rbe != 1
+    for number, (plan, fractions, stem, label) in enumerate(entries, 1):
+        path = folder / f"RP_{stem}.dcm"
+        references.append(writers[plan].write(path, label, fractions, number, series, structures))
+        write_dose(
+            folder / f"RD_{stem}.dcm",
+            fractions * doses[plan],
+            *(volumes.grid, study, references[-1:], 10 + number),
+            f"Dose of {label}, {fractions} fraction{'s' * (fractions > 1)}",
+            f"Physical dose times RBE {biology.rbe:g}",
+            is_effective=is_effective,
+        )
+    write_course(
+        folder,
+        volumes,
+        biology,
+        study,
+        references,
+        is_effective=is_effective,
+        with_dose=len(entries) > 1,
+    )
+    if per_fraction:
+        return [f"RP_{stem}.dcm" for _, _, stem, _ in entries]
+    return [f"RP_plan_{plan.number:02}.dcm" for plan in plan_set.schedule]

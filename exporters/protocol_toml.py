@@ -1,0 +1,93 @@
+"""A protocol as TOML: the record of a run, and the commented starting point from `init`."""
+
+import json
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from dicom_bridge.case import Case
+from dicom_bridge.errors import printable
+from dicom_bridge.protocol import Limit, PlanSpec, Protocol
+from dicom_bridge.version import PROTOCOL_FORMAT
+
+_COMMENTS = {
+    "schedule": '"optimise" chooses how often each plan is given',
+    "dose_per_fraction": "Gy(RBE), in one fraction",
+    "coverage": "percent of the volume that gets it, in every plan",
+    "max_dose": "hottest voxel, percent of the prescription",
+    "alpha_beta": "Gy, for all tissue not listed under structure_alpha_beta",
+    "rbe": "BED = sum of rbe*d + (rbe_quadratic*d)^2 / alpha_beta",
+    "min_spot_protons": "a spot has none, or at least this many in a fraction",
+    "volume": "percent of the structure that may exceed the bound",
+    "dose": "Gy(RBE) over the course, as if in equal fractions; or give bed",
+    "bed": "Gy over the course",
+    "conformity": "factors on the built-in terms; 0 turns one off",
+}
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, float):
+        return str(int(value)) if value % 1 == 0 and value < 1e15 else repr(float(value))
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _table(heading: str, values: dict[str, Any], commented: bool) -> str:
+    lines = [heading] if heading else []
+    for key, value in values.items():
+        if value not in (None, "", ()):
+            note = f"  # {_COMMENTS[key]}" if commented and key in _COMMENTS else ""
+            lines.append(f"{key} = {_value(value)}{note}")
+    return "\n".join(lines)
+
+
+def _plan(plan: PlanSpec, case: Case, is_free: bool) -> dict[str, Any]:
+    """By angle, unless an angle would also mean a beam at another isocentre."""
+    own = [case.beams[k] for k in plan.beams]
+    meant = [
+        k for beam in own for k, b in enumerate(case.beams) if b.has_angles(beam.gantry, beam.couch)
+    ]
+    beams: dict[str, Any] = {"gantry": [b.gantry for b in own], "couch": [b.couch for b in own]}
+    if meant != list(plan.beams):
+        beams = {"beams": [k + 1 for k in plan.beams]}
+    return beams | {"fractions": None if is_free else plan.fractions}
+
+
+def _limit(limit: Limit) -> dict[str, Any]:
+    return {
+        "structure": limit.structure,
+        "kind": limit.kind,
+        "volume": limit.volume if limit.kind == "volume" else None,
+        "bed": limit.bed if limit.dose is None else None,
+        "dose": limit.dose,
+        "exclude_target": limit.exclude_target,
+    }
+
+
+def _tables(protocol: Protocol, case: Case) -> Iterator[tuple[str, dict[str, Any]]]:
+    course = {name: getattr(protocol, name) for name in ("fractions", "schedule", "max_plans")}
+    yield "", {"format_version": PROTOCOL_FORMAT, **course}
+    yield from (("[[target]]", asdict(target)) for target in protocol.targets)
+    biology = asdict(protocol.biology)
+    overrides = biology.pop("structure_alpha_beta")
+    yield "[biology]", biology
+    if overrides:
+        yield "[biology.structure_alpha_beta]", {_value(name): v for name, v in overrides.items()}
+    yield "[delivery]", asdict(protocol.delivery)
+    is_free = protocol.schedule == "optimise" or protocol.max_plans is not None
+    yield from (("[[plan]]", _plan(plan, case, is_free)) for plan in protocol.plans)
+    yield from (("[[limit]]", _limit(limit)) for limit in protocol.limits)
+    for name in ("objective", "machine", "timing"):
+        yield f"[{name}]", asdict(getattr(protocol, name))
+
+
+def protocol_toml(
+    protocol: Protocol, case: Case, remarks: Sequence[str], commented: bool = False
+) -> str:
+    """`remarks` open the file as comments. They may hold names from files, so they are tamed."""
+    tamed = map(printable, remarks)
+    opening = [f"# {line}" for remark in tamed for line in textwrap.wrap(remark, 96) or [""]]
+    tables = (_table(heading, values, commented) for heading, values in _tables(protocol, case))
+    return "\n\n".join(["\n".join(opening), *tables]) + "\n"

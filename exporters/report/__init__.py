@@ -1,0 +1,2 @@
+def write_report(path, arms, files):
+    path.write_text("")

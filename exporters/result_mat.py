@@ -1,0 +1,51 @@
+"""result.mat: the weights, the schedule, and cubes in matRad's axis order."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from dicom_bridge.arrays import Floats
+from dicom_bridge.beams import PROTONS_PER_WEIGHT, spot_table
+from dicom_bridge.meterset import protons_per_meterset, spot_bounds
+from dicom_bridge.planset import PlanSet
+from dicom_bridge.version import RESULT_FORMAT, VERSION
+from dicom_bridge.volumes import CourseVolumes
+
+
+def _cube(volume: Floats) -> Floats:
+    return np.asfortranarray(volume.transpose(1, 2, 0), np.float32)
+
+
+def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol_text: str) -> None:
+    """Each cube is a variable of its own, since one variable holds at most 2 GB."""
+    case, protocol, plans = plan_set.case, plan_set.protocol, plan_set.plans
+    least, most = spot_bounds(case.spots, protocol.delivery, protocol.machine)
+    rbe, grid = protocol.biology.rbe, volumes.grid
+    record = {
+        "formatVersion": float(RESULT_FORMAT),
+        "version": VERSION,
+        "weights": np.column_stack([plan.protons for plan in plans]) / PROTONS_PER_WEIGHT,
+        "inPlan": np.column_stack([np.isin(case.spots.beam, plan.beams) for plan in plans]),
+        "planNumbers": np.array([plan.number for plan in plans], float),
+        "fractions": np.array(volumes.counts, float),
+        "schedule": np.array([plans.index(plan) + 1 for plan in plan_set.schedule], float),
+        "goalsMet": plan_set.goals_met,
+        "RBE": rbe,
+        "spots": spot_table(case.beams, case.spots),
+        "protonsPerMeterset": protons_per_meterset(case.spots, protocol.machine)[1],
+        "minProtons": least,
+        "maxProtons": most,
+        "grid": {"x": grid.x, "y": grid.y, "z": grid.z},
+        "protocolUtf8": np.frombuffer(protocol_text.encode(), np.uint8),
+    }
+    with path.open("wb") as file:
+        # scipy writes the file's header only at position 0, so further calls append variables.
+        def put(name: str, value: object) -> None:
+            scipy.io.savemat(file, {name: value}, do_compression=True, oned_as="column")
+
+        put("multiImpt", record)
+        put("courseDose", _cube(volumes.course_dose))
+        put("BED", _cube(volumes.bed))
+        for number, dose in enumerate(volumes.fraction_doses, 1):
+            put(f"physicalDose_plan{number}", _cube(dose / np.float32(rbe)))

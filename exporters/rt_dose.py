@@ -1,0 +1,112 @@
+"""RT Dose files: dose, BED and EQD2."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from pydicom import uid
+from pydicom.tag import Tag
+
+from dicom_bridge.arrays import Floats
+from dicom_bridge.biology import Biology
+from dicom_bridge.grid import Grid
+from dicom_bridge.patient import Reference
+from dicom_bridge.volumes import CourseVolumes
+from exporters.dicom_base import Study, item, new_uid, referring_to, save
+
+# 16 bits resolve 0.002% of the maximum, and some readers cannot open 32.
+_LEVELS = 65535
+
+
+def quantise(values: Floats) -> tuple[str, bytes]:
+    """DoseGridScaling, rounded up so that the maximum fits, and the pixels for it."""
+    scaling = f"{max(float(values.max()), 1e-6) / _LEVELS * (1 + 1e-6):.7e}"
+    return scaling, np.rint(values / np.float32(scaling)).astype("<u2").tobytes()
+
+
+def write_dose(
+    path: Path,
+    values: Floats,
+    grid: Grid,
+    study: Study,
+    plans: Sequence[Reference],
+    series_number: int,
+    description: str,
+    comment: str,
+    *,
+    is_effective: bool,
+    is_biological: bool = False,
+) -> Reference:
+    """Each volume is a series of its own, so that a viewer lists it under its description."""
+    scaling, pixels = quantise(values)
+    dx, dy, dz = grid.spacing_mm
+    dataset = study.new_object(
+        uid.RTDoseStorage,
+        new_uid(),
+        Modality="RTDOSE",
+        SeriesInstanceUID=new_uid(),
+        SeriesNumber=series_number,
+        SeriesDescription=description,
+        OperatorsName="",
+        InstanceNumber=1,
+        ContentDate=study.date,
+        ContentTime=study.time,
+        ImagePositionPatient=[grid.x[0], grid.y[0], grid.z[0]],
+        ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
+        PixelSpacing=[dy, dx],
+        SliceThickness=dz,
+        SamplesPerPixel=1,
+        PhotometricInterpretation="MONOCHROME2",
+        Rows=len(grid.y),
+        Columns=len(grid.x),
+        NumberOfFrames=len(grid.z),
+        FrameIncrementPointer=Tag("GridFrameOffsetVector"),
+        GridFrameOffsetVector=np.round(grid.z - grid.z[0], 6),
+        BitsAllocated=16,
+        BitsStored=16,
+        HighBit=15,
+        PixelRepresentation=0,
+        DoseUnits="GY",
+        DoseType="EFFECTIVE" if is_effective or is_biological else "PHYSICAL",
+        DoseComment=comment,
+        DoseSummationType="MULTI_PLAN" if len(plans) > 1 else "PLAN",
+        DoseGridScaling=scaling,
+        ReferencedRTPlanSequence=[referring_to(plan) for plan in plans],
+    )
+    if is_biological:
+        meaning = "Composed with radiobiological effects"
+        dataset.DerivationCodeSequence = [
+            item(CodeValue="121377", CodingSchemeDesignator="DCM", CodeMeaning=meaning)
+        ]
+    dataset.add_new("PixelData", "OW", pixels)
+    return save(dataset, path)
+
+
+def write_course(
+    folder: Path,
+    volumes: CourseVolumes,
+    biology: Biology,
+    study: Study,
+    plans: Sequence[Reference],
+    *,
+    is_effective: bool,
+    with_dose: bool,
+) -> None:
+    """The whole course's BED and EQD2 and, `with_dose`, its summed dose."""
+    where, course = (volumes.grid, study, plans), f"{sum(volumes.counts)} fractions"
+    if with_dose:
+        unit = "Gy(RBE)" if is_effective else "Gy"
+        texts = f"Course dose, {course}", f"Sum of all plans, in {unit}"
+        write_dose(
+            folder / "RD_course.dcm",
+            volumes.course_dose,
+            *where,
+            4,
+            *texts,
+            is_effective=is_effective,
+        )
+    alpha_beta = biology.describe_alpha_beta()
+    for number, name, values in ((5, "BED", volumes.bed), (6, "EQD2", volumes.eqd2)):
+        texts = f"{name}, {alpha_beta}, {course}", f"{name}, not dose; {alpha_beta}"
+        path = folder / f"RD_{name.lower()}.dcm"
+        write_dose(path, values, *where, number, *texts, is_effective=True, is_biological=True)

@@ -1,0 +1,67 @@
+"""summary.json"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from dicom_bridge.planset import PlanSet
+from dicom_bridge.version import DISCLAIMER, SUMMARY_FORMAT, VERSION
+from exporters.tables import angles
+
+
+@dataclass(frozen=True)
+class InputFile:
+    path: str
+    bytes: int
+    sha256: str
+
+
+def write_summary(folder: Path, kind: str, content: Mapping[str, Any]) -> None:
+    opening = {
+        "format_version": SUMMARY_FORMAT,
+        "kind": kind,
+        "version": VERSION,
+        "disclaimer": DISCLAIMER,
+    }
+    text = json.dumps(opening | dict(content), indent=2, allow_nan=False)
+    (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+
+
+def list_files(folder: Path) -> list[str]:
+    return sorted(
+        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
+    )
+
+
+def describe(plan_set: PlanSet) -> dict[str, Any]:
+    """The results, without anything about files."""
+    solver, choice = plan_set.solver, plan_set.schedule_choice
+    return {
+        "goals_met": plan_set.goals_met,
+        "verdict": plan_set.verdict,
+        "goals": [asdict(goal) | {"met": goal.met} for goal in plan_set.goals],
+        "fractions": plan_set.protocol.fractions,
+        "biology": asdict(plan_set.protocol.biology),
+        "plans": [
+            {"plan": plan.number, "fractions": plan.fractions, "angles": angles(plan_set, plan)}
+            | asdict(delivery)
+            for plan, delivery in zip(plan_set.plans, plan_set.delivery, strict=True)
+        ],
+        "metrics": {
+            "targets": [asdict(figures) for figures in plan_set.targets],
+            "structures": [asdict(figures) for figures in plan_set.structures],
+            "integral_dose_gy_l": plan_set.integral_dose_gy_l,
+        },
+        "solver": solver
+        and {
+            "status": solver.status,
+            "iterations": solver.iterations,
+            "primal_residual": solver.history[-1].primal_residual,
+            "dual_residual": solver.history[-1].dual_residual,
+            "u_steps": solver.u_steps,
+        },
+        "schedule_choice": choice and asdict(choice) | {"gain": choice.gain},
+        "notices": plan_set.notices,
+    }

@@ -1,0 +1,67 @@
+"""CSV files, and tables for the terminal."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple
+from pathlib import Path
+
+from dicom_bridge.geometry import machine_angles
+from dicom_bridge.planset import Goal, Plan, PlanSet, StructureFigures
+
+STRUCTURE_HEADINGS = (
+    *("structure", "volume cc", "mean dose Gy", "D95% Gy", "max dose Gy"),
+    *("mean BED Gy", "max BED Gy"),
+)
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet runs a cell that starts like a formula; an apostrophe keeps it text."""
+    is_risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_risky else cell
+
+
+def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([headings, *(map(_as_text, row) for row in rows)])
+
+
+def text_table(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
+    """The first row is the headings. Columns not in `left` are aligned right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(
+            cell.ljust(width) if k in left else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in (rows[0], ["-" * width for width in widths], *rows[1:])
+    ]
+    return "\n".join(lines)
+
+
+def angles(plan_set: PlanSet, plan: Plan) -> str:
+    """The machine's angles of the beams that have weight."""
+    case = plan_set.case
+    used = set(case.spots.beam[plan.protons > 0].tolist())
+    pairs = (machine_angles(case.beams[k], case.anatomy.position) for k in plan.beams if k in used)
+    return "; ".join(f"{g:g}" + (f" (couch {couch:g})" if couch else "") for g, couch in pairs)
+
+
+def goal_value(value: float) -> str:
+    return (
+        f"{value:.4g}"
+        if abs(value) >= 1e4 or 0 < abs(value) < 0.1
+        else f"{value:.{3 if value < 10 else 2}f}"
+    )
+
+
+def goal_rows(goals: Iterable[Goal]) -> list[list[str]]:
+    rows = [["structure", "goal", "unit", "asked", "reached", "met"]]
+    for g in goals:
+        asked = f"{g.relation} {goal_value(g.asked)}"
+        rows.append([g.structure, g.quantity, g.unit, asked, goal_value(g.reached), g.verdict])
+    return rows
+
+
+def structure_rows(figures: Iterable[StructureFigures]) -> list[list[str]]:
+    body = ([f.structure, *(f"{value:.2f}" for value in astuple(f)[1:])] for f in figures)
+    return [list(STRUCTURE_HEADINGS), *body]
