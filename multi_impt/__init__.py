@@ -1,0 +1,61 @@
+"""Alternating IMPT plans, optimised together on cumulative BED: matRad exports in, DICOM out.
+
+Research software, not a medical device. The public API is what `__all__` lists; docs/api.md
+describes it. Names load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dicom_bridge.errors import InputError, MultiImptError, OutputError, SendError
+from dicom_bridge.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from dicom_bridge.planset import Goal, Plan, PlanSet, StructureFigures
+    from exporters.dicom_store import SendReport
+    from multi_impt.commands.bed import BedResult, bed
+    from multi_impt.commands.compare import compare
+    from multi_impt.commands.convert import convert
+    from multi_impt.commands.demo import demo
+    from multi_impt.commands.init import init
+    from multi_impt.commands.inspect import inspect
+    from multi_impt.commands.plan import plan
+    from multi_impt.commands.send import send
+    from multi_impt.commands.validate import Validation, validate
+
+__all__ = [
+    "BedResult",
+    "Goal",
+    "InputError",
+    "MultiImptError",
+    "OutputError",
+    "Plan",
+    "PlanSet",
+    "SendError",
+    "SendReport",
+    "StructureFigures",
+    "Validation",
+    "__version__",
+    "bed",
+    "compare",
+    "convert",
+    "demo",
+    "init",
+    "inspect",
+    "plan",
+    "send",
+    "validate",
+]
+
+_HOMES = {
+    **dict.fromkeys(("Goal", "Plan", "PlanSet", "StructureFigures"), "dicom_bridge.planset"),
+    "SendReport": "exporters.dicom_store",
+    "BedResult": "multi_impt.commands.bed",
+    "Validation": "multi_impt.commands.validate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'multi_impt' has no attribute {name!r}")
+    return getattr(import_module(_HOMES.get(name, f"multi_impt.commands.{name}")), name)

@@ -1,0 +1,5 @@
+import sys
+
+from multi_impt.cli import main
+
+sys.exit(main())

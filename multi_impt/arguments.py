@@ -1,0 +1,107 @@
+"""The command line's grammar. It imports nothing heavy, so that --help answers at once."""
+
+import argparse
+
+from dicom_bridge.version import DISCLAIMER, VERSION
+
+_EPILOGUE = f"""\
+exit status: 0 done; 1 validate found a fault, or send failed; 2 bad input or usage;
+3 files written, but a goal is missed.
+
+{DISCLAIMER}"""
+
+
+def _inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help=".mat files, DICOM files, or folders of either"
+    )
+    _choices(parser)
+
+
+def _choices(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--ct-series", metavar="WHICH", help="of several: UID, description or folder"
+    )
+    parser.add_argument("--structure-set", metavar="WHICH", help="of several: UID, label or file")
+
+
+def _output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--out", required=True, help="the folder to write")
+    parser.add_argument(
+        "--force", action="store_true", help="replace OUT, and all in it, if it exists"
+    )
+
+
+def _job(parser: argparse.ArgumentParser, protocol_help: str) -> None:
+    _inputs(parser)
+    parser.add_argument("-p", "--protocol", help=protocol_help)
+    _output(parser)
+    parser.add_argument(
+        "--grid",
+        choices=("dose", "ct"),
+        default="dose",
+        help="the voxels of the volumes (default: dose)",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="multi-impt",
+        description="Alternating IMPT plans, optimised together on cumulative BED.",
+        epilog=_EPILOGUE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, job: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=job, description=f"{job[0].upper()}{job[1:]}.")
+
+    _output(command("demo", "make a built-in phantom's export and plan it"))
+    inspect = command("inspect", "say what the input holds and what is missing")
+    _inputs(inspect)
+    inspect.add_argument("--json", action="store_true", help="print JSON")
+    _inputs(command("init", "print a commented protocol that fits the input"))
+    for name, job, default in (
+        ("plan", "optimise and export a plan set", "what init prints"),
+        ("convert", "export weights that exist (resultGUI.w, result.mat)", "no goals"),
+        ("compare", "plan multi-IMPT beside ARC and single-plan IMPT", "what init prints"),
+    ):
+        planning = command(name, job)
+        _job(planning, f"a TOML protocol (default: {default})")
+        planning.add_argument(
+            "--per-fraction", action="store_true", help="one RT Ion Plan for each fraction"
+        )
+
+    validate = command("validate", "check an exported set from its files")
+    validate.add_argument("out", metavar="OUT")
+    validate.add_argument(
+        "--against", nargs="+", metavar="INPUT", help="recompute dose with this export"
+    )
+    _choices(validate)
+
+    bed = command("bed", "accumulate BED and EQD2 from any system's RT Doses")
+    _job(bed, "a protocol whose [biology] to use")
+    bed.add_argument(
+        "--fractions",
+        action="append",
+        default=[],
+        metavar="[NAME=]N",
+        help="for doses without a plan; or, overriding, for the dose file or plan label NAME",
+    )
+    bed.add_argument(
+        "--alpha-beta",
+        action="append",
+        default=[],
+        metavar="[STRUCTURE=]GY",
+        help="for all tissue (default: 2), or for one structure",
+    )
+    bed.add_argument("--rbe", type=float, help="applied to PHYSICAL doses only (default: 1)")
+
+    send = command("send", "store a set on a DICOM node")
+    send.add_argument("out", metavar="OUT")
+    send.add_argument("--to", required=True, metavar="AET@HOST:PORT")
+    send.add_argument(
+        "--calling-title", default="MULTI_IMPT", metavar="AET", help="our own AE title"
+    )
+    return parser

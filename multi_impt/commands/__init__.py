@@ -1,0 +1,1 @@
+"""One module for each command. The command line only calls these and prints."""

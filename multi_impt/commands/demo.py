@@ -1,0 +1,54 @@
+"""`demo`: make a phantom's export and plan it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import scipy.io
+
+from dicom_bridge.planset import PlanSet
+from exporters.staging import check_destination, staged
+from importers.anatomy import Choice
+from importers.discovery import PathLike
+from multi_impt.commands.plan import planning_protocol
+from multi_impt.phantom import Phantom
+from multi_impt.pipeline import Job, export, optimise
+from multi_impt.run import Progress, Run
+
+_NOTICE = "For demonstration only: the dose comes from an analytic sketch of a proton beam."
+_PROTOCOL = """\
+fractions = 30
+
+[[target]]
+structure = "Target"
+dose_per_fraction = 2.0
+
+[delivery]
+min_spot_protons = 5e6
+
+[[limit]]
+structure = "Core"
+kind = "max"
+bed = 40
+
+[[limit]]
+structure = "Core"
+kind = "mean"
+bed = 12
+"""
+
+
+def demo(out: PathLike, *, force: bool = False, progress: Progress | None = None) -> PlanSet:
+    """Plan a built-in phantom. Its export and protocol are kept in the folder `input` of `out`."""
+    run, notices = Run(progress), [_NOTICE]
+    check_destination(Path(out), force)
+    with staged(Path(out), force) as folder:
+        run.say("Computing the phantom's matrix")
+        export_file, protocol = folder / "input" / "phantom.mat", folder / "input" / "protocol.toml"
+        export_file.parent.mkdir()
+        scipy.io.savemat(export_file, Phantom().workspace())
+        protocol.write_text(_PROTOCOL, encoding="utf-8")
+        job = Job.read(run, export_file, protocol, out, force, "dose", Choice())
+        files = [replace(f, path=Path(f.path).relative_to(folder).as_posix()) for f in job.files]
+        plan_set = optimise(run, job.case, planning_protocol(job, notices), notices)
+        export(run, replace(job, files=files), plan_set, folder, per_fraction=False)
+    return plan_set

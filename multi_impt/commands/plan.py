@@ -1,0 +1,44 @@
+"""`plan`: optimise and export."""
+
+from pathlib import Path
+
+from dicom_bridge.planset import PlanSet
+from dicom_bridge.protocol import Protocol
+from exporters.staging import staged
+from importers.anatomy import Choice
+from importers.discovery import PathLike, Paths
+from importers.protocol import resolve_protocol
+from multi_impt.commands.init import suggest_protocol
+from multi_impt.pipeline import Job, export, optimise
+from multi_impt.run import Progress, Run
+
+
+def planning_protocol(job: Job, notices: list[str]) -> Protocol:
+    if job.protocol_text is None:
+        notices.append("No protocol was given: the goals are those that `multi-impt init` prints.")
+        return suggest_protocol(job.case, notices)
+    return resolve_protocol(job.protocol_text, job.case, notices)
+
+
+def plan(
+    inputs: Paths,
+    out: PathLike,
+    protocol: PathLike | None = None,
+    *,
+    per_fraction: bool = False,
+    grid: str = "dose",
+    force: bool = False,
+    ct_series: str | None = None,
+    structure_set: str | None = None,
+    progress: Progress | None = None,
+) -> PlanSet:
+    """Optimise the plans together and write them to `out`.
+
+    A missed goal is no error: the files are written, and the result's `goals_met` is false.
+    """
+    run, notices = Run(progress), list[str]()
+    job = Job.read(run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set))
+    plan_set = optimise(run, job.case, planning_protocol(job, notices), notices)
+    with staged(Path(out), force) as folder:
+        export(run, job, plan_set, folder, per_fraction)
+    return plan_set

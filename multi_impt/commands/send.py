@@ -1,0 +1,38 @@
+"""`send`: store a set on a DICOM node."""
+
+import warnings
+from pathlib import Path
+
+from dicom_bridge.errors import InputError
+from exporters.dicom_store import Node, SendReport, store
+from importers.dicom_file import open_dicom
+from importers.discovery import PathLike, discover
+from multi_impt.run import Progress, Run
+
+# Some receivers refuse an object whose references they do not have yet.
+_ORDER = {"CT": 0, "RTSTRUCT": 1, "RTPLAN": 2}
+
+
+def send(
+    out: PathLike, to: str, *, calling_title: str = "MULTI_IMPT", progress: Progress | None = None
+) -> SendReport:
+    """Send the DICOM files of the set `out` to `AET@HOST:PORT`, over one association."""
+    node, folder = Node.parse(to), Path(out)
+    if (folder / "arc").is_dir() and (folder / "summary.json").exists():
+        raise InputError(
+            f"{out} is a comparison. Send one of its sets, such as {folder / 'multi-impt'}."
+        )
+    files = [
+        open_dicom(path)
+        for path in discover(folder / "dicom" if (folder / "dicom").is_dir() else folder).dicom
+    ]
+    if not files:
+        raise InputError(f"{out}: no DICOM file found.")
+    for file in files:
+        if not (file.reference.class_uid and file.reference.instance_uid):
+            raise InputError(f"{file.path}: it has no SOP class or instance UID.")
+    files.sort(key=lambda file: _ORDER.get(file.text("Modality"), len(_ORDER)))
+    with warnings.catch_warnings(action="ignore"):
+        return store(
+            [(file.path, file.dataset) for file in files], node, calling_title, Run(progress).say
+        )

@@ -1,0 +1,45 @@
+"""What every command keeps track of: its progress, its time, and the files that it read."""
+
+import hashlib
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dicom_bridge.parallel import thread_map
+from exporters.summary import InputFile
+
+Progress = Callable[[str], None]
+
+
+@dataclass
+class Run:
+    """One command's voice and stopwatch."""
+
+    progress: Progress | None = None
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    def say(self, message: str) -> None:
+        if self.progress:
+            self.progress(message)
+
+    def add(self, phase: str, seconds: float) -> None:
+        self.seconds[phase] = round(self.seconds.get(phase, 0) + seconds, 3)
+
+    @contextmanager
+    def phase(self, name: str, message: str) -> Iterator[None]:
+        self.say(message)
+        started = time.perf_counter()
+        yield
+        self.add(name, time.perf_counter() - started)
+
+
+def hash_files(paths: Iterable[Path]) -> list[InputFile]:
+    def hashed(path: Path) -> InputFile:
+        with path.open("rb") as file:
+            return InputFile(
+                str(path), path.stat().st_size, hashlib.file_digest(file, "sha256").hexdigest()
+            )
+
+    return thread_map(hashed, paths)

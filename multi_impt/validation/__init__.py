@@ -1,0 +1,1 @@
+"""The checks behind `validate`. Each yields its faults as sentences."""
