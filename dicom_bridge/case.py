@@ -1,6 +1,7 @@
 """A case: everything that the input files say, checked and joined."""
 
 import typing
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,14 +12,12 @@ from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.beams import Beam, Spots
 from dicom_bridge.grid import Grid
 from dicom_bridge.patient import Ct, Identity, StructureSet
+from dicom_bridge.protocol import Target
 from dicom_bridge.structures import Structure, name_key
 
 
 class Influence(typing.Protocol):
     """The dose-influence matrix, in physical Gy per weight. It is too large to hold whole."""
-
-    @property
-    def non_zeros(self) -> int: ...
 
     def extract(self, columns: Indices, voxels: Indices, price: Floats) -> tuple[csc_array, Floats]:
         """The rows `voxels` of the ascending `columns`, and each whole column times `price`."""
@@ -81,6 +80,12 @@ class Case:
         if structure not in self._voxels:
             self._voxels[structure] = np.flatnonzero(structure.mask(self.dose_grid))
         return self._voxels[structure]
+
+    def voxels_outside(self, structure: str, targets: Iterable[Target]) -> Indices:
+        voxels = self.voxels(structure)
+        for target in targets:
+            voxels = np.setdiff1d(voxels, self.voxels(target.structure), assume_unique=True)
+        return voxels
 
     def mask(self, structure: str | Structure) -> Mask:
         mask = np.zeros(self.dose_grid.size, bool)

@@ -1,9 +1,13 @@
 """A finished set of plans, and how it measures up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from dicom_bridge.arrays import Floats
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.biology import cumulative_bed
 from dicom_bridge.case import Case
 from dicom_bridge.delivery import DeliveryFigures
 from dicom_bridge.protocol import Protocol, rotation
@@ -21,6 +25,20 @@ class Plan:
     fractions: int
     protons: Floats
     physical_dose: Floats
+
+
+def fraction_doses(plans: Sequence[Plan], protocol: Protocol, voxels: Indices) -> Floats:
+    """RBE-weighted, a row for each plan."""
+    return protocol.biology.rbe * np.array([plan.physical_dose.ravel()[voxels] for plan in plans])
+
+
+def structure_bed(
+    plans: Sequence[Plan], protocol: Protocol, structure: str, voxels: Indices
+) -> Floats:
+    """BED in the voxels, with the structure's own alpha/beta."""
+    quadratic = protocol.biology.quadratic(protocol.biology.alpha_beta_of(structure))
+    counts = [plan.fractions for plan in plans]
+    return cumulative_bed(fraction_doses(plans, protocol, voxels), counts, quadratic)
 
 
 @dataclass(frozen=True)

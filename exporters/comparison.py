@@ -11,7 +11,7 @@ from exporters.tables import goal_value
 ARM_NAMES = {"multi-impt": "Multi-IMPT", "arc": "ARC", "impt": "IMPT"}
 ARC_CAVEAT = (
     "ARC here is the paper's: every angle in every fraction, with no energy sequencing. It is timed "
-    "as static beams, so a sequenced arc would be much quicker. IMPT is the first plan's beams "
+    "as static beams, so a sequenced arc could be much quicker. IMPT is the first plan's beams "
     "throughout."
 )
 
@@ -32,6 +32,18 @@ class Row:
         value = self.values[arm]
         text = goal_value(value) if self.bound else f"{value:,.{self.decimals}f}"
         return text + " MISSED" * (arm in self.missed)
+
+
+def arm_notices(arms: Mapping[str, PlanSet]) -> list[str]:
+    """All the arms' notices. One that does not hold for every arm says which it is about."""
+    found = (
+        notice
+        if all(notice in other.notices for other in arms.values())
+        else f"{ARM_NAMES[name]}: {notice}"
+        for name, arm in arms.items()
+        for notice in arm.notices
+    )
+    return list(dict.fromkeys(found))
 
 
 def _per_fraction(plan_set: PlanSet, figure: str) -> float:
@@ -67,6 +79,8 @@ def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
         for quantity, figure in (("mean BED", "mean_bed"), ("max BED", "max_bed")):
             if (name := figures[0].structure) in organs and (name, quantity) not in listed:
                 add(name, quantity, "Gy", [getattr(own, figure) for own in figures], 2)
+    order = list(dict.fromkeys(row.structure for row in rows))
+    rows.sort(key=lambda row: order.index(row.structure))
     add("Patient", "integral dose", "Gy(RBE) L", [a.integral_dose_gy_l for a in arms.values()], 2)
     time = "delivery time" + ("" if first.delivery[0].includes_beam_on else ", without beam-on")
     for quantity, unit, figure in (

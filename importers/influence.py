@@ -82,10 +82,6 @@ class FileInfluence:
     def __init__(self, blocks: list[Block], grid: Grid) -> None:
         self._blocks, self._grid = blocks, grid
 
-    @property
-    def non_zeros(self) -> int:
-        return sum(int(block.matrix.starts[-1]) for block in self._blocks)
-
     def _pieces(self, columns: Indices) -> Iterator[tuple[Indices, csc_array]]:
         offset = 0
         for block in self._blocks:

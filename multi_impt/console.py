@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dicom_bridge.errors import printable
 from dicom_bridge.planset import PlanSet, StructureFigures
 from dicom_bridge.version import DISCLAIMER
-from exporters.comparison import ARC_CAVEAT, ARM_NAMES, comparison_text_rows
+from exporters.comparison import ARC_CAVEAT, ARM_NAMES, arm_notices, comparison_text_rows
 from exporters.tables import angles, goal_rows, structure_rows, text_table
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
 def show_comparison(arms: Mapping[str, PlanSet], out: str) -> None:
     show(
         f"Wrote {out}. Start with report.html. {DISCLAIMER}",
-        _notices([*(notice for arm in arms.values() for notice in arm.notices), ARC_CAVEAT]),
+        _notices([*arm_notices(arms), ARC_CAVEAT]),
         *(str(arm.schedule_choice or "") for arm in arms.values()),
         text_table(comparison_text_rows(arms), left=[0, 1, 2]),
         "\n".join(f"{ARM_NAMES[name]}: {arm.verdict}" for name, arm in arms.items()),

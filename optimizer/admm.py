@@ -10,7 +10,7 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.parallel import WORKERS
 from optimizer.plan_state import PlanState
 from optimizer.problem import Problem
-from optimizer.terms import make_terms
+from optimizer.terms import FractionDose, bed_terms
 from optimizer.u_step import choose_u_step
 
 # ADMM is quickest when the multipliers, divided by the penalties, are a small part of the dose.
@@ -24,7 +24,8 @@ class Admm:
         self, problem: Problem, margin: float, factor_bytes: float, pool: Executor
     ) -> None:
         self.problem = problem
-        self.terms = make_terms(problem, margin)
+        self.fraction_dose = FractionDose(problem, margin)
+        self.terms = [self.fraction_dose, *bed_terms(problem, margin)]
         self.plans = [PlanState(plan, problem.dose_unit, problem.pull) for plan in problem.plans]
         self.scale = 0.15  # on all penalties at once, which needs no new factor
         self.primal_residual = self.dual_residual = np.inf
@@ -70,7 +71,7 @@ class Admm:
                 steps = self.pool.map(lambda p, w: p.advance(w, scale), self.plans, wishes)
                 doses, primal, dual = (np.array(part) for part in zip(*steps, strict=True))
                 residuals = np.sum([term.update(doses, scale) for term in self.terms], axis=0)
-        size = self.problem.pull @ self.terms[0].penalty
+        size = self.problem.pull @ self.fraction_dose.penalty
         self.primal_residual = float(np.sqrt((residuals[0] + shares @ primal) / size))
         self.dual_residual = float(np.sqrt((residuals[1] + shares @ dual) / size))
         force = sum(shares @ np.square(t.multiplier) @ (1 / t.penalty) for t in self.terms)

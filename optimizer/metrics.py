@@ -5,42 +5,28 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
-from dicom_bridge.biology import cumulative_bed
 from dicom_bridge.case import Case
 from dicom_bridge.meterset import spot_bounds
-from dicom_bridge.planset import Goal, Plan, StructureFigures, TargetFigures
+from dicom_bridge.planset import (
+    Goal,
+    Plan,
+    StructureFigures,
+    TargetFigures,
+    fraction_doses,
+    structure_bed,
+)
 from dicom_bridge.protocol import Limit, Protocol, Target
 from dicom_bridge.ranks import TREATED, coverage_value, limit_value
 
 
-def _without(case: Case, structure: str, targets: Sequence[Target]) -> Indices:
-    voxels = case.voxels(structure)
-    for target in targets:
-        voxels = np.setdiff1d(voxels, case.voxels(target.structure), assume_unique=True)
-    return voxels
-
-
 def limit_voxels(case: Case, protocol: Protocol, limit: Limit) -> Indices:
-    return _without(case, limit.structure, protocol.targets if limit.exclude_target else ())
+    return case.voxels_outside(limit.structure, protocol.targets if limit.exclude_target else ())
 
 
 def maximum_voxels(case: Case, protocol: Protocol, target: Target) -> Indices:
     """A target's maximum is not judged inside a target that is prescribed more."""
     higher = [t for t in protocol.targets if t.dose_per_fraction > target.dose_per_fraction]
-    return _without(case, target.structure, higher)
-
-
-def fraction_doses(plans: Sequence[Plan], protocol: Protocol, voxels: Indices) -> Floats:
-    return protocol.biology.rbe * np.array([plan.physical_dose.ravel()[voxels] for plan in plans])
-
-
-def structure_bed(
-    plans: Sequence[Plan], protocol: Protocol, structure: str, voxels: Indices
-) -> Floats:
-    """BED in the voxels, with the structure's own alpha/beta."""
-    quadratic = protocol.biology.quadratic(protocol.biology.alpha_beta_of(structure))
-    counts = [plan.fractions for plan in plans]
-    return cumulative_bed(fraction_doses(plans, protocol, voxels), counts, quadratic)
+    return case.voxels_outside(target.structure, higher)
 
 
 def course_dose(plans: Sequence[Plan], protocol: Protocol) -> Floats:

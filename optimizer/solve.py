@@ -108,6 +108,8 @@ class _Solver:
             self.admm.factorise(settled=True)
             self.relax(4, 12)
             is_hard = self.admm.is_conceding or self.history[-1].worst_miss >= 0.03
+            if self.admm.is_conceding:  # the stated goals come before the summed dose's coverage
+                self.admm.fraction_dose.own_say_from = 0.0
             if not (is_hard or spots.are_crowded(self.admm)):
                 break
 

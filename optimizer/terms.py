@@ -22,9 +22,10 @@ _MEDIUM = 4.0
 _SLACK = 1.0
 _NEAR = 0.85  # from this share of its bound, a voxel's bound is in play
 
-# Plans mostly leave the same voxels uncovered. If each chose its own, the summed dose would be
-# short in all of those voxels, and the course would not cover the target as each plan does.
-_OWN_SAY = 0.2
+# Plans leave the same voxels uncovered: if each chose its own, the summed dose would be short in
+# all of those, and the course would not cover the target as each plan does. A plan has its own say
+# only where it stands this far from the others, as in a voxel that its beams hardly reach.
+_OWN_SAY_FROM = 0.5
 
 # The most force, per target voxel, that a goal may exert before it gives way. Coverage never
 # does; the target maximum outlasts the limits.
@@ -84,6 +85,7 @@ class FractionDose(Term):
         super().__init__(problem, np.arange(len(problem.aim)))
         self.unit, self.targets = problem.dose_unit, problem.targets
         self.squares = problem.pull, problem.aim / self.unit, problem.push, problem.cap / self.unit
+        self.own_say_from = _OWN_SAY_FROM
         self.floor = np.full(self.copy.shape, -np.inf)
         self.ceiling = np.full(len(self.rows), np.inf)
         for target in problem.targets:
@@ -101,7 +103,7 @@ class FractionDose(Term):
     def choose_active_set(self, dose: Floats) -> None:
         self.floor[:] = -np.inf
         course = self.shares @ dose
-        dose = course + _OWN_SAY * (dose - course)
+        dose = dose - np.clip(dose - course, -self.own_say_from, self.own_say_from)
         for target in self.targets:
             count = covered_count(target.coverage, len(target.rows))
             for floor, own in zip(self.floor, dose, strict=True):
@@ -203,10 +205,11 @@ class TargetBed(BedGoal):
         self.penalty[:] = _TARGET * self.urgency
 
 
-def make_terms(problem: Problem, margin: float) -> list[Term]:
+def bed_terms(problem: Problem, margin: float) -> list[Term]:
     """In the order of `optimizer.goals.misses`."""
-    terms: list[Term] = [FractionDose(problem, margin)]
-    terms += [TargetBed(problem, t, margin) for t in problem.targets if t.min_bed is not None]
+    terms: list[Term] = [
+        TargetBed(problem, t, margin) for t in problem.targets if t.min_bed is not None
+    ]
     for limit in problem.limits:
         terms.append((MeanLimit if limit.kind == "mean" else VoxelLimit)(problem, limit, margin))
     return terms

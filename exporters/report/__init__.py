@@ -1,2 +1,5 @@
-def write_report(path, arms, files):
-    path.write_text("")
+"""report.html: one self-contained page."""
+
+from exporters.report.page import write_report
+
+__all__ = ["write_report"]

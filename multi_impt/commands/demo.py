@@ -28,12 +28,12 @@ min_spot_protons = 5e6
 [[limit]]
 structure = "Core"
 kind = "max"
-bed = 40
+bed = 20
 
 [[limit]]
 structure = "Core"
 kind = "mean"
-bed = 12
+bed = 5
 """
 
 
