@@ -110,8 +110,9 @@ class SolverRun:
     status: SolverStatus
     history: tuple[Checkpoint, ...]
     u_steps: tuple[str, ...]
+    rows: int
+    non_zeros: int  # in those rows
     setup_seconds: float
-    iteration_seconds: float
 
     @property
     def iterations(self) -> int:

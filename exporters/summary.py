@@ -61,6 +61,8 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
             "primal_residual": solver.history[-1].primal_residual,
             "dual_residual": solver.history[-1].dual_residual,
             "u_steps": solver.u_steps,
+            "rows": solver.rows,
+            "non_zeros": solver.non_zeros,
         },
         "schedule_choice": choice and asdict(choice) | {"gain": choice.gain},
         "notices": plan_set.notices,

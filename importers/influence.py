@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import csc_array, hstack
 
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats, Indices, keep_rows
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from importers.decoding import reading
@@ -100,11 +100,7 @@ class FileInfluence:
         for _, piece in self._pieces(columns):
             piece.data = piece.data.astype(np.float32, copy=False)
             costs.append(piece.T @ price)
-            rows = place.take(piece.indices, mode="clip")
-            entries = np.flatnonzero(rows >= 0)
-            starts = np.searchsorted(entries, piece.indptr).astype(np.int32)
-            parts = piece.data.take(entries), rows.take(entries), starts
-            kept.append(csc_array(parts, shape=(len(voxels), piece.shape[1])))
+            kept.append(keep_rows(piece, place, len(voxels)))
         return hstack(kept, format="csc"), np.concatenate(costs).astype(float)
 
     def dose(self, weights: Floats) -> Floats:

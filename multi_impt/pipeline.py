@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -55,8 +57,13 @@ class Job:
 
     case: Case
     protocol_text: ProtocolText | None
-    files: list[InputFile]
+    files: tuple[Path, ...]
     grid: Grid
+    relative_to: Path | None = None  # for inputs that are kept inside the output
+
+    @cached_property
+    def hashes(self) -> list[InputFile]:
+        return hash_files(self.files, self.relative_to)
 
     @staticmethod
     def read(
@@ -76,7 +83,7 @@ class Job:
             case = Inputs.read(paths).case(choice, with_weights)
             check_destination(Path(out), force, case.files)
             volumes = output_grid(case, grid)
-            return Job(case, text, hash_files([*case.files, *protocol_paths]), volumes)
+            return Job(case, text, (*case.files, *protocol_paths), volumes)
 
 
 def _notices(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterator[str]:
@@ -163,11 +170,14 @@ def optimise(run: Run, case: Case, protocol: Protocol, notices: Sequence[str]) -
 
 
 def export(run: Run, job: Job, plan_set: PlanSet, folder: Path, per_fraction: bool) -> None:
-    with run.phase("export", "Writing the plan set"):
+    # Writing keeps one core busy, which leaves another for hashing gigabytes of input.
+    with run.phase("export", "Writing the plan set"), ThreadPoolExecutor(1) as background:
+        hashing = background.submit(lambda: job.hashes)
         about_files = write_plan_set(folder, plan_set, job.grid, per_fraction)
+        hashing.result()
     with run.phase("report", "Writing the report"):
-        write_report(folder / "report.html", {"": plan_set}, job.files)
-    provenance = {"inputs": [asdict(file) for file in job.files], "files": list_files(folder)}
+        write_report(folder / "report.html", {"": plan_set}, job.hashes)
+    provenance = {"inputs": [asdict(file) for file in job.hashes], "files": list_files(folder)}
     write_summary(
         folder, "plan_set", describe(plan_set) | about_files | provenance | {"seconds": run.seconds}
     )

@@ -35,11 +35,11 @@ class Run:
         self.add(name, time.perf_counter() - started)
 
 
-def hash_files(paths: Iterable[Path]) -> list[InputFile]:
+def hash_files(paths: Iterable[Path], relative_to: Path | None = None) -> list[InputFile]:
     def hashed(path: Path) -> InputFile:
         with path.open("rb") as file:
-            return InputFile(
-                str(path), path.stat().st_size, hashlib.file_digest(file, "sha256").hexdigest()
-            )
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        name = path.relative_to(relative_to) if relative_to else path
+        return InputFile(str(name), path.stat().st_size, digest)
 
     return thread_map(hashed, paths)

@@ -2,6 +2,7 @@
 
 import time
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -11,7 +12,7 @@ from dicom_bridge.parallel import WORKERS
 from optimizer.plan_state import PlanState
 from optimizer.problem import Problem
 from optimizer.terms import FractionDose, bed_terms
-from optimizer.u_step import choose_u_step
+from optimizer.u_step import UStep, choose_u_step
 
 # ADMM is quickest when the multipliers, divided by the penalties, are a small part of the dose.
 _SCALE_PER_FORCE = 60.0
@@ -33,6 +34,10 @@ class Admm:
         self._factor_bytes, self.pool = factor_bytes, pool
         self._blas = ThreadpoolController()
 
+    def _share_cores(self) -> AbstractContextManager[object]:
+        """Plans run side by side, so BLAS gets only the cores that they leave."""
+        return self._blas.limit(limits=max(1, WORKERS // len(self.plans)), user_api="blas")
+
     def _gather(self, parts: list[Floats]) -> Floats:
         """Sum the terms' values by row."""
         total = np.zeros((*parts[0].shape[:-1], self.problem.rows))
@@ -50,11 +55,13 @@ class Admm:
             term.choose_penalty(settled)
         penalty = np.maximum(self._gather([term.penalty for term in self.terms]), 1e-12)
         shapes = [(self.problem.rows, len(plan.columns)) for plan in self.plans]
-        methods = choose_u_step(shapes, self._factor_bytes)
-        for plan, method, multiplier in zip(
-            self.plans, methods, self.row_multipliers(), strict=True
-        ):
+        methods = choose_u_step(shapes, self._factor_bytes, WORKERS)
+
+        def restart(plan: PlanState, method: type[UStep], multiplier: Floats) -> None:
             plan.restart(method(plan.scaled_matrix(penalty)), multiplier)
+
+        with self._share_cores():
+            list(self.pool.map(restart, self.plans, methods, self.row_multipliers()))
         self.factor_seconds += time.perf_counter() - started
 
     def choose_active_sets(self) -> None:
@@ -64,8 +71,7 @@ class Admm:
     def iterate(self, count: int) -> None:
         """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED."""
         shares, scale = self.problem.shares, self.scale
-        threads = max(1, WORKERS // len(self.plans))
-        with self._blas.limit(limits=threads, user_api="blas"):
+        with self._share_cores():
             for _ in range(count):
                 wishes = self._gather([term.wish(scale) for term in self.terms])
                 steps = self.pool.map(lambda p, w: p.advance(w, scale), self.plans, wishes)

@@ -14,7 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csc_array
 
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats, Indices, keep_rows
+from dicom_bridge.parallel import thread_map
 from dicom_bridge.protocol import LimitKind
 
 
@@ -118,8 +119,15 @@ class Problem:
             for t in self.targets
         )
         limits = (replace(limit, rows=among(limit.rows, far_share)) for limit in self.limits)
+        place = np.full(self.rows, -1, np.int32)
+        place[kept] = np.arange(len(kept))
+
+        def thinned(plan: PlanMatrix) -> PlanMatrix:
+            matrix = keep_rows(plan.matrix, place, len(kept))
+            return replace(plan, matrix=matrix, cost=plan.cost * near_share)
+
         return Problem(
-            tuple(replace(p, matrix=p.matrix[kept], cost=p.cost * near_share) for p in self.plans),
+            tuple(thread_map(thinned, self.plans)),
             *(values[own] for values in (self.pull, self.aim, self.push, self.cap)),
             tuple(target for target in targets if target.rows.size),
             tuple(limit for limit in limits if limit.rows.size),

@@ -8,7 +8,6 @@
 5. The ADMM runs until the residuals are small and the goals met, or shown to conflict.
 """
 
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -148,7 +147,6 @@ class _Solver:
         return best, "conflict" if admm.is_conceding else "iteration_limit"
 
     def solve(self) -> Solution:
-        started = time.perf_counter()
         if max(len(plan.columns) for plan in self.admm.plans) > self.columns:
             self.start_coarsely()
         self.shape()
@@ -160,8 +158,8 @@ class _Solver:
         best, status = self.finish(change=2e-3 if has_minimum else 1e-4)
         setup = self.admm.factor_seconds
         u_steps = tuple(type(plan.step).__name__ for plan in self.admm.plans)
-        iterating = time.perf_counter() - started - setup
-        run = SolverRun(status, tuple(self.history), u_steps, setup, iterating)
+        size = self.problem.rows, sum(int(plan.matrix.nnz) for plan in self.problem.plans)
+        run = SolverRun(status, tuple(self.history), u_steps, *size, setup)
         return Solution(best.weights, best.doses, best.objective, best.misses, run)
 
 

@@ -6,7 +6,7 @@ It is exact, by a factor of the smaller of I + B'B and I + BB', unless neither f
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 
 from dicom_bridge.arrays import Floats
 from optimizer.cholesky import Cholesky, shifted_gram
@@ -19,7 +19,7 @@ class UStep(ABC):
     def __init__(self, matrix: csc_array) -> None:
         self.matrix, self._transposed = matrix, matrix.T
 
-    def forward(self, u: Floats) -> Floats:
+    def forward(self, u: np.ndarray) -> Floats:
         return self.matrix @ u.astype(np.float32, copy=False)
 
     def backward(self, dose: Floats) -> Floats:
@@ -47,10 +47,16 @@ class VoxelSide(UStep):
 
     def __init__(self, matrix: csc_array) -> None:
         super().__init__(matrix)
-        self._factor = Cholesky(shifted_gram(matrix.T))
+        # Rows come grouped by structure; the factor wants them in the order of the columns.
+        places = np.arange(matrix.shape[1])
+        self._order = np.argsort(self.forward(places) / (self.forward(places >= 0) + 1e-30))
+        renumbered = np.argsort(self._order).astype(np.int32).take(matrix.indices)
+        parts = matrix.data, renumbered, matrix.indptr
+        self._factor = Cholesky(shifted_gram(csr_array(parts, shape=matrix.shape[::-1])))
 
     def solve(self, a: Floats, b: Floats, u: Floats, bu: Floats) -> tuple[Floats, Floats]:
-        s = self._factor.solve(a - self.forward(b))
+        s = np.empty(len(a), np.float32)
+        s[self._order] = self._factor.solve((a - self.forward(b))[self._order])
         return b + self.backward(s), a - s
 
 
@@ -73,17 +79,18 @@ class MatrixFree(UStep):
         return u, bu
 
 
-def choose_u_step(shapes: list[tuple[int, int]], memory_bytes: float) -> list[type[UStep]]:
-    """Each plan's method, settled before anything is allocated.
+def choose_u_step(
+    shapes: list[tuple[int, int]], memory_bytes: float, at_once: int
+) -> list[type[UStep]]:
+    """Each plan's method, settled before anything is allocated. The smallest factors go first.
 
-    A factor of order n takes 8 n^2 bytes while it is made and 2 n^2 afterwards.
+    A factor of order n keeps 2 n^2 bytes, and takes 6 n^2 more while it is made.
     """
-    methods: list[type[UStep]] = []
-    for rows, columns in shapes:
-        square = min(rows, columns) ** 2
-        if 8 * square > memory_bytes:
-            methods.append(MatrixFree)
-        else:
-            methods.append(SpotSide if columns <= rows else VoxelSide)
-            memory_bytes -= 2 * square
+    methods: list[type[UStep]] = [MatrixFree] * len(shapes)
+    squares: list[int] = []
+    for k in sorted(range(len(shapes)), key=lambda k: min(shapes[k])):
+        rows, columns = shapes[k]
+        squares.append(min(rows, columns) ** 2)
+        if 2 * sum(squares) + 6 * sum(squares[-at_once:]) <= memory_bytes:
+            methods[k] = SpotSide if columns <= rows else VoxelSide
     return methods

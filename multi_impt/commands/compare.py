@@ -57,13 +57,13 @@ def compare(
             (folder / name).mkdir()
             export(arm_run, job, arms[name], folder / name, per_fraction)
         run.say("Writing the report")
-        write_report(folder / "report.html", arms, job.files)
+        write_report(folder / "report.html", arms, job.hashes)
         content = {
             "goals_met": all(arm.goals_met for arm in arms.values()),
             "caveat": ARC_CAVEAT,
             "table": [asdict(row) for row in comparison_rows(arms)],
             "arms": {name: describe(arm) for name, arm in arms.items()},
-            "inputs": [asdict(file) for file in job.files],
+            "inputs": [asdict(file) for file in job.hashes],
         }
         write_summary(folder, "comparison", content)
     return arms

@@ -48,7 +48,6 @@ def demo(out: PathLike, *, force: bool = False, progress: Progress | None = None
         scipy.io.savemat(export_file, Phantom().workspace())
         protocol.write_text(_PROTOCOL, encoding="utf-8")
         job = Job.read(run, export_file, protocol, out, force, "dose", Choice())
-        files = [replace(f, path=Path(f.path).relative_to(folder).as_posix()) for f in job.files]
         plan_set = optimise(run, job.case, planning_protocol(job, notices), notices)
-        export(run, replace(job, files=files), plan_set, folder, per_fraction=False)
+        export(run, replace(job, relative_to=folder), plan_set, folder, per_fraction=False)
     return plan_set
