@@ -5,6 +5,8 @@ of its columns. Working on those runs as dense blocks gives BLAS speed at a frac
 work, and loses nothing but time if the order is poor.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
@@ -15,9 +17,8 @@ _GRAM_ROWS = 768
 _STRIP = 256
 
 
-def shifted_gram(matrix: csr_array) -> Floats:
-    """I + B'B"""
-    gram = np.eye(matrix.shape[1], dtype=np.float32)
+def blocks(matrix: csr_array) -> Iterator[tuple[slice, Floats]]:
+    """Runs of rows, each dense over the run of columns that it touches."""
     for start in range(0, matrix.shape[0], _GRAM_ROWS):
         pointers = matrix.indptr[start : start + _GRAM_ROWS + 1]
         entries = slice(pointers[0], pointers[-1])
@@ -25,8 +26,17 @@ def shifted_gram(matrix: csr_array) -> Floats:
         if columns.size:
             low, high = columns.min(), columns.max() + 1
             parts = matrix.data[entries], columns - low, pointers - pointers[0]
-            block = csr_array(parts, shape=(len(pointers) - 1, high - low)).toarray()
-            gram[low:high, low:high] += block.T @ block
+            yield (
+                slice(low, high),
+                csr_array(parts, shape=(len(pointers) - 1, high - low)).toarray(),
+            )
+
+
+def shifted_gram(matrix: csr_array) -> Floats:
+    """I + B'B"""
+    gram = np.eye(matrix.shape[1], dtype=np.float32)
+    for touched, block in blocks(matrix):
+        gram[touched, touched] += block.T @ block
     return gram
 
 
@@ -50,6 +60,10 @@ class Cholesky:
             before = slice(used[0] if used.size else start, start)
             inverse, _ = scipy.linalg.lapack.strtri(lower[own, own], lower=True)
             self._strips.append((own, before, lower[own, before].copy(), inverse))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(strip.nbytes + inverse.nbytes for _, _, strip, inverse in self._strips)
 
     def solve(self, right_side: Floats) -> Floats:
         x = right_side.astype(np.float32)

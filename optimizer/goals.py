@@ -35,7 +35,8 @@ class Candidate:
     def rank(self) -> tuple[float, ...]:
         """Lower is better: the targets' goals first, then the limits, then the objective."""
         beyond = np.maximum(self.misses - 0.8 * GOAL_TOLERANCE, 0)
-        return beyond[0], np.count_nonzero(beyond), np.maximum(self.misses, 0).sum(), self.objective
+        in_all = np.maximum(self.misses - 1e-4, 0).sum()
+        return beyond[0], int(np.count_nonzero(beyond)), in_all, self.objective
 
 
 def normalise(
@@ -95,6 +96,6 @@ def measure(admm: Admm, margin: float, deliverable: bool) -> Candidate:
             return normalise(problem, state.plan, state.weights, state.dose, 1 + margin / 4)
         return state.weights.copy(), state.dose(state.weights)
 
-    finished = list(admm.pool.map(finish, admm.plans))
+    finished = list(admm.each_plan(finish, admm.plans))
     weights, doses = [w for w, _ in finished], np.array([dose for _, dose in finished])
     return Candidate(weights, doses, problem.objective(doses, weights), misses(problem, doses))

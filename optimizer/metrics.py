@@ -90,7 +90,7 @@ def target_figures(
         voxels = case.voxels(target.structure)
         percent = 100 * course / (protocol.fractions * target.dose_per_fraction)
         treated = percent >= 100 * TREATED
-        inside, anywhere = np.count_nonzero(treated[voxels]), np.count_nonzero(treated)
+        inside, anywhere = int(treated[voxels].sum()), int(treated.sum())
         index = float(inside**2 / max(1, len(voxels) * anywhere))
         found.append(TargetFigures(target.structure, index, float(percent[voxels].max())))
     return tuple(found)

@@ -53,26 +53,28 @@ class PlanState:
         return matrix
 
     def restart(self, step: UStep, row_multiplier: Floats) -> None:
-        """Carry on from `weights` with a new u-step, and the spot multipliers that fit the rows'."""
+        """Carry on from `weights` with a new u-step, and spot multipliers to fit the rows'."""
         self.step = step
         self._cost = self.plan.cost[self.columns] / self._unit / self._spot_scale
-        self._u = self._y = self.weights[self.columns] * self._spot_scale
+        self.copy = self.weights[self.columns] * self._spot_scale
+        self._u = self.copy.copy()
         self._bu = step.forward(self._u).astype(float)
         slope = step.backward(row_multiplier / self._row_scale) + self._cost
         slope = np.where((self.weights <= self.lower)[self.columns], np.maximum(slope, 0), 0)
-        self._multiplier = self._cost - slope
+        self.multiplier = self._cost - slope
 
     def advance(self, wish: Floats, scale: float) -> tuple[Floats, float, float]:
         """The u-step and the y-step. Returns u's dose, and the squared residuals."""
-        spot_wish = self._y - self._multiplier / scale
+        spot_wish = self.copy - self.multiplier / scale
         self._u, self._bu = self.step.solve(wish / self._row_scale, spot_wish, self._u, self._bu)
-        point = self._y + RELAXATION * (self._u - self._y) + self._multiplier / scale
+        point = self.copy + RELAXATION * (self._u - self.copy) + self.multiplier / scale
         free = (point - self._cost / scale) / self._spot_scale
         weights = np.clip(free, self.lower[self.columns], self.upper[self.columns])
         self.weights[self.columns] = weights
-        before, self._y = self._y, weights * self._spot_scale
-        self._multiplier = scale * (point - self._y)
-        primal, dual = (float(np.sum(np.square(x - self._y))) for x in (self._u, before))
+        before, self.copy = self.copy, weights * self._spot_scale
+        violation = point - self.copy - self.multiplier / scale
+        self.multiplier = self.multiplier + scale * violation
+        primal, dual = (float(np.sum(np.square(x))) for x in (violation, before - self.copy))
         return self._bu / self._row_scale, primal, dual
 
     def dose(self, weights: Floats) -> Floats:

@@ -128,7 +128,7 @@ class Problem:
 
         return Problem(
             tuple(thread_map(thinned, self.plans)),
-            *(values[own] for values in (self.pull, self.aim, self.push, self.cap)),
+            *(self.pull[own], self.aim[own], self.push[own], self.cap[own]),
             tuple(target for target in targets if target.rows.size),
             tuple(limit for limit in limits if limit.rows.size),
         )

@@ -103,7 +103,9 @@ def choose_schedule(
     most = min(max_plans or len(even), len(even), sum(even))
     search = _Search(problem, most, say)
     search.score(even)
-    for plan in np.flatnonzero(problem.counts == 0):  # a course shorter than the list of plans
+    for plan in np.flatnonzero(
+        problem.counts == 0
+    ).tolist():  # a course shorter than the list of plans
         search.score(search.evenly([plan]))
     start = search.evenly(np.argsort(search.last_bed, kind="stable")[:most].tolist())
     search.score(start)

@@ -26,6 +26,7 @@ Progress = Callable[[str], None]
 
 _ROUND = 10  # iterations between two looks at the goals
 _WINDOW = 3  # rounds over which the objective must be steady
+_STEADY = (1e-5, 2e-3)  # the range of its change that counts as steady
 _RESIDUAL = 3e-4  # root mean square, in units of the prescription
 _PRICING_ROUNDS = 4
 _ESCALATE_EVERY = 12  # rounds
@@ -36,7 +37,7 @@ class Settings:
     """`margin` is how far inside each bound the solver aims, as a share of the bound."""
 
     margin: float = 0.004
-    final_rounds: int = 200
+    final_rounds: int = 400
     columns: int = 2600  # per plan, kept in play; more for a large target
     factor_bytes: float = 2e9
 
@@ -57,12 +58,16 @@ class _Solver:
         self.problem, self.settings, self.say, self.pool = problem, settings, say, pool
         self.admm = Admm(problem, settings.margin, settings.factor_bytes, pool)
         self.columns = max(settings.columns, int(settings.columns * problem.pull.sum() / 6500))
+        self.enough = max(0.0, 1e-4 - settings.margin)  # with no margin, a miss never quite ends
         self.iteration = 0
         self.history: list[Checkpoint] = []
 
-    def round(self, stage: str, deliverable: bool = False) -> Candidate:
+    def round(self, stage: str, polish: bool = False, deliverable: bool = False) -> Candidate:
         admm = self.admm
-        admm.iterate(_ROUND)
+        if polish:
+            admm.polish(_ROUND, is_missing=self.history[-1].worst_miss > self.enough)
+        else:
+            admm.iterate(_ROUND)
         self.iteration += _ROUND
         found = measure(admm, self.settings.margin, deliverable)
         residuals = admm.primal_residual, admm.dual_residual
@@ -114,7 +119,7 @@ class _Solver:
 
     def settle(self) -> None:
         for number in range(1, 21):
-            found = self.round("Settling")
+            found = self.round("Settling", polish=True)
             if number >= _WINDOW and found.worst < 0.01 and self.is_steady(0.01):
                 break
 
@@ -130,17 +135,21 @@ class _Solver:
         """Returns the last candidate if it converged, else the best one seen."""
         admm, best = self.admm, None
         for number in range(1, self.settings.final_rounds + 1):
-            found = self.round("Finishing", deliverable=True)
+            found = self.round("Finishing", polish=True, deliverable=True)
             best = found if best is None or found.rank < best.rank else best
             is_calm = max(admm.primal_residual, admm.dual_residual) < _RESIDUAL
-            if is_calm and found.worst <= 0 and self.is_steady(change):
+            # What float32 rounding keeps moving would otherwise never count as steady.
+            is_steady = self.is_steady(change * (1 + (number / 100) ** 2))
+            if is_calm and found.worst <= self.enough and is_steady:
                 return found, "converged"
             recent = [point.worst_miss for point in self.history[-2 * _WINDOW :]]
-            is_stuck = number > _ESCALATE_EVERY and np.ptp(recent) < 1e-3 * (1 + found.worst)
+            is_stuck = number > _ESCALATE_EVERY and np.ptp(recent) < min(1e-3, 10 * change) * (
+                1 + found.worst
+            )
             if is_calm and is_stuck and admm.is_conceding and self.is_steady(2e-3):
                 return best, "converged" if best.meets_goals else "conflict"
-            if found.worst > 0 and number % _ESCALATE_EVERY == 0:
-                admm.escalate(found.misses)
+            if found.worst > self.enough and number % _ESCALATE_EVERY == 0:
+                admm.escalate(found.misses > self.enough)
         assert best is not None
         if best.meets_goals:
             return best, "goals_met"
@@ -154,8 +163,11 @@ class _Solver:
         if has_minimum:
             self.settle()
             self.fix_spots()
-        # Fixing spots costs some tenths of a percent, so polishing further would be idle.
-        best, status = self.finish(change=2e-3 if has_minimum else 1e-4)
+        # The dearer a round, the more it must gain. Fixing spots has cost tenths of a percent
+        # already, so after that, finer polishing would be idle.
+        work = sum(plan.step.matrix.nnz for plan in self.admm.plans)
+        least, most = _STEADY
+        best, status = self.finish(most if has_minimum else np.clip(work * 2e-10, least, most))
         setup = self.admm.factor_seconds
         u_steps = tuple(type(plan.step).__name__ for plan in self.admm.plans)
         size = self.problem.rows, sum(int(plan.matrix.nnz) for plan in self.problem.plans)

@@ -39,8 +39,8 @@ class Term(ABC):
         self.shares = problem.shares
         self.target_size = float(problem.pull.sum())
         self.penalty = np.ones(len(rows))
-        self.copy = np.zeros((len(problem.plans), len(rows)))
-        self.multiplier = np.zeros_like(self.copy)
+        self.copy: Floats = np.zeros((len(problem.plans), len(rows)))
+        self.multiplier: Floats = np.zeros_like(self.copy)
         self.conceded = 0.0
         self.urgency = 1.0
 
@@ -70,10 +70,11 @@ class Term(ABC):
         dose = dose[:, self.rows]
         point = self.copy + RELAXATION * (dose - self.copy) + self.multiplier / penalty
         before, self.copy = self.copy, self.project(point, penalty)
-        self.multiplier = penalty * (point - self.copy)
+        violation = point - self.copy - self.multiplier / penalty
+        self.multiplier = self.multiplier + penalty * violation
         primal, dual = (
             float(self.shares @ np.square(difference) @ self.penalty)
-            for difference in (dose - self.copy, before - self.copy)
+            for difference in (violation, before - self.copy)
         )
         return primal, dual
 
@@ -111,7 +112,7 @@ class FractionDose(Term):
                 floor[rows] = np.maximum(floor[rows], target.dose / self.unit)
 
     def choose_penalty(self, settled: bool) -> None:
-        pull, _, push, cap = self.squares
+        pull, _, push, _ = self.squares
         self.penalty = np.where(pull > 0, _TARGET * self.urgency, _SLACK + 2 * push)
 
 
