@@ -1,0 +1,1 @@
+"""Builders of input files, and independent readers, for the tests."""

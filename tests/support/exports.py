@@ -1,0 +1,119 @@
+"""Small matRad exports and protocols, to be changed as a test needs."""
+
+import copy
+from functools import cache
+
+import numpy as np
+import scipy.io
+
+from multi_impt.phantom import Phantom
+
+PROTOCOL = """\
+fractions = 9
+
+[[target]]
+structure = "Target"
+dose_per_fraction = 2.0
+
+[delivery]
+min_spot_protons = 5e6
+
+[[limit]]
+structure = "Core"
+kind = "max"
+bed = 12
+"""
+
+
+@cache
+def _workspace(angles):
+    return Phantom(angles, voxel_mm=6, spot_mm=8, half_length_mm=6, fractions=9).workspace()
+
+
+def workspace(angles=tuple(range(0, 360, 45))):
+    return copy.deepcopy(_workspace(angles))
+
+
+def weighted(angles=(0, 90), seed=0):
+    """With a `resultGUI` whose weights are random, and a third of them zero."""
+    content = workspace(angles)
+    random = np.random.default_rng(seed).uniform(-5, 10, matrix(content).shape[1])
+    return content | {"resultGUI": {"w": np.maximum(random, 0)}}
+
+
+def matrix(content):
+    return content["dij"]["physicalDose"][0, 0]
+
+
+def save(path, content, **options):
+    scipy.io.savemat(path, content, **options)
+    return path
+
+
+def protocol(folder, text=PROTOCOL):
+    path = folder / "protocol.toml"
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def cell(*entries):
+    array = np.empty((1, len(entries)), object)
+    for place, entry in enumerate(entries):
+        array[0, place] = entry
+    return array
+
+
+def with_field(structs, name, values):
+    names = [*structs.dtype.names, name]
+    extended = np.empty(structs.shape, [(field, object) for field in names])
+    for place, value in enumerate(values):
+        extended[0, place] = (*structs[0, place], value)
+    return extended
+
+
+def add_range_shifter(content, below_mev=90):
+    """The first beam's low energies pass through 40 mm of water."""
+    rays = content["stf"]["ray"][0, 0]
+    fields = [("ID", object), ("eqThickness", object), ("sourceRashiDistance", object)]
+    shifters = (
+        np.array(
+            [
+                [
+                    (1.0, 40.0, 9700.0) if energy < below_mev else (0.0, 0.0, 0.0)
+                    for energy in energies
+                ]
+            ],
+            fields,
+        )
+        for energies in rays["energy"].ravel()
+    )
+    content["stf"]["ray"][0, 0] = with_field(rays, "rangeShifter", shifters)
+    return content
+
+
+def add_structure(content, name, voxels, kind="OAR"):
+    """`voxels` is a mask in matRad's order."""
+    row = cell(
+        float(len(content["cst"])),
+        name,
+        kind,
+        cell(np.flatnonzero(voxels)[:, None] + 1.0),
+        np.empty(0),
+        np.empty(0),
+    )
+    content["cst"] = np.concatenate([content["cst"], row])
+    return content
+
+
+def points(content):
+    """x, y and z of every voxel, in matRad's order."""
+    return [cube.ravel("F") for cube in np.meshgrid(*(content["ct"][axis] for axis in "xyz"))]
+
+
+def in_structure(content, row):
+    return np.isin(np.arange(content["ct"]["cubeHU"][0, 0].size), content["cst"][row, 3][0, 0] - 1)
+
+
+def as_volume(content, vector):
+    """From matRad's order to [z, y, x]."""
+    return vector.reshape(content["ct"]["cubeHU"][0, 0].shape, order="F").transpose(2, 0, 1)

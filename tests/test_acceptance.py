@@ -1,0 +1,69 @@
+"""Real exports, judged by the independent checker."""
+
+import json
+
+import pytest
+
+from tests.support.outside import check_planset, conformance_errors, run
+
+
+@pytest.mark.parametrize("options", [(), ("--per-fraction",)], ids=["by plan", "by fraction"])
+@pytest.mark.parametrize(
+    ("name", "export", "plans", "fractions", "hottest"),
+    [
+        ("prostate", "prostate", 6, 25, 106),
+        ("prostate_tight", "prostate", 6, 25, 106),
+        ("oblique", "oblique.mat", 2, 15, 110),
+    ],
+)
+def test_reference_cases(
+    shared, data, tmp_path, cli, name, export, plans, fractions, hottest, options
+):
+    protocol, export, out = (
+        shared / "protocols" / f"{name}.toml",
+        data / "matrad" / export,
+        tmp_path / "out",
+    )
+    assert cli("plan", export, "-p", protocol, "-o", out, *options)[0] == 0
+    figures = check_planset(shared, out, protocol, export)
+    assert figures["plans"] == (fractions if options else plans)
+    assert figures["ci"] >= 0.90
+    assert figures["dmax_percent"] <= hottest
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary["metrics"]["targets"][0]["conformity_index"] == pytest.approx(
+        figures["ci"], abs=1e-3
+    )
+    assert summary["goals"][1]["reached"] == pytest.approx(figures["dmax_percent"], abs=0.01)
+    assert cli("validate", out, "--against", export)[0] == 0
+
+
+def test_pyradplan_export_with_dicom_anatomy(shared, data, tmp_path, cli):
+    protocol, export, out = (
+        shared / "protocols" / "head.toml",
+        data / "pyradplan" / "head.mat",
+        tmp_path / "out",
+    )
+    assert cli("plan", export, data / "dicom" / "head_phantom", "-p", protocol, "-o", out)[0] == 0
+    assert check_planset(shared, out, protocol, export)["plans"] == 2
+    assert "Error" not in run("dcentvfy", *(out / "dicom").iterdir()).stderr
+
+
+def test_prostate_with_its_dicom_structures(shared, data, tmp_path, cli):
+    protocol, export, out = (
+        shared / "protocols" / "prostate.toml",
+        data / "matrad" / "prostate",
+        tmp_path / "out",
+    )
+    assert (
+        cli("plan", export, data / "dicom" / "prostate_rtstruct", "-p", protocol, "-o", out)[0] == 0
+    )
+    assert check_planset(shared, out, protocol, export, tolerated=("FAIL dciodvfy",))["ci"] >= 0.90
+    (out / "dicom" / "RS.dcm").unlink()  # the supplied file has errors of its own; ours may not
+    assert conformance_errors(out / "dicom") == []
+
+
+def test_compared_arms(shared, data, tmp_path, cli):
+    protocol, export = shared / "protocols" / "prostate_tight.toml", data / "matrad" / "prostate"
+    cli("compare", export, "-p", protocol, "-o", tmp_path / "out")
+    assert check_planset(shared, tmp_path / "out" / "multi-impt", protocol, export)["plans"] == 6
+    assert check_planset(shared, tmp_path / "out" / "arc", protocol, export)["plans"] == 1

@@ -1,0 +1,162 @@
+import numpy as np
+import pydicom
+import pytest
+
+import multi_impt
+from tests.support import dicom, exports
+from tests.support.dicom import write_dose, write_plan
+from tests.support.outside import conformance_errors, plastimatch_dose
+
+
+def flat(gray):
+    return lambda x, y, z: gray
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return tmp_path / "in"
+
+
+@pytest.fixture
+def bed(folder, tmp_path):
+    return lambda **options: multi_impt.bed(folder, tmp_path / "out", force=True, **options)
+
+
+def test_the_raystation_dose(data, tmp_path, cli):
+    source, out = data / "dicom" / "raystation_plan", tmp_path / "out"
+    status, printed, _ = cli("bed", source, "--alpha-beta", "3", "--rbe", "1.1", "-o", out)
+    assert status == 0
+    assert "not applied again" in printed
+    dose, places = plastimatch_dose(next(source.glob("RD*")), tmp_path)
+    written, own_places = plastimatch_dose(out / "dicom" / "RD_bed.dcm", tmp_path)
+    assert np.abs(written - dose * (1 + dose / 3)).max() < 1e-4
+    assert all(np.allclose(a, b, atol=1e-3) for a, b in zip(places, own_places, strict=True))
+    (out / "dicom" / "RP_01.dcm").unlink()  # RayStation's own file
+    assert conformance_errors(out / "dicom") == []
+
+
+@pytest.mark.parametrize("per_fraction", [False, True])
+def test_our_own_set_gives_its_own_bed(phantom, planned, tmp_path, per_fraction):
+    protocol = exports.protocol(
+        tmp_path, "[biology]\nrbe = 1.1\nrbe_quadratic = 1\nalpha_beta = 3\n"
+    )
+    multi_impt.convert(
+        [phantom, planned[1] / "result.mat"], tmp_path / "set", protocol, per_fraction=per_fraction
+    )
+    result = multi_impt.bed(tmp_path / "set", tmp_path / "out", protocol)
+    assert sum(count for _, count in result.plans) == 9
+    assert np.allclose(
+        result.bed, dicom.dose_values(tmp_path / "set" / "dicom" / "RD_bed.dcm"), atol=2e-3
+    )
+
+
+def test_two_courses_on_differing_grids(folder, bed):
+    write_dose(folder / "a", lambda x, y, z: 50 + x + 2 * y - z, [write_plan(folder / "first", 25)])
+    write_dose(
+        folder / "b",
+        lambda x, y, z: 12 + x / 2,
+        [write_plan(folder / "boost", 3)],
+        step=2.5,
+        start=-5.0,
+    )
+    result = bed(alpha_beta=3)
+    z, y, x = np.meshgrid(*result.grid.axes, indexing="ij")
+    first, boost = 50 + x + 2 * y - z, (12 + x / 2) * (np.minimum(np.minimum(x, y), z) >= -5)
+    expected = first * (1 + first / 25 / 3) + boost * (1 + boost / 3 / 3)
+    assert result.grid.shape == (9, 9, 9)
+    assert np.allclose(result.bed, expected, rtol=1e-4)
+    assert np.allclose(result.eqd2, expected / (1 + 2 / 3), rtol=1e-4)
+
+
+def test_beam_doses_are_summed_before_squaring_and_never_counted_twice(folder, bed):
+    plan = write_plan(folder / "plan", 10, beams=(1, 2))
+    write_dose(folder / "beam1", flat(8), [plan], "BEAM", beam=1)
+    with pytest.raises(multi_impt.InputError, match=r"no dose of beam\(s\) \[2\]"):
+        bed()
+    write_dose(folder / "beam2", flat(12), [plan], "BEAM", beam=2)
+    assert bed().bed == pytest.approx(40)
+    whole = write_dose(folder / "whole", flat(20), [plan])
+    (folder / "copy").write_bytes(whole.read_bytes())
+    assert bed().bed == pytest.approx(40)
+    write_dose(folder / "recomputed", flat(21), [plan])
+    with pytest.raises(multi_impt.InputError, match="may overlap"):
+        bed()
+
+
+def test_rbe_is_applied_once(folder, bed):
+    plan = write_plan(folder / "plan", 10)
+    write_dose(folder / "physical", flat(20), [plan])
+    assert bed(rbe=1.1).bed == pytest.approx(22 * 2.1)
+    write_dose(folder / "effective", flat(22), [plan], DoseType="EFFECTIVE")
+    assert bed(rbe=1.1).bed == pytest.approx(22 * 2.1)
+
+
+def test_a_session_dose_is_one_fraction(folder, bed):
+    write_dose(folder / "dose", flat(2), [write_plan(folder / "plan", 10)], "FRACTION_SESSION")
+    assert bed().bed == pytest.approx(40)
+
+
+def test_fractions_from_the_options(folder, tmp_path, cli, refused):
+    write_dose(folder / "a.dcm", flat(20), ["1.2.3.9"])
+    write_dose(folder / "b.dcm", flat(20), [write_plan(folder / "plan", 10)])
+    assert "--fractions a.dcm=N" in refused("bed", folder)
+    assert "no dose file or plan label" in refused("bed", folder, "--fractions", "c.dcm=5")
+    assert "not a whole number" in refused("bed", folder, "--fractions", "2.5")
+    for options, expected in ((["5"], 60 + 40), (["5", "--fractions", "plan=20"], 60 + 30)):
+        assert (
+            cli("bed", folder, "--fractions", *options, "-o", tmp_path / "out", "--force")[0] == 0
+        )
+        assert dicom.dose_values(tmp_path / "out" / "dicom" / "RD_bed.dcm") == pytest.approx(
+            expected, rel=1e-4
+        )
+
+
+def test_alpha_beta_by_structure(folder, bed):
+    write_dose(folder / "dose", flat(20), [write_plan(folder / "plan", 10)])
+    dicom.write_structures(folder / "rs", {"Tumour": [(z, dicom.square(3)) for z in (-2, 2)]})
+    result = bed(structure_alpha_beta={"tumour": 10})
+    assert result.structures[0].mean_bed == pytest.approx(24)
+    assert np.sum(np.isclose(result.bed, 24)) == 8
+    assert result.bed.max() == pytest.approx(40)
+    with pytest.raises(multi_impt.InputError, match='Did you mean "Tumour"'):
+        bed(structure_alpha_beta={"Tumor": 10})
+
+
+@pytest.mark.parametrize("layout", ["absolute", "descending", "feet first"])
+def test_frame_offsets_in_every_form(folder, bed, layout):
+    path = write_dose(
+        folder / "dose", lambda x, y, z: 30 + x + 2 * z, [write_plan(folder / "plan", 10)]
+    )
+    expected = bed().bed
+    dose = pydicom.dcmread(path)
+    if layout == "absolute":
+        dose.GridFrameOffsetVector = [offset - 10 for offset in dose.GridFrameOffsetVector]
+    elif layout == "descending":
+        dose.PixelData, dose.ImagePositionPatient = dose.pixel_array[::-1].tobytes(), [-10, -10, 10]
+        dose.GridFrameOffsetVector = [-offset for offset in dose.GridFrameOffsetVector]
+    else:
+        dose.PixelData, dose.ImagePositionPatient = (
+            dose.pixel_array[::-1, :, ::-1].tobytes(),
+            [10, -10, 10],
+        )
+        dose.ImageOrientationPatient = [-1, 0, 0, 0, 1, 0]
+    dose.save_as(path)
+    result = bed()
+    assert np.array_equal(result.bed, expected)
+    assert (result.grid.x[0], result.grid.z[0]) == (-10, -10)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "words"),
+    [
+        ({"DoseUnits": "RELATIVE"}, "in Gy"),
+        ({"FrameOfReferenceUID": "1.9"}, "frame of reference"),
+        ({"DoseSummationType": "MULTI_PLAN"}, "sums several plans"),
+        ({"DoseSummationType": "CONTROL_POINT"}, "cannot be used"),
+        ({"NumberOfFrames": 10**6}, "above the limit"),
+    ],
+)
+def test_doses_that_cannot_be_added_are_refused(folder, refused, attributes, words):
+    write_dose(folder / "a", flat(20), [write_plan(folder / "first", 10)])
+    write_dose(folder / "b", flat(20), [write_plan(folder / "second", 10)], **attributes)
+    assert words in refused("bed", folder)

@@ -1,0 +1,79 @@
+"""The shape of the code, and what is promised to programs that use it."""
+
+import ast
+import inspect
+import re
+import sys
+
+import pytest
+
+import multi_impt
+from tests.support.outside import ROOT, run
+
+MAY_IMPORT = {
+    "dicom_bridge": set(),
+    "importers": {"dicom_bridge"},
+    "optimizer": {"dicom_bridge"},
+    "exporters": {"dicom_bridge"},
+    "multi_impt": {"dicom_bridge", "importers", "optimizer", "exporters"},
+}
+
+# Released. Parameters may be added after these, but none may go or move.
+SET_OPTIONS = "inputs out protocol per_fraction grid force ct_series structure_set progress"
+RELEASED = {
+    "plan": SET_OPTIONS,
+    "convert": SET_OPTIONS,
+    "compare": SET_OPTIONS,
+    "demo": "out force progress",
+    "init": "inputs ct_series structure_set",
+    "inspect": "inputs ct_series structure_set",
+    "validate": "out against ct_series structure_set progress",
+    "send": "out to calling_title progress",
+    "bed": "inputs out protocol fractions plan_fractions alpha_beta structure_alpha_beta rbe grid "
+    "force ct_series structure_set progress",
+}
+
+
+def imported_by(package):
+    for path in (ROOT / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.partition(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield (node.module or "").partition(".")[0]
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_imports_run_one_way(package):
+    assert set(imported_by(package)) & set(MAY_IMPORT) - {package} == MAY_IMPORT[package]
+
+
+def test_the_optimiser_knows_no_file_format():
+    assert not set(imported_by("optimizer")) & {"pathlib", "pydicom", "h5py", "nibabel", "io"}
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_released_signatures_hold(name):
+    released = RELEASED[name].split()
+    assert (
+        list(inspect.signature(getattr(multi_impt, name)).parameters)[: len(released)] == released
+    )
+
+
+def test_every_public_name_exists_and_is_documented():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in multi_impt.__all__:
+        assert getattr(multi_impt, name)
+        assert f"`{name}" in page
+
+
+def test_help_loads_no_numerical_library():
+    done = run(sys.executable, "-X", "importtime", "-m", "multi_impt", "--help")
+    assert "not a medical device" in done.stdout
+    assert not re.search("numpy|scipy|pydicom", done.stderr)
+
+
+def test_links_in_the_docs_resolve():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), (page.name, link)
