@@ -1,0 +1,140 @@
+"""The benchmark cases, built once and kept outside the repository."""
+
+import argparse
+import io
+import struct
+import subprocess
+import sys
+import venv
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+from isal import isal_zlib
+from scipy import ndimage
+
+from tests.support.mat73 import Blocks, save_v73
+
+HERE = Path(__file__).parent
+# pyRadPlan 0.5.0 does not run with the newest pydantic or numpydantic.
+_PYRADPLAN = ("pyRadPlan==0.5.0", "pydantic==2.12.5", "numpydantic==1.7.0", "ipyopt")
+_LARGE_ORGAN_CT_VOXELS = 112_000
+
+
+def options(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--cache", type=Path, default=Path.home() / ".cache" / "multi-impt-benchmarks"
+    )
+    parser.add_argument("--shared", type=Path, default=HERE.parent.parent / "shared")
+    return parser
+
+
+def cached(folder: Path, build: Callable[[Path], object]) -> Path:
+    if not (folder / ".complete").exists():
+        print(f"Building {folder}", file=sys.stderr)
+        folder.mkdir(parents=True, exist_ok=True)
+        build(folder)
+        (folder / ".complete").touch()
+    return folder
+
+
+def run_pyradplan(cache: Path, script: str, *arguments: str | Path) -> None:
+    python = cache / "pyradplan" / "bin" / "python"
+
+    def install(folder: Path) -> None:
+        venv.create(folder, with_pip=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", *_PYRADPLAN], check=True)
+
+    cached(cache / "pyradplan", install)
+    with (cache / "pyradplan.log").open("w") as log:
+        subprocess.run([python, HERE / script, *arguments], check=True, stdout=log, stderr=log)
+
+
+def tg119(cache: Path) -> Path:
+    """patient.mat and six plans, as pyRadPlan saves them: float32, not compressed."""
+    return cached(
+        cache / "tg119", lambda to: run_pyradplan(cache, "pyradplan_build.py", "tg119", to)
+    )
+
+
+def head(cache: Path, dicom: Path) -> Path:
+    return cached(
+        cache / "head", lambda to: run_pyradplan(cache, "pyradplan_build.py", "head", to, dicom)
+    )
+
+
+def plan_files(cache: Path) -> list[Path]:
+    return sorted(tg119(cache).glob("plan_*.mat"))
+
+
+def _load(path: Path) -> dict[str, Any]:
+    content = scipy.io.loadmat(path, spmatrix=False)
+    return {name: value for name, value in content.items() if not name.startswith("__")}
+
+
+def _matrix_cell(dij: np.ndarray) -> np.ndarray:
+    return dij["physicalDose"][0, 0]
+
+
+def tg119_compressed(cache: Path) -> Path:
+    """The six plans as MATLAB's `save -v7` leaves them: doubles, deflated."""
+
+    def build(folder: Path) -> None:
+        for path in plan_files(cache):
+            content = _load(path)
+            cell = _matrix_cell(content["dij"])
+            cell.flat[0] = cell.flat[0].astype(float)
+            with (folder / path.name).open("wb") as file:
+                scipy.io.savemat(file, {})
+                for name in ("stf", "dij"):
+                    scipy.io.savemat(plain := io.BytesIO(), {name: content[name]})
+                    packed = isal_zlib.compress(plain.getbuffer()[128:])
+                    file.write(struct.pack("<II", 15, len(packed)) + packed)
+
+    return cached(cache / "tg119-compressed", build)
+
+
+def tg119_v73(cache: Path) -> Path:
+    """All 24 beams in one deflated v7.3 file."""
+
+    def matrices() -> Iterator[Any]:
+        return (_matrix_cell(_load(path)["dij"]).flat[0] for path in plan_files(cache))
+
+    def build(folder: Path) -> None:
+        parts = []
+        for number, path in enumerate(plan_files(cache)):
+            parts.append(_load(path))
+            cell = _matrix_cell(parts[-1]["dij"])
+            cell.flat[0] = Blocks(cell.flat[0].shape[0], matrices())
+            parts[-1]["dij"]["beamNum"][0, 0] = parts[-1]["dij"]["beamNum"][0, 0] + 4 * number
+        whole = parts[0] | {"stf": np.hstack([part["stf"] for part in parts])}
+        for name in ("beamNum", "rayNum", "bixelNum"):
+            columns = [part["dij"][name][0, 0].ravel() for part in parts]
+            whole["dij"][name][0, 0] = np.concatenate(columns)[:, None]
+        save_v73(folder / "all.mat", whole)
+
+    return cached(cache / "tg119-v73", build)
+
+
+def tg119_large_organ(cache: Path) -> Path:
+    """A patient.mat with one more structure, "Lung": the tissue nearest to the target."""
+
+    def build(folder: Path) -> None:
+        content = _load(tg119(cache) / "patient.mat")
+        cst, shape = content["cst"], content["ct"]["cubeHU"][0, 0].flat[0].shape
+        voxels = {row[1].item(): row[3].flat[0].ravel().astype(int) - 1 for row in cst}
+        outside = np.ones(np.prod(shape), bool)
+        outside[voxels["OuterTarget"]] = False
+        distance = ndimage.distance_transform_edt(outside.reshape(shape, order="F")).ravel("F")
+        tissue = voxels["BODY"][outside[voxels["BODY"]]]
+        nearest = np.sort(
+            tissue[np.argsort(distance[tissue], kind="stable")[:_LARGE_ORGAN_CT_VOXELS]]
+        )
+        lung = cst[:1].copy()
+        lung[0, 1], lung[0, 3] = np.array(["Lung"]), nearest[:, None] + 1.0
+        scipy.io.savemat(folder / "patient.mat", content | {"cst": np.vstack([cst, lung])})
+
+    return cached(cache / "tg119-large-organ", build)
