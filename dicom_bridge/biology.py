@@ -47,10 +47,8 @@ class Biology:
         def hosts(name: str) -> int:
             inner = masks[name]
             size = np.count_nonzero(inner)
-            return sum(
-                np.count_nonzero(outer) > size and np.count_nonzero(outer & inner) >= 0.95 * size
-                for outer in masks.values()
-            )
+            larger = (outer for outer in masks.values() if np.count_nonzero(outer) > size)
+            return sum(1 for outer in larger if np.count_nonzero(outer & inner) >= 0.95 * size)
 
         result = np.full(shape, self.alpha_beta, np.float32)
         if self.structure_alpha_beta:

@@ -122,7 +122,7 @@ class SolverRun:
         outcome = {
             "converged": "converged",
             "goals_met": "met the goals but had not settled",
-            "conflict": "found no way to meet all goals together, and missed them by the least it could,",
+            "conflict": "found no way to meet all goals together, and stopped at its nearest miss",
             "iteration_limit": "had neither met the goals nor shown them to conflict",
         }
         return f"The solver {outcome[self.status]} after {self.iterations} iterations."

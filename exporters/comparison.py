@@ -10,9 +10,9 @@ from exporters.tables import goal_value
 
 ARM_NAMES = {"multi-impt": "Multi-IMPT", "arc": "ARC", "impt": "IMPT"}
 ARC_CAVEAT = (
-    "ARC here is the paper's: every angle in every fraction, with no energy sequencing. It is timed "
-    "as static beams, so a sequenced arc could be much quicker. IMPT is the first plan's beams "
-    "throughout."
+    "ARC here is the paper's: every angle in every fraction, with no energy sequencing. It is "
+    "timed as static beams, so a sequenced arc could be much quicker. IMPT is the first plan's "
+    "beams throughout."
 )
 
 

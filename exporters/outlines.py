@@ -1,12 +1,14 @@
 """The contours of a mask on one slice, halfway between the voxels inside and outside."""
 
+from collections.abc import Sequence
+
 import contourpy
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Mask
 
 
-def _join_holes(outer: Floats, holes: list[Floats]) -> Floats:
+def _join_holes(outer: Floats, holes: Sequence[Floats]) -> Floats:
     """Cut a keyhole from each hole leftwards to the outline.
 
     Readers differ on whether a nested contour is a hole, but all agree on a keyhole. Each cut runs

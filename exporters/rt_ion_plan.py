@@ -51,7 +51,8 @@ class IonPlanWriter:
         self, beam: list[Indices], shifters: list[tuple[int, float]]
     ) -> list[Dataset]:
         """A pair for each layer: the second repeats the positions, with no weight."""
-        spots, points, delivered = self._spots, [], 0.0
+        spots, delivered = self._spots, 0.0
+        points: list[Dataset] = []
         for layer in beam:
             layer = layer[scan_order(spots.x_mm[layer], spots.y_mm[layer])]
             places = spot_sign(self._study.position) * np.c_[spots.x_mm[layer], spots.y_mm[layer]]

@@ -103,8 +103,9 @@ def _check_contours_inside(found: StructureSet, grid: Grid) -> None:
     targets = [structure for structure in inside if structure.role == "target"]
     if len(outside) > len(inside) / 2 or (targets and set(targets) <= set(outside)):
         raise InputError(
-            f'{found.path} does not fit the CT grid, which spans {_extent(grid)}: "{outside[0].name}" '
-            f"lies outside it, as do {len(outside) - 1} other structure(s). Is it another patient's?"
+            f"{found.path} does not fit the CT grid, which spans {_extent(grid)}: "
+            f'"{outside[0].name}" lies outside it, as do {len(outside) - 1} other structure(s). '
+            "Is it another patient's?"
         )
 
 
@@ -185,7 +186,7 @@ def read_anatomy(
         lambda files: describe_structure_set(files[0]),
     )
     ct = read_ct(series, notices) if series else None
-    slices, fallback = (None if grid is None else grid.z for grid in (ct and ct.grid, planned))
+    slices, fallback = ct.grid.z if ct else None, planned.z if planned else None
     supplied = read_structure_set(chosen[0], slices, fallback) if chosen else None
 
     sources = [(ct.source, ct.identity)] if ct else []

@@ -71,8 +71,8 @@ def _check_beams(doses: list[RtDose], group: FractionGroup | None, notices: list
         and (lacking := [n for n, m in group.metersets.items() if m != 0 and n not in beams])
     ):
         raise InputError(
-            f"{doses[0].file.path} is a beam dose, and no dose of beam(s) {lacking} of that plan is "
-            "given. BED needs the whole fraction: add them, or the plan's dose."
+            f"{doses[0].file.path} is a beam dose, and no dose of beam(s) {lacking} of that "
+            "plan is given. BED needs the whole fraction: add them, or the plan's dose."
         )
 
 

@@ -15,6 +15,7 @@ from importers.dicom_file import DicomFile
 _ROLES: dict[str, Role] = {"PTV": "target", "CTV": "target", "GTV": "target", "EXTERNAL": "body"}
 _ROLES |= {"ORGAN": "organ", "OAR": "organ", "AVOIDANCE": "organ"}
 _SAME_PLANE_MM = 0.05
+_THICKEST_SLICE_MM = 10.0
 _CONTOUR_DATA = 0x30060050
 
 
@@ -34,8 +35,8 @@ def _points(contour: Dataset) -> Floats:
     if isinstance(value, bytes):
         value = value.strip(b"\0 ").split(b"\\") if value.strip(b"\0 ") else None
     points = np.array(value or [], float).reshape(-1, 3)
-    if not np.isfinite(points).all():
-        raise ValueError("a contour point is not a number")
+    if not (np.abs(points) < 1e5).all():
+        raise ValueError("a contour point is not a position")
     return points
 
 
@@ -56,17 +57,23 @@ def _planes(name: str, contours: list[Dataset]) -> dict[float, _Plane]:
 
 
 def _own_slices(all_z: list[float], fallback: Floats | None) -> Floats:
-    """Without a CT: the planes that have contours, with wide gaps filled at the usual spacing."""
+    """Without a CT: the planes that have contours, and slices put into the gaps that have none.
+
+    Thick slices come in runs, so a gap much wider than its neighbours is an empty stretch.
+    """
     z = np.unique(all_z)
     z = z[np.diff(z, prepend=-np.inf) > 2 * _SAME_PLANE_MM]
     if len(z) < 2:
         return fallback if fallback is not None else z
-    usual = np.median(np.diff(z))
-    filled = [z[:1]]
-    for low, high in zip(z[:-1], z[1:], strict=True):
-        steps = round((high - low) / usual) if high - low > 3 * usual else 1
-        filled.append(np.linspace(low, high, steps + 1)[1:])
-    return np.concatenate(filled)
+    gaps = np.diff(z)
+    usual = min(np.median(gaps), _THICKEST_SLICE_MM)
+    if usual == _THICKEST_SLICE_MM and fallback is not None:
+        return fallback
+    beside = np.maximum(np.r_[usual, gaps[:-1]], np.r_[gaps[1:], usual])
+    is_empty = (gaps > 1.5 * beside) | (gaps > _THICKEST_SLICE_MM)
+    steps = np.where(is_empty, np.ceil(gaps / usual - 0.01), 1).astype(int)
+    parts = (np.linspace(z[k], z[k + 1], n + 1)[1:] for k, n in enumerate(steps))
+    return np.concatenate([z[:1], *parts])
 
 
 def _slab(z: float, plane: _Plane, slices: Floats) -> ContourPlane:

@@ -126,7 +126,8 @@ def _stf_rows(
     dij: Mapping[str, Any], sizes: list[list[int]], count: int
 ) -> tuple[Indices, Indices]:
     """Each column's beam, and its place among all the spots of `stf`."""
-    beam, ray, spot = (required(dij, name, "dij") for name in ("beamNum", "rayNum", "bixelNum"))
+    names = "beamNum", "rayNum", "bixelNum"
+    beam, ray, spot = (required(dij, name, "dij").astype(int) for name in names)
     flat = np.array([size for rays in sizes for size in rays], int)
     if not len(beam) == len(ray) == len(spot) == count == flat.sum():
         raise InputError(
@@ -134,7 +135,7 @@ def _stf_rows(
             f"{len(beam):,} entries, while stf has {flat.sum():,} spots. {_SAME_RUN}"
         )
     base = 0 if spot.min() == 0 else 1  # pyRadPlan counts from 0
-    beam, ray, spot = (np.asarray(part - base, int) for part in (beam, ray, spot))
+    beam, ray, spot = beam - base, ray - base, spot - base
     rays = np.array([len(rays) for rays in sizes])
     fits = (beam >= 0) & (beam < len(rays)) & (ray >= 0) & (spot >= 0)
     if fits.all():

@@ -109,7 +109,7 @@ def _targets(top: Table, names: _Names, case: Case, fractions: int) -> list[Targ
             max_dose=table.number("max_dose", 100, 1000),
             min_bed=table.number("min_bed"),
         )
-        if name in (target.structure for target in targets):
+        if any(target.structure == name for target in targets):
             table.complain(f'names "{name}" again. Give each target one dose level.')
         elif name and dose:
             targets.append(Target(name, dose, **options))
@@ -209,7 +209,7 @@ def resolve_protocol(
         if 0 < limit.volume < 1
     ]
 
-    schedule = top.word("schedule", ("even", "optimise")) or "even"
+    schedule: Any = top.word("schedule", ("even", "optimise")) or "even"
     max_plans = top.count("max_plans", 1, MAX_FRACTIONS)
     is_free = schedule == "optimise" or max_plans is not None
     plans = read_plans(top, case, stated, is_free, converting, notices)

@@ -74,7 +74,7 @@ def _tidy(text: str) -> str:
 
 def _syntax_problems(text: str, error: tomllib.TOMLDecodeError) -> list[str]:
     """The parser stops at the first fault; the usual slips are looked for on every line."""
-    problems = {}
+    problems: dict[int, str] = {}
     for number, line in enumerate(text.split("\n"), 1):
         bare = re.sub(
             r"(=\s*)(true|false|inf|nan)\b", r"\1", re.sub(_STRING_OR_COMMENT, '""', line)

@@ -42,14 +42,17 @@ def read_saved_result(content: Mapping[str, Any]) -> SavedResult:
         raise InputError(f"it has format {version:g}, from a newer multi-impt. Upgrade to read it.")
     fractions = required(record, "fractions", "multiImpt").astype(int)
     weights = required(record, "weights", "multiImpt").reshape(len(fractions), -1)
+    x, y, z = (required(child(record, "grid"), name, "multiImpt.grid") for name in "xyz")
     return SavedResult(
         _checked(weights, "multiImpt.weights"),
         numbers(record["inPlan"]).reshape(weights.shape).astype(bool),
         required(record, "planNumbers", "multiImpt", len(fractions)).astype(int).tolist(),
         fractions,
-        Grid(*(required(child(record, "grid"), name, "multiImpt.grid") for name in "xyz")),
+        Grid(x, y, z),
         numbers(record["spots"]).reshape(-1, weights.shape[1]).T,
-        *(numbers(record[name]) for name in ("protonsPerMeterset", "minProtons", "maxProtons")),
+        numbers(record["protonsPerMeterset"]),
+        numbers(record["minProtons"]),
+        numbers(record["maxProtons"]),
         numbers(record["protocolUtf8"]).astype(np.uint8).tobytes().decode(),
     )
 

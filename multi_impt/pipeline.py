@@ -89,9 +89,9 @@ class Job:
 def _notices(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterator[str]:
     for plan in plans:
         for beam in np.setdiff1d(plan.beams, case.spots.beam[plan.protons > 0]):
-            yield f"Plan {plan.number} gives no weight to {case.beams[beam]}, so it omits that beam."
+            yield f"Plan {plan.number} gives no weight to {case.beams[beam]}, and omits it."
     if case.anatomy.position != "HFS":
-        yield f"The patient is {case.anatomy.position}: the plans hold machine angles, not matRad's."
+        yield f"The patient is {case.anatomy.position}: plans hold machine angles, not matRad's."
     biology = protocol.biology
     if biology.structure_alpha_beta:
         masks = {name: case.mask(name) for name in protocol.structures}
@@ -99,7 +99,7 @@ def _notices(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterator[
         for name, mask in masks.items():
             if (painted[mask] != np.float32(biology.alpha_beta_of(name))).any():
                 yield (
-                    f'"{name}" overlaps a structure of another alpha/beta. Its figures use its own; '
+                    f'"{name}" overlaps a structure of another alpha/beta. Figures use its own; '
                     "the BED volume has one value for each voxel, so a viewer's may differ."
                 )
 

@@ -15,7 +15,7 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.planset import PlanSet, fraction_doses, structure_bed
 from exporters.report.palette import colour, dashes, shown_structures
 
-_STYLE = {
+_STYLE: Any = {
     "svg.fonttype": "none",
     "text.parse_math": False,  # a structure's name is not a formula
     "font.size": 10,
@@ -25,7 +25,6 @@ _STYLE = {
     "grid.color": "#e4e4e4",
     "legend.frameon": False,
 }
-_LEGEND = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
 Arms = Mapping[str, PlanSet]
 
 
@@ -39,7 +38,9 @@ def _histogram(axes: Axes, values: Floats, **style: Any) -> None:
 
 def _legend(axes: Axes, entries: list[tuple[str, dict[str, Any]]]) -> None:
     handles = [Line2D([], [], **style) for _, style in entries]
-    axes.legend(handles, [label[:32] for label, _ in entries], **_LEGEND)
+    axes.legend(
+        handles, [label[:32] for label, _ in entries], loc="upper left", bbox_to_anchor=(1.01, 1)
+    )
 
 
 def _target(figure: Figure, arms: Arms, structure: str) -> None:

@@ -16,7 +16,7 @@ def dashes(number: int) -> str:
 
 
 def shown_structures(plan_set: PlanSet) -> list[str]:
-    """Those with goals, then other targets, organs and the body. Their places give their colours."""
+    """Those with goals, then other targets, organs and the body: in the order of the colours."""
     case, order = plan_set.case, ("target", "organ", "body", "other")
     present = [s for s in case.anatomy.structures if case.voxels(s).size]
     present.sort(key=lambda s: (order.index(s.role), -len(case.voxels(s))))

@@ -38,7 +38,7 @@ def _geometry(grid: Grid) -> dict[str, Any]:
 
 
 def _field_of_view(plan_set: PlanSet) -> Grid:
-    """The dose grid's slices that have dose, and in them what has dose or belongs to a structure."""
+    """The slices that have dose, and in them what has dose or belongs to a structure."""
     case = plan_set.case
     dose = sum(plan.physical_dose for plan in plan_set.plans)
     seen = np.asarray(dose > 0.01 * np.max(dose))
@@ -68,7 +68,7 @@ def _ct(plan_set: PlanSet, view: Grid) -> dict[str, Any] | None:
 
 
 def _panel(
-    title: str, unit: str, layers: dict[str, Floats], is_signed: bool = False
+    title: str, unit: str, layers: Mapping[str, Floats], is_signed: bool = False
 ) -> dict[str, Any]:
     """Volumes that share one colour scale."""
     high = max(1e-6, *(float(np.abs(values).max()) for values in layers.values()))

@@ -18,7 +18,7 @@ from multi_impt.run import Progress, Run
 
 
 def arm_protocols(case: Case, protocol: Protocol) -> dict[str, Protocol]:
-    """The same goals three ways: the plans in turn, all their beams at once, and the first alone."""
+    """The same goals three ways: the plans in turn, all their beams at once, the first alone."""
 
     def throughout(beams: tuple[int, ...]) -> Protocol:
         plans = (PlanSpec(beams, protocol.fractions),)

@@ -27,7 +27,7 @@ def convert(
     structure_set: str | None = None,
     progress: Progress | None = None,
 ) -> PlanSet:
-    """Write `resultGUI.w` or a result.mat to `out`, unscaled. Stated goals are judged, not sought."""
+    """Write `resultGUI.w` or a result.mat to `out`, unscaled. Stated goals are only judged."""
     run, notices = Run(progress), list[str]()
     choice = Choice(ct_series, structure_set)
     job = Job.read(run, inputs, protocol, out, force, grid, choice, with_weights=True)

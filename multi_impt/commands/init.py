@@ -55,7 +55,7 @@ def init(inputs: Paths, *, ct_series: str | None = None, structure_set: str | No
     remarks = [
         "A multi-impt protocol. Dose is in Gy(RBE), BED in Gy, volumes in percent.",
         f"Structures: {names}.",
-        'A [[limit]] has a structure, a kind ("max", "mean", or "volume" with volume), and bed or dose.',
+        'A [[limit]] has a structure, a kind ("max", "mean" or "volume"), and bed or dose.',
         *notices,
     ]
     return protocol_toml(protocol, case, remarks, commented=True)

@@ -20,7 +20,9 @@ from importers.stored_weights import weight_files
 
 
 def _grid(grid: Grid | None) -> dict[str, Any] | None:
-    return grid and {
+    if grid is None:
+        return None
+    return {
         "voxels_xyz": grid.shape[::-1],
         "spacing_mm": grid.spacing_mm,
         "first_voxel_mm": [float(axis[0]) for axis in grid.axes[::-1]],

@@ -57,7 +57,7 @@ def fractions_agree(stored: StoredSet) -> Iterator[str]:
     scheduled = Counter(name for _, name in stored.schedule)
     for plan in stored.plans:
         if plan.fractions != scheduled[plan.name]:
-            yield f"{plan.name} has {plan.fractions} fractions, and schedule.csv {scheduled[plan.name]}."
+            yield f"{plan.name} has {plan.fractions} fractions, not {scheduled[plan.name]}."
     by_plan = Counter(number for number, _ in stored.schedule)
     if dict(by_plan) != dict(zip(stored.result.plan_numbers, stored.result.fractions, strict=True)):
         yield "schedule.csv and result.mat give the plans different numbers of fractions."
@@ -81,7 +81,7 @@ def spot_maps_agree(stored: StoredSet) -> Iterator[str]:
             result.weights[result.plan_numbers.index(stored.number_of(plan))] * PROTONS_PER_WEIGHT
         )
         if wrong := np.sum(np.abs(protons - meant) > _METERSET_TOLERANCE * meant):
-            yield f"{plan.name}: the metersets of {wrong} spots differ from the weights in result.mat."
+            yield f"{plan.name}: {wrong} metersets differ from the weights in result.mat."
 
 
 def spots_are_deliverable(stored: StoredSet) -> Iterator[str]:

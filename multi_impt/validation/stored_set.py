@@ -55,7 +55,7 @@ class StoredPlan:
             raise InputError(
                 f"{self.name}: {np.sum(place < 0)} of its spots are not spots of the matrix."
             )
-        return np.bincount(place, written[:, -1], len(spots))
+        return np.bincount(place, written[:, -1], len(spots)).astype(float)
 
 
 class StoredSet:
