@@ -200,6 +200,7 @@ def resolve_protocol(
     targets = _targets(top, names, case, fractions)
     if not top.values.get("target") and not converting:
         targets = defaults.default_targets(case, fractions)
+        notices.append("The targets and their doses are those that the input prescribes.")
         if not targets:
             top.complain("needs a [[target]]: the input prescribes a dose to no target.")
     limits = _limits(top, names, case, fractions, biology, targets)

@@ -68,7 +68,7 @@ def read_delivery(top: Table, case: Case, machine: Machine) -> Delivery:
             table.complain(f"gives both {protons} and {mu}. Keep one.")
         elif mu in table and protons_per_mu(case.spots, machine) is None:
             table.complain(f"gives {mu}, which needs [machine] protons_per_mu: dij has none.")
-        elif 0 < (values[protons] or 0) < 1000:
+        elif 0 < (values[protons] or 0) < 1000 and values[protons] != of_export[0]:
             table.complain(
                 f"has {protons} = {values[protons]:g}. That counts single protons: a matRad "
                 f"weight of {values[protons]:g} is {values[protons]:g}e6."

@@ -122,4 +122,7 @@ def read_protocol_text(path: Path) -> ProtocolText:
         raise InputError(f"{path}: the protocol cannot be read ({error.strerror}).") from error
     except UnicodeDecodeError as error:
         raise InputError(f"{path}: it is not a text file. Save the protocol as UTF-8.") from error
-    return parse_protocol(text, str(path), is_code_page)
+    protocol = parse_protocol(text, str(path), is_code_page)
+    if not protocol.tables:
+        raise InputError(f"{path}: the protocol is empty. `multi-impt init` prints one to edit.")
+    return protocol

@@ -1,7 +1,7 @@
 """The steps that `plan`, `convert` and `compare` share: case -> plan set -> files."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -27,6 +27,7 @@ from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths, as_paths
 from importers.inputs import Inputs
 from importers.protocol_text import ProtocolText, read_protocol_text
+from multi_impt.notices import plan_notices
 from multi_impt.run import Run, hash_files
 from optimizer import metrics
 from optimizer.formulate import formulate
@@ -86,24 +87,6 @@ class Job:
             return Job(case, text, (*case.files, *protocol_paths), volumes)
 
 
-def _notices(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterator[str]:
-    for plan in plans:
-        for beam in np.setdiff1d(plan.beams, case.spots.beam[plan.protons > 0]):
-            yield f"Plan {plan.number} gives no weight to {case.beams[beam]}, and omits it."
-    if case.anatomy.position != "HFS":
-        yield f"The patient is {case.anatomy.position}: plans hold machine angles, not matRad's."
-    biology = protocol.biology
-    if biology.structure_alpha_beta:
-        masks = {name: case.mask(name) for name in protocol.structures}
-        painted = biology.alpha_beta_map(masks, case.dose_grid.shape)
-        for name, mask in masks.items():
-            if (painted[mask] != np.float32(biology.alpha_beta_of(name))).any():
-                yield (
-                    f'"{name}" overlaps a structure of another alpha/beta. Figures use its own; '
-                    "the BED volume has one value for each voxel, so a viewer's may differ."
-                )
-
-
 def assemble(
     case: Case,
     protocol: Protocol,
@@ -140,7 +123,7 @@ def assemble(
         metrics.integral_dose(case, protocol, plans),
         solver,
         choice,
-        (*case.notices, *notices, *_notices(case, protocol, plans)),
+        (*case.notices, *notices, *plan_notices(case, protocol, plans)),
     )
 
 

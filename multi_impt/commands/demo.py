@@ -45,7 +45,7 @@ def demo(out: PathLike, *, force: bool = False, progress: Progress | None = None
         run.say("Computing the phantom's matrix")
         export_file, protocol = folder / "input" / "phantom.mat", folder / "input" / "protocol.toml"
         export_file.parent.mkdir()
-        scipy.io.savemat(export_file, Phantom().workspace())
+        scipy.io.savemat(export_file, Phantom().workspace(), do_compression=True)
         protocol.write_text(_PROTOCOL, encoding="utf-8")
         job = Job.read(run, export_file, protocol, out, force, "dose", Choice())
         plan_set = optimise(run, job.case, planning_protocol(job, notices), notices)
