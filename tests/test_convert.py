@@ -91,3 +91,13 @@ def test_weights_that_do_not_belong_are_refused(planned, phantom, tmp_path, refu
     assert "not those of the export" in refused("convert", other, planned[1] / "result.mat")
     protocol = exports.protocol(tmp_path, "[[plan]]\ngantry = [0]\n")
     assert "leaves out the beam at gantry 90" in refused("convert", other, "-p", protocol)
+
+
+def test_a_hot_spot_outside_the_target_is_pointed_out(planned, tmp_path):
+    content = exports.weighted()
+    content["resultGUI"]["w"][0] = 1e4  # a spot at the field's corner
+    export, protocol = exports.save(tmp_path / "a.mat", content), exports.protocol(tmp_path)
+    assert (
+        "outside the targets" in multi_impt.convert(export, tmp_path / "out", protocol).notices[0]
+    )
+    assert not any("outside the targets" in notice for notice in planned[0].notices)

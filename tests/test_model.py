@@ -76,7 +76,8 @@ def test_interpolation_equals_scipys(seed):
 
 
 def test_nearest_neighbour_breaks_ties_as_interp3_does():
-    script = "o = zeros(1, 9); disp(interp3(0:2:8, 0:1, 0:1, repmat(1:5, [2 1 2]), 0:8, o, o, 'nearest'))"
+    script = "o = zeros(1, 9); "
+    script += "disp(interp3(0:2:8, 0:1, 0:1, repmat(1:5, [2 1 2]), 0:8, o, o, 'nearest'))"
     expected = [int(word) for word in run("octave-cli", "--eval", script).stdout.split()]
     source, to = (Grid(np.arange(0.0, 9, step), np.zeros(1), np.zeros(1)) for step in (2, 1))
     assert (

@@ -149,12 +149,17 @@ print(json.dumps({s["name"]: dvhcalc.get_dvh(structures, dose, k).mean for k, s 
 @pytest.mark.parametrize(("name", "export"), [("prostate", "prostate"), ("oblique", "oblique.mat")])
 def test_dicompyler_finds_our_mean_bed(shared, data, tmp_path, name, export):
     out = tmp_path / "out"
-    multi_impt.plan(data / "matrad" / export, out, shared / "protocols" / f"{name}.toml", grid="ct")
+    result = multi_impt.plan(
+        data / "matrad" / export, out, shared / "protocols" / f"{name}.toml", grid="ct"
+    )
     files = out / "dicom" / "RS.dcm", out / "dicom" / "RD_bed.dcm"
     theirs = json.loads(
         run(ROOT / ".venv-dicompyler" / "bin" / "python", "-c", DICOMPYLER, *files).stdout
     )
-    ours = {s.structure: s.mean_bed for s in multi_impt.validate(out).structures}
+    figures = multi_impt.validate(out).structures
+    share = figures[0].d95_dose / 45
+    assert any(f"is {share:.0%} of the prescription" in notice for notice in result.notices)
+    ours = {s.structure: s.mean_bed for s in figures}
     print({name: (round(ours[name], 4), round(theirs[name], 4)) for name in ours})
     assert theirs == pytest.approx(ours, rel=0.02)
 

@@ -84,7 +84,7 @@ def test_defaults(resolve):
         2,
     )
     assert protocol.limits[1].bed == pytest.approx(9 * (1 + 1 / 2))
-    assert (resolve("").fractions, resolve("").targets) == (9, protocol.targets)
+    assert (resolve("[biology]").fractions, resolve("[biology]").targets) == (9, protocol.targets)
 
 
 def test_plans_without_a_count_share_the_rest(resolve):
@@ -98,6 +98,7 @@ def test_plans_without_a_count_share_the_rest(resolve):
 
 
 PROBLEMS = [
+    (exports.PROTOCOL, "# nothing", "is empty"),
     ("2.0", "2,0", "decimal comma"),
     ("2.0", '"2,0"', "decimal comma"),
     ("2.0", "2 Gy", "has a unit"),

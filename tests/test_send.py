@@ -2,7 +2,8 @@
 
 import socket
 import subprocess
-import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pydicom
 import pytest
@@ -14,31 +15,30 @@ from tests.support.outside import program
 LOOPBACK = "127.0.0.1"
 
 
-def wait_for(port):
-    for _ in range(200):
-        with socket.socket() as probe:
-            if probe.connect_ex((LOOPBACK, port)) == 0:
-                return
-        time.sleep(0.05)
-    pytest.fail("storescp did not start")
-
-
 def by_uid(folder):
     return {dataset.SOPInstanceUID: dataset for dataset in map(pydicom.dcmread, folder.iterdir())}
 
 
 def test_a_whole_set_reaches_storescp_and_a_stopped_one_fails(planned, tmp_path, cli):
-    with socket.create_server((LOOPBACK, 0)) as free:
-        port = free.getsockname()[1]
-    address = f"STORE@{LOOPBACK}:{port}"
-    with subprocess.Popen(
-        [program("storescp"), "--output-directory", tmp_path, str(port)]
-    ) as server:
-        try:
-            wait_for(port)
-            assert cli("send", planned[1], "--to", address)[0] == 0
-        finally:
-            server.terminate()
+    # storescp cannot be told which address to bind, so it is handed a loopback connection.
+    # DCMTK's lies beside dcmdump; pynetdicom installs a program of the same name.
+    command = [
+        Path(program("dcmdump")).with_name("storescp"),
+        "--inetd",
+        "--output-directory",
+        tmp_path,
+    ]
+
+    def serve(listener):
+        with listener.accept()[0] as connection:
+            subprocess.run(command, stdin=connection, stdout=connection, timeout=60, check=True)
+
+    with socket.create_server((LOOPBACK, 0)) as listener, ThreadPoolExecutor(1) as background:
+        listener.settimeout(60)
+        address = f"STORE@{LOOPBACK}:{listener.getsockname()[1]}"
+        serving = background.submit(serve, listener)
+        assert cli("send", planned[1], "--to", address)[0] == 0
+        serving.result()
     assert by_uid(tmp_path) == by_uid(planned[1] / "dicom")
     status, _, errors = cli("send", planned[1], "--to", address)
     assert status == 1

@@ -83,8 +83,9 @@ def test_the_cumulative_target_goal_raises_bed():
     assert np.mean(problem.counts @ (doses + 0.1 * doses**2) >= asked * 0.999) >= 0.9
 
 
-@pytest.mark.parametrize(("gray", "weight"), [(10, 1), (1, 1e5), (0.1, 1e-5)])
+@pytest.mark.parametrize(("gray", "weight"), [(8, 1), (1, 2.0**17), (0.125, 2.0**-17)])
 def test_units_of_dose_and_weight_do_not_matter(gray, weight):
+    """Powers of two change no rounding, so every discrete choice must come out the same."""
     problem = binding(0.9, coverage=90, minimum=0.1)
     scaled = replace(
         problem,
@@ -106,7 +107,7 @@ def test_units_of_dose_and_weight_do_not_matter(gray, weight):
             replace(x, bed=x.bed * gray, quadratic=x.quadratic / gray) for x in problem.limits
         ),
     )
-    assert solve(scaled).objective == pytest.approx(solve(problem).objective, rel=2e-3)
+    assert solve(scaled).objective == pytest.approx(solve(problem).objective, rel=1e-9)
 
 
 def test_running_out_of_iterations_is_not_called_convergence():
