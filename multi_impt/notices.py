@@ -29,7 +29,7 @@ def _hot_spots(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterato
         dose = protocol.biology.rbe * plan.physical_dose.ravel()
         dose[inside] = 0
         if dose.max() > allowed:
-            x, y, z = case.dose_grid.points_mm(dose.argmax(keepdims=True))[0]
+            x, y, z = case.dose_grid.points_mm(np.atleast_1d(dose.argmax()))[0]
             yield (
                 f"Plan {plan.number} gives {dose.max():.2f} Gy(RBE) a fraction outside the "
                 f"targets, at ({x:.0f}, {y:.0f}, {z:.0f}) mm: above their maximum."
