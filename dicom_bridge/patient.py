@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_bridge.grid import Grid
-from dicom_bridge.structures import Structure
+from dicom_bridge.structures import ContourStructure
 
 # Identity field: DICOM keyword
 IDENTITY_KEYWORDS = {
@@ -85,4 +85,4 @@ class StructureSet:
     path: Path
     reference: Reference
     identity: Identity
-    structures: tuple[Structure, ...]
+    structures: tuple[ContourStructure, ...]

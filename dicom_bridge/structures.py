@@ -65,6 +65,15 @@ class ContourPlane:
 class ContourStructure(Structure):
     planes: tuple[ContourPlane, ...]
 
+    def share_inside(self, grid: Grid) -> float | None:
+        """How much of the contours lies within a voxel of the grid; None if there are none."""
+        points = [np.c_[p, np.full(len(p), s.z)] for s in self.planes for p in s.polygons]
+        if not points:
+            return None
+        low, high = grid.bounds_mm + np.array([[-1], [1]]) * grid.spacing_mm
+        xyz = np.concatenate(points)
+        return float(((xyz >= low) & (xyz <= high)).all(axis=1).mean())
+
     def standing_for(self, other: Structure) -> "ContourStructure":
         return replace(self, role=other.role, objectives=other.objectives)
 

@@ -11,7 +11,7 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.geometry import PATIENT_POSITIONS
 from dicom_bridge.grid import Grid, resample_linear
 from dicom_bridge.patient import Ct, Identity, StructureSet
-from dicom_bridge.structures import ContourStructure, Structure, name_key
+from dicom_bridge.structures import Structure, name_key
 from importers.dicom_ct import describe_series, read_ct
 from importers.dicom_file import DicomFile, DicomFiles
 from importers.dicom_structures import describe_structure_set, read_structure_set
@@ -91,14 +91,8 @@ def _check_ct(ct: Ct, planned: Grid, planned_ct: Ct | None) -> None:
 
 def _check_contours_inside(found: StructureSet, grid: Grid) -> None:
     """A couch or a marker may stick out of the CT, but not the targets, nor most of the set."""
-    low, high = grid.bounds_mm + np.array([[-1], [1]]) * grid.spacing_mm
-    inside = {}
-    for structure in found.structures:
-        assert isinstance(structure, ContourStructure)
-        points = [np.c_[p, np.full(len(p), s.z)] for s in structure.planes for p in s.polygons]
-        if points:
-            xyz = np.concatenate(points)
-            inside[structure] = ((xyz >= low) & (xyz <= high)).all(axis=1).mean()
+    shares = ((structure, structure.share_inside(grid)) for structure in found.structures)
+    inside = {structure: share for structure, share in shares if share is not None}
     outside = [structure for structure, share in inside.items() if share < 0.5]
     targets = [structure for structure in inside if structure.role == "target"]
     if len(outside) > len(inside) / 2 or (targets and set(targets) <= set(outside)):
@@ -213,9 +207,9 @@ def _merge(
 ) -> tuple[Structure, ...]:
     """Contours replace the `cst` structure of the same name, whose role and objectives stay."""
     by_name = {name_key(structure.name): structure for structure in own}
-    merged, replaced = [], 0
+    merged: list[Structure] = []
+    replaced = 0
     for structure in supplied.structures:
-        assert isinstance(structure, ContourStructure)
         twin = by_name.get(name_key(structure.name))
         if twin is None:
             merged.append(structure)

@@ -101,7 +101,8 @@ def assemble(
         number, spec, weights = entry
         protons = as_exported(weights * PROTONS_PER_WEIGHT, case.spots, protocol)
         if not protons.any():
-            raise InputError(f"Plan {number} has no spot with weight.")
+            cause = "Lower the minimum spot" if solver else "Check its beams against the weights"
+            raise InputError(f"Plan {number} has no spot with weight. {cause}.")
         dose = case.influence.dose(protons / PROTONS_PER_WEIGHT)
         return Plan(number, spec.beams, spec.fractions, protons, dose)
 

@@ -160,3 +160,15 @@ def test_doses_that_cannot_be_added_are_refused(folder, refused, attributes, wor
     write_dose(folder / "a", flat(20), [write_plan(folder / "first", 10)])
     write_dose(folder / "b", flat(20), [write_plan(folder / "second", 10)], **attributes)
     assert words in refused("bed", folder)
+
+
+def test_a_structure_beyond_the_dose_grid_is_pointed_out(folder, bed):
+    write_dose(folder / "dose", flat(20), [write_plan(folder / "plan", 10)])
+    contours = {
+        name: [(z, dicom.square(3)) for z in range(-2, end, 4)]
+        for name, end in (("Short", 6), ("Long", 40))
+    }
+    dicom.write_structures(folder / "rs", contours)
+    assert [notice[:6] for notice in bed().notices if "beyond the dose grid" in notice] == [
+        '"Long"'
+    ]

@@ -187,6 +187,12 @@ def bed(
                 )
             )
 
+    notices += [
+        f'"{structure.name}" reaches beyond the dose grid: its figures are for the part inside.'
+        for structure in (anatomy.structure_set.structures if anatomy.structure_set else ())
+        if 0 < (structure.share_inside(volumes.grid) or 0) < 1
+    ]
+
     references = list(dict.fromkeys(part.plan for part in parts))
     copies = {
         f"RP_{n:02}.dcm": p.path for n, p in enumerate(dicom.plans, 1) if p.reference in references
