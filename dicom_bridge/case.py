@@ -41,6 +41,7 @@ class StoredWeights:
     beams: tuple[int, ...]
     fractions: int | None = None
     protocol_text: str = ""
+    number: int | None = None  # of the plan, in the set that it was exported with
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,11 +42,14 @@ def read_saved_result(content: Mapping[str, Any]) -> SavedResult:
         raise InputError(f"it has format {version:g}, from a newer multi-impt. Upgrade to read it.")
     fractions = required(record, "fractions", "multiImpt").astype(int)
     weights = required(record, "weights", "multiImpt").reshape(len(fractions), -1)
+    plan_numbers = required(record, "planNumbers", "multiImpt", len(fractions)).astype(int)
+    if (np.diff(plan_numbers, prepend=0) <= 0).any():
+        raise InputError("multiImpt.planNumbers must be positive and ascend.")
     x, y, z = (required(child(record, "grid"), name, "multiImpt.grid") for name in "xyz")
     return SavedResult(
         _checked(weights, "multiImpt.weights"),
         numbers(record["inPlan"]).reshape(weights.shape).astype(bool),
-        required(record, "planNumbers", "multiImpt", len(fractions)).astype(int).tolist(),
+        plan_numbers.tolist(),
         fractions,
         Grid(x, y, z),
         numbers(record["spots"]).reshape(-1, weights.shape[1]).T,
@@ -73,11 +76,12 @@ def _from_result(
     if (column[saved.in_plan.any(axis=0)] < 0).any():
         raise InputError("its spots are not those of the export. Give the export it was made from.")
     found = []
-    for weights, own, fractions in zip(saved.weights, saved.in_plan, saved.fractions, strict=True):
+    plans = saved.weights, saved.in_plan, saved.fractions.tolist(), saved.plan_numbers
+    for weights, own, fractions, number in zip(*plans, strict=True):
         placed = np.zeros(len(spots))
         placed[column[own]] = weights[own]
         used = tuple(np.unique(spots.beam[column[own]]).tolist())
-        found.append(StoredWeights(str(path), placed, used, int(fractions), saved.protocol_text))
+        found.append(StoredWeights(str(path), placed, used, fractions, saved.protocol_text, number))
     return found
 
 

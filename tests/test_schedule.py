@@ -53,6 +53,16 @@ def test_a_chosen_schedule_is_exported_and_converts_again(phantom, tmp_path, cli
     assert [plan.fractions for plan in again.plans] == [9]
 
 
+def test_a_plan_keeps_its_number_when_converted(phantom, tmp_path):
+    text = "max_plans = 1\n" + exports.PROTOCOL + "[[plan]]\ngantry = [0]\n"
+    text += "[[plan]]\ngantry = [45, 135, 225, 315]\n"
+    first = multi_impt.plan(phantom, tmp_path / "out", exports.protocol(tmp_path, text))
+    again = multi_impt.convert([phantom, tmp_path / "out" / "result.mat"], tmp_path / "again")
+    assert [plan.number for plan in (*first.plans, *again.plans)] == [2, 2]
+    assert (tmp_path / "again" / "dicom" / "RP_plan_02.dcm").exists()
+    assert multi_impt.validate(tmp_path / "again", phantom).ok
+
+
 def test_more_plans_than_fractions_can_be_chosen_among(phantom, tmp_path):
     text = 'fractions = 1\nschedule = "optimise"\n'
     text += '[[target]]\nstructure = "Target"\ndose_per_fraction = 8\n'

@@ -43,10 +43,12 @@ def convert(
         notices.append(
             f"Each of the {len(stored)} files with weights is taken as a plan of its own."
         )
-    weighted = [
-        (k + 1, spec, stored[k % len(stored)].weights * np.isin(case.spots.beam, spec.beams))
-        for k, spec in enumerate(resolved.plans)
-    ]
+    weighted = []
+    for k, spec in enumerate(resolved.plans):
+        own = stored[k % len(stored)]
+        # A chosen schedule leaves gaps in the numbers. A plan keeps its own, unless it is split.
+        number = own.number if own.number and len(stored) == len(resolved.plans) else k + 1
+        weighted.append((number, spec, own.weights * np.isin(case.spots.beam, spec.beams)))
     with run.phase("read", "Computing the dose"):
         case.influence.check(np.arange(len(case.spots)))
         plan_set = assemble(case, resolved, weighted, notices)
