@@ -11,9 +11,13 @@ import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
+from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_SPOTS, check_size
 from dicom_bridge.errors import InputError
 from importers.mat_values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns
+
+_SMALL_BYTES = 1 << 16
+_IN_ONE_PIECE = h5py.h5d.COMPACT, h5py.h5d.CONTIGUOUS
 
 
 class _Vector:
@@ -90,19 +94,36 @@ def _struct(group: Any) -> Record | list[Record]:
     return [Record(names, partial(field, number)) for number in range(sample.size)]
 
 
+@cache
+def _memory_space(shape: tuple[int, ...]) -> Any:
+    return h5py.h5s.create_simple(shape)
+
+
+def _plain_doubles(dataset: Any) -> Floats | None:
+    """A small array of doubles that lies in one piece in this file, or else None.
+
+    A full-size `stf` has 140,000 of them, which h5py's low-level calls read in half the time.
+    """
+    size = dataset.get_storage_size()
+    if not 0 < size <= _SMALL_BYTES or not dataset.get_type().equal(h5py.h5t.IEEE_F64LE):
+        return None
+    storage = dataset.get_create_plist()
+    if storage.get_layout() not in _IN_ONE_PIECE or storage.get_external_count():
+        return None
+    shape = (1, 1) if size == 8 else dataset.shape
+    if len(shape) < 2 or 8 * math.prod(shape) != size:
+        return None
+    values = np.empty(shape)
+    dataset.read(_memory_space(shape), h5py.h5s.ALL, values, h5py.h5t.NATIVE_DOUBLE)
+    return values.T
+
+
 def _follow(near: Any, reference: Any) -> Any:
-    """The value behind a reference. A full-size `stf` has 100,000 lone doubles, which are read
-    through h5py's low-level calls in a fraction of the time."""
     found = h5py.h5r.dereference(reference, near.id)
     if not isinstance(found, h5py.h5d.DatasetID):
         return _value(h5py.Group(found))
-    if found.get_offset() is not None or found.get_storage_size() == 8:
-        is_lone = found.shape == (1, 1) and found.get_type().get_class() == h5py.h5t.FLOAT
-        if is_lone and not found.get_create_plist().get_external_count():
-            value = np.empty((1, 1))
-            found.read(h5py.h5s.ALL, h5py.h5s.ALL, value)
-            return value
-    return _value(h5py.Dataset(found))
+    doubles = _plain_doubles(found)
+    return _value(h5py.Dataset(found)) if doubles is None else doubles
 
 
 def _value(node: Any) -> Any:

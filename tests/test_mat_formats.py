@@ -2,12 +2,14 @@
 
 import struct
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
 from scipy.sparse import csc_array
 
 import multi_impt
+from dicom_bridge.errors import InputError
 from importers import mat_v5
 from importers.mat_file import read_mat
 from importers.mat_values import Opaque
@@ -55,6 +57,29 @@ def test_a_v73_copy_gives_the_same_plan(shared, data, tmp_path):
     copy = save_v73(tmp_path / "v73.mat", content)
     a, b = (multi_impt.plan(path, tmp_path / path.stem, protocol) for path in (original, copy))
     assert all(np.array_equal(p.protons, q.protons) for p, q in zip(a.plans, b.plans, strict=True))
+
+
+def v73_cell_with(path, **dataset):
+    save_v73(path, {"c": exports.cell(np.zeros((1, 1)))})
+    with h5py.File(path, "r+") as file:
+        file["c"][0, 0] = file["#refs#"].create_dataset("entry", **dataset).ref
+    return path
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (2, 3), (2, 3, 4)])
+@pytest.mark.parametrize("dtype", ["<f8", ">f8", "<f4", "<i8"])
+@pytest.mark.parametrize("storage", [{}, {"compression": "gzip"}])
+def test_v73_numbers_in_cells_keep_their_order(tmp_path, shape, dtype, storage):
+    values = np.arange(1, 1 + np.prod(shape)).reshape(shape).astype(dtype)
+    path = v73_cell_with(tmp_path / "a.mat", data=values.T, **storage)
+    assert np.array_equal(read_mat(path)["c"][0, 0], values)
+
+
+def test_v73_never_reads_numbers_from_another_file(tmp_path):
+    np.ones(1).tofile(other := tmp_path / "other")
+    path = v73_cell_with(tmp_path / "a.mat", shape=(1, 1), dtype="f8", external=[(other, 0, 8)])
+    with pytest.raises(InputError, match="other files"):
+        read_mat(path)["c"]
 
 
 def element(kind, payload):
