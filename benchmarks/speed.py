@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed
 
-Run nothing else meanwhile. The first run builds the cases, which need 20 GB of disk.
+Run nothing else meanwhile. The first run builds the cases, which need 17 GB of disk.
 """
 
 import json
