@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.planset import PlanSet, fraction_doses, structure_bed
@@ -76,6 +78,7 @@ def _target(figure: Figure, arms: Arms, structure: str) -> None:
 def _organs(figure: Figure, arms: Arms) -> None:
     axes, first = figure.subplots(), next(iter(arms.values()))
     entries: list[tuple[str, dict[str, Any]]] = []
+    marked: Counter[tuple[float, float]] = Counter()
     for number, name in enumerate(shown_structures(first)):
         limits = [limit for limit in first.protocol.limits if limit.structure == name]
         if not limits and (
@@ -98,20 +101,25 @@ def _organs(figure: Figure, arms: Arms) -> None:
                     limit.bed, color=colour(number), linewidth=0.9, linestyle=(0, (6, 2, 1, 2))
                 )
             else:
+                # Organs often share a limit: each further mark is larger, and lies behind.
+                behind = marked[limit.bed, limit.volume]
+                marked[limit.bed, limit.volume] += 1
                 axes.plot(
                     limit.bed,
                     limit.volume,
-                    "v",
+                    "o",
                     color=colour(number),
-                    markersize=9,
+                    markersize=7 + 5 * behind,
                     markeredgecolor="black",
+                    markeredgewidth=0.5,
+                    zorder=2.5 - behind / 100,
                     clip_on=False,
                 )
     if len(arms) > 1:
         entries += [(arm, {"color": "black", "linestyle": dashes(k)}) for k, arm in enumerate(arms)]
     kinds = {limit.kind for limit in first.protocol.limits}
     if kinds - {"mean"}:
-        entries.append(("Max or volume limit", {"marker": "v", "color": "black", "linestyle": ""}))
+        entries.append(("Max or volume limit", {"marker": "o", "color": "black", "linestyle": ""}))
     if "mean" in kinds:
         entries.append(
             (
@@ -143,6 +151,7 @@ def _convergence(figure: Figure, arms: Arms) -> None:
         misses.plot(steps, [100 * point.worst_miss for point in history], **style)
         entries.append((arm, {**style}))
     residuals.set(xlabel="Iteration", ylabel="Residual, % of prescription")
+    residuals.yaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=15))
     residuals.yaxis.set_major_formatter("{x:g}")
     residuals.yaxis.set_minor_formatter("")
     misses.set(xlabel="Iteration", ylabel="Worst goal missed by, %", ylim=(0, None))
