@@ -1,5 +1,8 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
+import scipy.io
 
 import multi_impt
 from tests.support import dicom, exports
@@ -101,3 +104,14 @@ def test_a_hot_spot_outside_the_target_is_pointed_out(planned, tmp_path):
         "outside the targets" in multi_impt.convert(export, tmp_path / "out", protocol).notices[0]
     )
     assert not any("outside the targets" in notice for notice in planned[0].notices)
+
+
+@pytest.mark.parametrize("numbers", [[1, 1], [0, 1]])
+def test_a_result_whose_plans_would_share_or_lack_a_number_is_refused(tmp_path, cli, numbers):
+    released = Path(__file__).parent / "released" / "format-1"
+    record = scipy.io.loadmat(released / "out" / "result.mat")["multiImpt"]
+    record["planNumbers"][0, 0] = np.array(numbers, float)
+    result = exports.save(tmp_path / "result.mat", {"multiImpt": record})
+    status, _, message = cli("convert", released / "export.mat", result, "-o", tmp_path / "out")
+    assert status == 2
+    assert "planNumbers must be positive and ascend" in message
