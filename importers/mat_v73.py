@@ -102,7 +102,7 @@ def _memory_space(shape: tuple[int, ...]) -> Any:
 def _plain_doubles(dataset: Any) -> Floats | None:
     """A small array of doubles that lies in one piece in this file, or else None.
 
-    A full-size `stf` has 140,000 of them, which h5py's low-level calls read in half the time.
+    A full-size `stf` has 140,000 of them, which h5py's low-level calls read much faster.
     """
     size = dataset.get_storage_size()
     if not 0 < size <= _SMALL_BYTES or not dataset.get_type().equal(h5py.h5t.IEEE_F64LE):
