@@ -15,7 +15,7 @@ import scipy.io
 from isal import isal_zlib
 from scipy import ndimage
 
-from tests.support.mat73 import Blocks, save_v73
+from benchmarks.mat73 import Blocks, save_v73
 
 HERE = Path(__file__).parent
 # pyRadPlan 0.5.0 does not run with the newest pydantic or numpydantic.

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 from dicom_bridge.parallel import WORKERS, thread_map
 from importers.anatomy import Choice
 from importers.inputs import Inputs
-from importers.protocol import resolve_protocol
-from importers.protocol_text import read_protocol_text
+from importers.protocol.resolve import resolve_protocol
+from importers.protocol.text import read_protocol_text
 from optimizer.cholesky import Cholesky, blocks, shifted_gram
 from optimizer.formulate import formulate
 from optimizer.plan_state import PlanState

@@ -8,7 +8,7 @@ from dicom_bridge.meterset import protons_per_meterset
 from dicom_bridge.planset import PlanSet
 from dicom_bridge.version import VERSION
 from dicom_bridge.volumes import course_volumes
-from exporters.dicom_set import write_dicom
+from exporters.dicom.plan_set import write_dicom
 from exporters.nifti import write_volumes
 from exporters.protocol_toml import protocol_toml
 from exporters.result_mat import write_result

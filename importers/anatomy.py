@@ -12,9 +12,9 @@ from dicom_bridge.geometry import PATIENT_POSITIONS
 from dicom_bridge.grid import Grid, resample_linear
 from dicom_bridge.patient import Ct, Identity, StructureSet
 from dicom_bridge.structures import Structure, name_key
-from importers.dicom_ct import describe_series, read_ct
-from importers.dicom_file import DicomFile, DicomFiles
-from importers.dicom_structures import describe_structure_set, read_structure_set
+from importers.dicom.ct import describe_series, read_ct
+from importers.dicom.file import DicomFile, DicomFiles
+from importers.dicom.structures import describe_structure_set, read_structure_set
 
 # Two samplings of one CT, or two rasterisations of one structure, agree far better than this.
 _LEAST_CORRELATION = 0.9

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dicom_bridge.errors import InputError
-from importers.mat_file import SAVE_COMMAND, is_mat, octave_format
+from importers.mat.file import SAVE_COMMAND, is_mat, octave_format
 
 PathLike = str | os.PathLike[str]
 Paths = Iterable[PathLike] | PathLike

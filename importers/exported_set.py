@@ -14,8 +14,8 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from dicom_bridge.version import SUMMARY_FORMAT
 from importers.decoding import reading
-from importers.mat_file import read_mat
-from importers.stored_weights import SavedResult, read_saved_result
+from importers.mat.file import read_mat
+from importers.matrad.weights import SavedResult, read_saved_result
 
 
 def member(folder: Path, name: str) -> Path:

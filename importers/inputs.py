@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from dicom_bridge.case import Anatomy, Case
 from dicom_bridge.errors import InputError
 from importers.anatomy import Choice, read_anatomy
-from importers.dicom_file import DicomFiles, sort_dicom
+from importers.dicom.file import DicomFiles, sort_dicom
 from importers.discovery import Paths, discover
-from importers.influence import FileInfluence
-from importers.mat_file import SAVE_COMMAND
-from importers.matrad import Export, read_export
-from importers.stored_weights import read_stored_weights
+from importers.mat.file import SAVE_COMMAND
+from importers.matrad.export import Export, read_export
+from importers.matrad.influence import FileInfluence
+from importers.matrad.weights import read_stored_weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from dicom_bridge.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from dicom_bridge.planset import Goal, Plan, PlanSet, StructureFigures
-    from exporters.dicom_store import SendReport
+    from exporters.dicom.store import SendReport
     from multi_impt.commands.bed import BedResult, bed
     from multi_impt.commands.compare import compare
     from multi_impt.commands.convert import convert
@@ -49,7 +49,7 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(("Goal", "Plan", "PlanSet", "StructureFigures"), "dicom_bridge.planset"),
-    "SendReport": "exporters.dicom_store",
+    "SendReport": "exporters.dicom.store",
     "BedResult": "multi_impt.commands.bed",
     "Validation": "multi_impt.commands.validate",
 }

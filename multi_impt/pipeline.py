@@ -26,7 +26,7 @@ from exporters.summary import InputFile, describe, list_files, write_summary
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths, as_paths
 from importers.inputs import Inputs
-from importers.protocol_text import ProtocolText, read_protocol_text
+from importers.protocol.text import ProtocolText, read_protocol_text
 from multi_impt.notices import plan_notices
 from multi_impt.run import Run, hash_files
 from optimizer import metrics

@@ -48,6 +48,10 @@ def test_imports_run_one_way(package):
     assert set(imported_by(package)) & set(MAY_IMPORT) - {package} == MAY_IMPORT[package]
 
 
+def test_benchmarks_stand_without_the_tests():
+    assert "tests" not in set(imported_by("benchmarks"))
+
+
 def test_the_optimiser_knows_no_file_format():
     assert not set(imported_by("optimizer")) & {"pathlib", "pydicom", "h5py", "nibabel", "io"}
 

@@ -9,12 +9,12 @@ import scipy.io
 from scipy.sparse import csc_array
 
 import multi_impt
+from benchmarks.mat73 import MatlabObject, save_v73
 from dicom_bridge.errors import InputError
-from importers import mat_v5
-from importers.mat_file import read_mat
-from importers.mat_values import Opaque
+from importers.mat import v5
+from importers.mat.file import read_mat
+from importers.mat.values import Opaque
 from tests.support import exports
-from tests.support.mat73 import MatlabObject, save_v73
 from tests.support.outside import run
 
 
@@ -115,7 +115,7 @@ def test_matlab_objects_do_not_get_in_the_way(tmp_path):
 
 
 def test_a_large_compressed_matrix_goes_through_a_temporary_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(mat_v5, "_PIECE", 4096)
+    monkeypatch.setattr(v5, "_PIECE", 4096)
     content = exports.workspace((0,))
     path = exports.save(tmp_path / "a.mat", content, do_compression=True)
     assert np.array_equal(

@@ -10,8 +10,8 @@ import pytest
 import scipy.io
 
 import multi_impt
-from importers.dicom_file import open_dicom
-from importers.dicom_plan import read_spot_maps
+from importers.dicom.file import open_dicom
+from importers.dicom.plan import read_spot_maps
 from tests.support import dicom, exports
 from tests.support.outside import ROOT, conformance_errors, load_nifti, plastimatch_dose, run
 

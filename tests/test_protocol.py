@@ -7,8 +7,8 @@ import multi_impt
 from exporters.protocol_toml import protocol_toml
 from importers.anatomy import Choice
 from importers.inputs import Inputs
-from importers.protocol import resolve_protocol
-from importers.protocol_text import read_protocol_text
+from importers.protocol.resolve import resolve_protocol
+from importers.protocol.text import read_protocol_text
 from tests.support import exports
 from tests.support.outside import ROOT
 

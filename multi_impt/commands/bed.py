@@ -15,20 +15,20 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid, resample_linear
 from dicom_bridge.planset import StructureFigures
 from dicom_bridge.volumes import CourseVolumes
-from exporters.ct_series import write_ct
-from exporters.dicom_base import Study
+from exporters.dicom.base import Study
+from exporters.dicom.ct import write_ct
+from exporters.dicom.dose import write_course
 from exporters.nifti import write_volumes
-from exporters.rt_dose import write_course
 from exporters.staging import check_destination, staged
 from exporters.summary import list_files, write_summary
 from exporters.tables import structure_rows, write_csv
 from importers.anatomy import Choice, join_identities, read_anatomy
-from importers.course import FractionCounts, Part, read_course
-from importers.dicom_dose import RtDose
-from importers.dicom_file import sort_dicom
+from importers.dicom.course import FractionCounts, Part, read_course
+from importers.dicom.dose import RtDose
+from importers.dicom.file import sort_dicom
 from importers.discovery import PathLike, Paths, as_paths, discover
-from importers.protocol import resolve_biology
-from importers.protocol_text import ProtocolText, read_protocol_text
+from importers.protocol.resolve import resolve_biology
+from importers.protocol.text import ProtocolText, read_protocol_text
 from multi_impt.run import Progress, Run, hash_files
 
 

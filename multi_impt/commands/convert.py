@@ -9,8 +9,8 @@ from dicom_bridge.planset import PlanSet
 from exporters.staging import staged
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
-from importers.protocol import resolve_protocol
-from importers.protocol_text import parse_protocol
+from importers.protocol.resolve import resolve_protocol
+from importers.protocol.text import parse_protocol
 from multi_impt.pipeline import Job, assemble, export
 from multi_impt.run import Progress, Run
 

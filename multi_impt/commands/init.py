@@ -6,12 +6,12 @@ from dicom_bridge.case import Case
 from dicom_bridge.errors import InputError
 from dicom_bridge.protocol import Protocol
 from exporters.protocol_toml import protocol_toml
-from importers import protocol_defaults as defaults
 from importers.anatomy import Choice
 from importers.discovery import Paths
 from importers.inputs import Inputs
-from importers.protocol import resolve_protocol
-from importers.protocol_text import ProtocolText
+from importers.protocol import defaults
+from importers.protocol.resolve import resolve_protocol
+from importers.protocol.text import ProtocolText
 
 _USUAL_FRACTION_GY = 2.0
 _USUAL_FRACTIONS = 30

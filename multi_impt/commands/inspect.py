@@ -8,15 +8,15 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from dicom_bridge.structures import Structure
 from importers.anatomy import AmbiguousInput, Choice
-from importers.dicom_ct import describe_series
-from importers.dicom_dose import read_dose
-from importers.dicom_file import DicomFile
-from importers.dicom_plan import fraction_groups, read_spot_maps
-from importers.dicom_structures import describe_structure_set
+from importers.dicom.ct import describe_series
+from importers.dicom.dose import read_dose
+from importers.dicom.file import DicomFile
+from importers.dicom.plan import fraction_groups, read_spot_maps
+from importers.dicom.structures import describe_structure_set
 from importers.discovery import Paths
 from importers.inputs import Inputs
-from importers.matrad import Export
-from importers.stored_weights import weight_files
+from importers.matrad.export import Export
+from importers.matrad.weights import weight_files
 
 
 def _grid(grid: Grid | None) -> dict[str, Any] | None:

@@ -7,7 +7,7 @@ from dicom_bridge.protocol import Protocol
 from exporters.staging import staged
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
-from importers.protocol import resolve_protocol
+from importers.protocol.resolve import resolve_protocol
 from multi_impt.commands.init import suggest_protocol
 from multi_impt.pipeline import Job, export, optimise
 from multi_impt.run import Progress, Run

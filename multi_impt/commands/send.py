@@ -4,8 +4,8 @@ import warnings
 from pathlib import Path
 
 from dicom_bridge.errors import InputError
-from exporters.dicom_store import Node, SendReport, store
-from importers.dicom_file import open_dicom
+from exporters.dicom.store import Node, SendReport, store
+from importers.dicom.file import open_dicom
 from importers.discovery import PathLike, discover
 from multi_impt.run import Progress, Run
 

@@ -15,10 +15,10 @@ from dicom_bridge.geometry import machine_angles, spot_sign
 from dicom_bridge.grid import Grid
 from dicom_bridge.matching import match_rows
 from importers import exported_set
-from importers.dicom_dose import RtDose, read_dose
-from importers.dicom_file import DicomFile, DicomFiles, sort_dicom
-from importers.dicom_plan import ScannedBeam, fraction_groups, read_spot_maps
-from importers.stored_weights import SavedResult
+from importers.dicom.dose import RtDose, read_dose
+from importers.dicom.file import DicomFile, DicomFiles, sort_dicom
+from importers.dicom.plan import ScannedBeam, fraction_groups, read_spot_maps
+from importers.matrad.weights import SavedResult
 
 
 @dataclass(frozen=True, eq=False)

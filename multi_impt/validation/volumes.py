@@ -12,7 +12,7 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid, resample_linear
 from dicom_bridge.matching import match_rows
 from dicom_bridge.planset import StructureFigures
-from importers.dicom_dose import RtDose
+from importers.dicom.dose import RtDose
 from importers.exported_set import read_nifti
 from multi_impt.validation.stored_set import StoredPlan, StoredSet
 

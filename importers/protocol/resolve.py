@@ -11,11 +11,11 @@ from dicom_bridge.case import Anatomy, Case
 from dicom_bridge.errors import quoted, suggest
 from dicom_bridge.protocol import Emphasis, Limit, Protocol, Target, Timing
 from dicom_bridge.version import PROTOCOL_FORMAT
-from importers import protocol_defaults as defaults
-from importers.protocol_machine import read_delivery, read_machine
-from importers.protocol_plans import read_plans
-from importers.protocol_table import Table
-from importers.protocol_text import ProtocolText, report
+from importers.protocol import defaults
+from importers.protocol.machine import read_delivery, read_machine
+from importers.protocol.plans import read_plans
+from importers.protocol.table import Table
+from importers.protocol.text import ProtocolText, report
 
 _TOP_KEYS = (
     *("format_version", "fractions", "schedule", "max_plans"),

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from importers import mat_v5
+from importers.mat import v5
 
 SAVE_COMMAND = "save('-v7', 'case.mat', 'ct', 'cst', 'pln', 'stf', 'dij')"
 
@@ -43,7 +43,7 @@ def read_mat(path: Path) -> Mapping[str, Any]:
     if len(opening) < 128:
         raise EOFError
     if opening[512:] == _HDF5 or opening[124:128] == b"\0\2IM":
-        from importers import mat_v73  # h5py is slow to import
+        from importers.mat import v73  # h5py is slow to import
 
-        return mat_v73.read(path)
-    return mat_v5.read(path, _wanted)
+        return v73.read(path)
+    return v5.read(path, _wanted)

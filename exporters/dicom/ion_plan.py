@@ -13,7 +13,7 @@ from dicom_bridge.meterset import protons_per_meterset
 from dicom_bridge.patient import Reference
 from dicom_bridge.planset import Plan, PlanSet
 from dicom_bridge.version import DISCLAIMER
-from exporters.dicom_base import Study, item, new_uid, referring_to, save
+from exporters.dicom.base import Study, item, new_uid, referring_to, save
 
 
 class IonPlanWriter:

@@ -15,10 +15,10 @@ from dicom_bridge.parallel import thread_map
 from dicom_bridge.patient import Ct
 from dicom_bridge.structures import Structure, VoxelStructure
 from importers.decoding import reading
-from importers.mat_file import read_mat
-from importers.mat_values import child, scalar
-from importers.matrad_beams import BeamSet, check_modality, read_beam_set
-from importers.matrad_patient import read_cst, read_ct
+from importers.mat.file import read_mat
+from importers.mat.values import child, scalar
+from importers.matrad.beams import BeamSet, check_modality, read_beam_set
+from importers.matrad.patient import read_cst, read_ct
 
 Workspaces = Mapping[Path, Mapping[str, Any]]
 

@@ -9,11 +9,11 @@ from dicom_bridge.patient import Reference
 from dicom_bridge.planset import PlanSet
 from dicom_bridge.structures import VoxelStructure
 from dicom_bridge.volumes import CourseVolumes
-from exporters.ct_series import write_ct
-from exporters.dicom_base import Study, digest, new_uid
-from exporters.rt_dose import write_course, write_dose
-from exporters.rt_ion_plan import IonPlanWriter
-from exporters.rt_struct import write_structure_set
+from exporters.dicom.base import Study, digest, new_uid
+from exporters.dicom.ct import write_ct
+from exporters.dicom.dose import write_course, write_dose
+from exporters.dicom.ion_plan import IonPlanWriter
+from exporters.dicom.structures import write_structure_set
 
 
 def _study(case: Case) -> Study:

@@ -12,7 +12,7 @@ from pydicom.tag import Tag
 from dicom_bridge.grid import Grid
 from dicom_bridge.patient import Ct, Reference
 from dicom_bridge.structures import Structure, name_key
-from exporters.dicom_base import Study, item, new_uid, referring_to, save
+from exporters.dicom.base import Study, item, new_uid, referring_to, save
 from exporters.outlines import outlines
 
 _STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"

@@ -12,7 +12,7 @@ from dicom_bridge.biology import Biology
 from dicom_bridge.grid import Grid
 from dicom_bridge.patient import Reference
 from dicom_bridge.volumes import CourseVolumes
-from exporters.dicom_base import Study, item, new_uid, referring_to, save
+from exporters.dicom.base import Study, item, new_uid, referring_to, save
 
 # 16 bits resolve 0.002% of the maximum, and some readers cannot open 32.
 _LEVELS = 65535

@@ -12,8 +12,8 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from dicom_bridge.patient import IDENTITY_KEYWORDS, Ct, Identity
 from dicom_bridge.structures import Objective, Role, Structure, VoxelStructure, name_key
-from importers.influence import our_numbers
-from importers.mat_values import Opaque, child, first, is_cell, numbers, records, required, text
+from importers.mat.values import Opaque, child, first, is_cell, numbers, records, required, text
+from importers.matrad.influence import our_numbers
 
 _BODY_NAMES = {"body", "external", "skin", "patient", "outer contour", "outline"}
 _NAME_PARTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_SPOTS, check_size
 from dicom_bridge.errors import InputError
-from importers.mat_values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns
+from importers.mat.values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns
 
 _SMALL_BYTES = 1 << 16
 _IN_ONE_PIECE = h5py.h5d.COMPACT, h5py.h5d.CONTIGUOUS

@@ -5,7 +5,7 @@ import numpy as np
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.errors import InputError
 from dicom_bridge.patient import Ct
-from importers.dicom_file import DicomFile, axial_directions, decimals, pixels, to_patient_axes
+from importers.dicom.file import DicomFile, axial_directions, decimals, pixels, to_patient_axes
 
 _SAME_PLACE_MM = 0.05
 

@@ -7,8 +7,8 @@ import numpy as np
 from dicom_bridge.case import Case
 from dicom_bridge.meterset import protons_per_mu, spot_bounds
 from dicom_bridge.protocol import Delivery, Machine
-from importers.protocol_table import Table
-from importers.protocol_text import ProtocolText
+from importers.protocol.table import Table
+from importers.protocol.text import ProtocolText
 
 _SHORT_STRING = 16  # DICOM's limit for these IDs
 

@@ -10,7 +10,7 @@ from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import POSITION_TOLERANCE_MM, Grid
 from dicom_bridge.patient import Reference
-from importers.dicom_file import DicomFile, axial_directions, decimals, pixels, to_patient_axes
+from importers.dicom.file import DicomFile, axial_directions, decimals, pixels, to_patient_axes
 
 _BIOLOGICAL_EFFECTS = "121377"
 

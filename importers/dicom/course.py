@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from dicom_bridge.errors import InputError
 from dicom_bridge.patient import Reference
-from importers.dicom_dose import RtDose, read_dose
-from importers.dicom_file import DicomFile, DicomFiles
-from importers.dicom_plan import FractionGroup, fraction_groups
+from importers.dicom.dose import RtDose, read_dose
+from importers.dicom.file import DicomFile, DicomFiles
+from importers.dicom.plan import FractionGroup, fraction_groups
 
 # In order of preference. Each describes the same dose, so only one kind is taken for a plan.
 _SUMMATIONS = ("PLAN", "FRACTION", "FRACTION_SESSION", "BEAM", "BEAM_SESSION")

@@ -11,7 +11,7 @@ from dicom_bridge.arrays import Floats, Indices, keep_rows
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from importers.decoding import reading
-from importers.mat_values import SparseColumns
+from importers.mat.values import SparseColumns
 
 # Small enough for a piece to stay in the processor's cache over the few passes made on it.
 _PIECE_ENTRIES = 1 << 20

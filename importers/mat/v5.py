@@ -27,7 +27,7 @@ from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
 from dicom_bridge.capacity import MAX_SPOTS, check_size
 from dicom_bridge.errors import InputError
-from importers.mat_values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns
+from importers.mat.values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns
 
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _SPARSE, _OPAQUE = 1, 2, 5, 17

@@ -8,7 +8,7 @@ from pydicom import uid
 
 from dicom_bridge.patient import Ct
 from dicom_bridge.version import VERSION
-from exporters.dicom_base import Study, digest, new_uid, save
+from exporters.dicom.base import Study, digest, new_uid, save
 
 
 def write_ct(ct: Ct, study: Study, folder: Path) -> Ct:

@@ -10,7 +10,7 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError
 from dicom_bridge.patient import StructureSet
 from dicom_bridge.structures import ContourPlane, ContourStructure, Role
-from importers.dicom_file import DicomFile
+from importers.dicom.file import DicomFile
 
 _ROLES: dict[str, Role] = {"PTV": "target", "CTV": "target", "GTV": "target", "EXTERNAL": "body"}
 _ROLES |= {"ORGAN": "organ", "OAR": "organ", "AVOIDANCE": "organ"}

@@ -8,7 +8,7 @@ from pydicom.dataset import Dataset
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_FRACTIONS, check_size
 from dicom_bridge.errors import InputError
-from importers.dicom_file import DicomFile, decimals
+from importers.dicom.file import DicomFile, decimals
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from dicom_bridge.grid import Grid
 from dicom_bridge.matching import match_rows
 from dicom_bridge.version import RESULT_FORMAT
 from importers.decoding import reading
-from importers.mat_values import child, numbers, required
-from importers.matrad import Export
+from importers.mat.values import child, numbers, required
+from importers.matrad.export import Export
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ import numpy as np
 from dicom_bridge.capacity import MAX_FRACTIONS
 from dicom_bridge.case import Case
 from dicom_bridge.protocol import PlanSpec, even_shares
-from importers.protocol_defaults import default_beam_groups
-from importers.protocol_table import Table
+from importers.protocol.defaults import default_beam_groups
+from importers.protocol.table import Table
 
 _PLAN_KEYS = ("gantry", "couch", "beams", "fractions")
 

@@ -1,6 +1,9 @@
 """Writes MAT v7.3 as MATLAB lays it out, from what scipy.io.loadmat returns."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -15,7 +18,7 @@ class Blocks:
     """A sparse matrix that is given as an iterable of column blocks."""
 
     rows: int
-    blocks: object
+    blocks: Iterable[Any]
 
 
 @dataclass
@@ -26,13 +29,13 @@ class MatlabObject:
 class _Column:
     """A deflated vector that grows."""
 
-    def __init__(self, group, name, dtype):
+    def __init__(self, group: h5py.Group, name: str, dtype: str) -> None:
         self.dataset = group.create_dataset(
             name, (0,), dtype, maxshape=(None,), chunks=(CHUNK,), compression="gzip"
         )
         self.pending, self.written = np.empty(0, dtype), 0
 
-    def extend(self, values, is_last=False):
+    def extend(self, values: np.ndarray, is_last: bool = False) -> None:
         pending = np.concatenate([self.pending, values.astype(self.pending.dtype)])
         ready = len(pending) if is_last else len(pending) // CHUNK * CHUNK
         self.dataset.resize((self.written + ready,))
@@ -43,18 +46,19 @@ class _Column:
 
 
 class _Writer:
-    def __init__(self, file):
+    def __init__(self, file: h5py.File) -> None:
         self.pool, self.count = file.create_group("#refs#"), 0
 
-    def references(self, values):
+    def references(self, values: np.ndarray) -> np.ndarray:
         table = np.empty(values.shape, h5py.ref_dtype)
         for place, value in np.ndenumerate(values):
             self.count += 1
             table[place] = self.put(self.pool, f"r{self.count}", value).ref
         return table.T
 
-    def sparse(self, group, matrix):
-        rows, values, lengths = _Column(group, "ir", "u8"), _Column(group, "data", "f8"), [[0]]
+    def sparse(self, group: h5py.Group, matrix: Blocks) -> None:
+        rows, values = _Column(group, "ir", "u8"), _Column(group, "data", "f8")
+        lengths = [np.zeros(1, int)]
         for block in matrix.blocks:
             rows.extend(block.indices)
             values.extend(block.data)
@@ -64,7 +68,7 @@ class _Writer:
         group["jc"] = np.cumsum(np.concatenate(lengths), dtype=np.uint64)
         group.attrs["MATLAB_sparse"] = np.uint64(matrix.rows)
 
-    def put(self, parent, name, value):
+    def put(self, parent: h5py.Group, name: str, value: Any) -> Any:
         if scipy.sparse.issparse(value):
             value = Blocks(value.shape[0], [value.tocsc()])
         if isinstance(value, Blocks):
@@ -94,7 +98,7 @@ class _Writer:
         return node
 
 
-def save_v73(path, variables):
+def save_v73(path: Path, variables: Mapping[str, Any]) -> Path:
     with h5py.File(path, "w", userblock_size=512) as file:
         writer = _Writer(file)
         for name, value in variables.items():

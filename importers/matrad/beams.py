@@ -13,8 +13,7 @@ from dicom_bridge.capacity import MAX_CT_VOXELS, MAX_DOSE_VOXELS, MAX_SPOTS, che
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry import beams_eye_view
 from dicom_bridge.grid import Grid
-from importers.influence import Block, our_numbers
-from importers.mat_values import (
+from importers.mat.values import (
     SparseColumns,
     child,
     first,
@@ -25,7 +24,8 @@ from importers.mat_values import (
     scalar,
     text,
 )
-from importers.matrad_patient import has_axes, read_grid
+from importers.matrad.influence import Block, our_numbers
+from importers.matrad.patient import has_axes, read_grid
 
 _SAME_RUN = "Save stf and dij from the same dose calculation."
 _SAMPLED_SPOTS = 12

@@ -1,0 +1,1 @@
+"""The DICOM objects of a set, and sending them."""

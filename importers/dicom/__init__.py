@@ -1,0 +1,1 @@
+"""DICOM CT, structures, plans and doses."""

@@ -1,0 +1,1 @@
+"""The MAT file format, of any version."""

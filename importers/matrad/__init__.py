@@ -1,0 +1,1 @@
+"""What matRad and pyRadPlan keep in MAT files."""
