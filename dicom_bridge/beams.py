@@ -23,6 +23,7 @@ class Beam:
     isocentre_mm: tuple[float, float, float]
     source_distance_mm: float
     machine: str = ""
+    nozzle_distance_mm: float | None = None  # from the isocentre, if the export says
 
     def has_angles(self, gantry: float, couch: float | None = None) -> bool:
         return angle_between(self.gantry, gantry) <= ANGLE_TOLERANCE_DEG and (
@@ -48,6 +49,7 @@ class Spots:
     protons_per_mu: Floats  # NaN where the export has no real calibration
     min_protons: Floats
     max_protons: Floats
+    fwhm_mm: Floats  # in air at the isocentre; NaN where the export does not say
 
     def __post_init__(self) -> None:
         if len({getattr(self, field.name).shape for field in fields(self)}) != 1:

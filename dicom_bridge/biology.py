@@ -7,11 +7,13 @@ where each fraction adds D + q * D^2.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Mask
+
+RbeModel = Literal["constant", "mcnamara", "wedenberg"]
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Biology:
     rbe: float = 1.0
     rbe_quadratic: float = 1.0
     structure_alpha_beta: Mapping[str, float] = field(default_factory=dict)
+    rbe_model: RbeModel = "constant"
 
     def __post_init__(self) -> None:
         values = (self.alpha_beta, self.rbe, self.rbe_quadratic)

@@ -1,8 +1,8 @@
 """A case: everything that the input files say, checked and joined."""
 
 import typing
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +10,21 @@ from scipy.sparse import csc_array
 
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.beams import Beam, Spots
+from dicom_bridge.biology import RbeModel
 from dicom_bridge.grid import Grid
 from dicom_bridge.patient import Ct, Identity, StructureSet
 from dicom_bridge.protocol import Target
+from dicom_bridge.sampling import JudgeOn, Points, Sampling
+from dicom_bridge.scenarios import Scenario
 from dicom_bridge.structures import Structure, name_key
 
 
 class Influence(typing.Protocol):
     """The dose-influence matrix, in physical Gy per weight. It is too large to hold whole."""
+
+    def pieces(self, columns: Indices) -> Iterator[tuple[Indices, csc_array]]:
+        """The ascending `columns`, a few at a time and checked. Rows are voxel numbers."""
+        ...
 
     def extract(self, columns: Indices, voxels: Indices, price: Floats) -> tuple[csc_array, Floats]:
         """The rows `voxels` of the ascending `columns`, and each whole column times `price`."""
@@ -30,6 +37,15 @@ class Influence(typing.Protocol):
     def dose(self, weights: Floats) -> Floats:
         """The physical dose volume that one weight for every column gives."""
         ...
+
+
+@dataclass(frozen=True, eq=False)
+class ExportedScenario:
+    """An error for which the export has matrices of its own."""
+
+    scenario: Scenario
+    influence: Influence
+    let_influence: Influence | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +88,32 @@ class Case:
     rbe: float | None = None
     stored_weights: tuple[StoredWeights, ...] = ()
     notices: tuple[str, ...] = ()
+    let_influence: Influence | None = None  # physical dose times dose-averaged LET, in keV/um
+    rbe_model: RbeModel = "constant"  # the export's
+    scenarios: tuple[ExportedScenario, ...] = ()  # other than the nominal one
+    _samplings: dict[JudgeOn, Sampling] = field(default_factory=dict, repr=False)
     _voxels: dict[Structure, Indices] = field(default_factory=dict, repr=False, init=False)
+
+    def with_structures(self, structures: Sequence[Structure]) -> "Case":
+        """The case with a protocol's derived structures."""
+        new = [s for s in structures if s not in self.anatomy.structures]
+        anatomy = replace(self.anatomy, structures=(*self.anatomy.structures, *new))
+        return replace(self, anatomy=anatomy) if new else self
+
+    def sampling(self, judge_on: JudgeOn) -> Sampling:
+        if judge_on not in self._samplings:
+            ct_grid = self.anatomy.ct.grid if self.anatomy.ct else self.ct_grid
+            self._samplings[judge_on] = Sampling(self.dose_grid, ct_grid, judge_on)
+        return self._samplings[judge_on]
+
+    def points(
+        self, structure: str | Structure, judge_on: JudgeOn, without: Iterable[Target] = ()
+    ) -> Points:
+        """Where a structure's dose is taken, leaving out what lies in some targets."""
+        if isinstance(structure, str):
+            structure = self.anatomy.find(structure)[0]
+        others = (self.anatomy.find(target.structure)[0] for target in without)
+        return self.sampling(judge_on).points(structure, others)
 
     def voxels(self, structure: str | Structure) -> Indices:
         """A structure's voxel numbers on the dose grid."""

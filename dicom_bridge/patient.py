@@ -72,6 +72,8 @@ class Ct:
     files: tuple[Path, ...] = ()
     series_uid: str = ""
     images: tuple[Reference, ...] = ()
+    # Rows of HU and relative stopping power, ascending, if the export has the table that it used
+    stopping_powers: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         if self.hu.shape != self.grid.shape:

@@ -53,6 +53,9 @@ class Goal:
     asked: float
     reached: float
     tolerance: float = GOAL_TOLERANCE
+    scenario: str | None = None  # for a goal that holds in every scenario: the worst one
+    plan: int | None = None  # for a goal on single fractions: the worst plan's number
+    worst_mm: tuple[float, float, float] | None = None  # its hottest or coldest point
 
     @property
     def miss(self) -> float:
@@ -94,6 +97,54 @@ class StructureFigures:
         doses = float(dose.mean(dtype=float)), coverage_value(dose, 95), float(dose.max())
         beds = float(bed.mean(dtype=float)), float(bed.max())
         return StructureFigures(structure, len(dose) * voxel_cc, *doses, *beds)
+
+
+@dataclass(frozen=True)
+class WorstCoverage:
+    """The lowest D95 of a target in any plan and scenario, in percent of its prescription."""
+
+    structure: str
+    d95_percent: float
+    scenario: str
+    plan: int
+
+
+@dataclass(frozen=True)
+class RobustFigures:
+    source: Literal["export", "estimate"]
+    scenarios: tuple[str, ...]  # the nominal one first
+    targets: tuple[WorstCoverage, ...]
+
+    @property
+    def origin(self) -> str:
+        if self.source == "export":
+            return "from the export's matrices"
+        return "estimated from the nominal matrix and the CT"
+
+
+@dataclass(frozen=True)
+class LetFigures:
+    """A structure's dose-averaged LET in keV/um, and its BED in Gy by RBE model."""
+
+    structure: str
+    mean_let: float
+    mean_bed: dict[str, float]
+    max_bed: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """The percent of a structure that gets at least each level. `lowest` and `highest` are the
+    band over the scenarios. "dose" is the course's; "fraction" is one fraction of `plan`."""
+
+    structure: str
+    quantity: Literal["dose", "bed", "fraction"]
+    levels: Floats
+    percent: Floats
+    lowest: Floats | None = None
+    highest: Floats | None = None
+    plan: int | None = None
+    excludes_targets: bool = False
 
 
 @dataclass(frozen=True)
@@ -169,6 +220,10 @@ class PlanSet:
     solver: SolverRun | None = None  # None for weights that were converted
     schedule_choice: ScheduleChoice | None = None
     notices: tuple[str, ...] = ()
+    robustness: RobustFigures | None = None
+    let: tuple[LetFigures, ...] = ()
+    histograms: tuple[Histogram, ...] = ()
+    conflicts: tuple[str, ...] = ()  # which goals are at odds, and what bound could be met
 
     @property
     def goals_met(self) -> bool:

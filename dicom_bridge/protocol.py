@@ -4,17 +4,24 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from dicom_bridge.biology import Biology
+from dicom_bridge.sampling import JudgeOn
+from dicom_bridge.structures import Structure
 
 LimitKind = Literal["max", "mean", "volume"]
 
 
 @dataclass(frozen=True)
 class Target:
+    """Doses other than `dose_per_fraction` are percent of it, and hold in every fraction."""
+
     structure: str
     dose_per_fraction: float
     coverage: float = 95.0
     max_dose: float = 110.0
     min_bed: float | None = None
+    min_dose: float | None = None  # of the coldest point
+    robust_dose: float = 95.0  # what `coverage` gets in every scenario
+    robust_max_dose: float = 115.0
 
 
 @dataclass(frozen=True)
@@ -25,11 +32,35 @@ class Limit:
     volume: float = 0.0
     exclude_target: bool = False
     dose: float | None = None  # the course dose that `bed` was converted from
+    volume_cc: float | None = None  # instead of `volume`
+    priority: int = 1  # in a conflict the higher number gives way; 0 comes before coverage
+    robust: bool = False  # it holds in every scenario, if the protocol has [robustness]
+
+    def percent_of(self, structure_cc: float) -> float:
+        """How much of the structure may exceed the bound."""
+        return self.volume if self.volume_cc is None else 100 * self.volume_cc / structure_cc
 
     @property
     def quantity(self) -> str:
-        name = f"BED{self.volume:g}%" if self.kind == "volume" else f"{self.kind} BED"
+        volume = f"{self.volume:g}%" if self.volume_cc is None else f"{self.volume_cc:g}cc"
+        name = f"BED{volume}" if self.kind == "volume" else f"{self.kind} BED"
         return name + (" outside targets" if self.exclude_target else "")
+
+
+@dataclass(frozen=True)
+class Spare:
+    """A structure whose mean BED is to be low, with no bound."""
+
+    structure: str
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Robustness:
+    setup_mm: float = 3.0
+    range_percent: float = 3.5
+    source: Literal["auto", "export", "estimate"] = "auto"
+    optimise: bool = True
 
 
 @dataclass(frozen=True)
@@ -94,6 +125,13 @@ class Protocol:
     objective: Emphasis = field(default_factory=Emphasis)
     schedule: Literal["even", "optimise"] = "even"
     max_plans: int | None = None
+    judge_on: JudgeOn = "dose_grid"
+    max_dose_outside: float | None = None  # percent of the highest prescription
+    robustness: Robustness | None = None
+    derived: tuple[Structure, ...] = ()  # see `Case.with_structures`
+    spares: tuple[Spare, ...] = ()
+    beam_choice: Literal["dealt", "optimise"] = "dealt"  # if chosen, `plans` are only the start
+    beams_per_plan: int = 4
 
     def __post_init__(self) -> None:
         if sum(plan.fractions for plan in self.plans) != self.fractions:
@@ -108,6 +146,8 @@ class Protocol:
         """Every structure that the protocol names, once."""
         names = [target.structure for target in self.targets]
         names += [limit.structure for limit in self.limits]
+        names += [spare.structure for spare in self.spares]
+        names += [structure.name for structure in self.derived]
         return list(dict.fromkeys([*names, *self.biology.structure_alpha_beta]))
 
 

@@ -33,10 +33,17 @@ class Structure(ABC):
     role: Role
     colour: tuple[int, int, int] | None = None
     objectives: tuple[Objective, ...] = ()
+    overlap_priority: float | None = None  # matRad's: the lower number owns shared voxels
+    alpha_beta: float | None = None  # what the export states for this tissue, in Gy
+    is_ignored: bool = False  # matRad's type IGNORED
 
     @abstractmethod
     def mask(self, grid: Grid) -> Mask:
         """The voxels of `grid` whose centres lie in the structure."""
+
+    @abstractmethod
+    def bounds_mm(self) -> Floats | None:
+        """A box that holds it: rows are low and high, columns x, y and z. None if it is empty."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,6 +55,12 @@ class VoxelStructure(Structure):
         own = np.zeros(self.grid.size, bool)
         own[self.voxels] = True
         return resample_nearest(own.reshape(self.grid.shape), self.grid, grid)
+
+    def bounds_mm(self) -> Floats | None:
+        if not self.voxels.size:
+            return None
+        centres, half = self.grid.points_mm(self.voxels), np.array(self.grid.spacing_mm) / 2
+        return np.array([centres.min(axis=0) - half, centres.max(axis=0) + half])
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +88,15 @@ class ContourStructure(Structure):
         return float(((xyz >= low) & (xyz <= high)).all(axis=1).mean())
 
     def standing_for(self, other: Structure) -> "ContourStructure":
-        return replace(self, role=other.role, objectives=other.objectives)
+        kept = "role", "objectives", "overlap_priority", "alpha_beta", "is_ignored"
+        return replace(self, **{name: getattr(other, name) for name in kept})
+
+    def bounds_mm(self) -> Floats | None:
+        if not self.planes:
+            return None
+        corners = np.concatenate([polygon for plane in self.planes for polygon in plane.polygons])
+        low, high = min(p.low for p in self.planes), max(p.high for p in self.planes)
+        return np.array([[*corners.min(axis=0), low], [*corners.max(axis=0), high]])
 
     def mask(self, grid: Grid) -> Mask:
         mask = np.zeros(grid.shape, bool)

@@ -20,6 +20,11 @@ class CourseVolumes:
     counts: Sequence[int]
     alpha_beta: Floats | float
     bed: Floats
+    let: Floats | None = None  # the course's, dose-averaged, in keV/um
+    # Each voxel's extremes over the scenarios, for the whole course
+    lowest_dose: Floats | None = None
+    highest_dose: Floats | None = None
+    highest_bed: Floats | None = None
 
     @property
     def course_dose(self) -> Floats:

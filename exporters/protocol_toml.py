@@ -69,8 +69,11 @@ def _limit(limit: Limit) -> dict[str, Any]:
 def _tables(protocol: Protocol, case: Case) -> Iterator[tuple[str, dict[str, Any]]]:
     course = {name: getattr(protocol, name) for name in ("fractions", "schedule", "max_plans")}
     yield "", {"format_version": PROTOCOL_FORMAT, **course}
-    yield from (("[[target]]", asdict(target)) for target in protocol.targets)
+    yield from (
+        ("[[target]]", dict(list(asdict(target).items())[:5])) for target in protocol.targets
+    )
     biology = asdict(protocol.biology)
+    del biology["rbe_model"]
     overrides = biology.pop("structure_alpha_beta")
     yield "[biology]", biology
     if overrides:

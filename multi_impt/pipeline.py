@@ -96,6 +96,7 @@ def assemble(
     choice: ScheduleChoice | None = None,
 ) -> PlanSet:
     """Round each numbered plan's weights as DICOM will, and judge those on the whole matrix."""
+    case = case.with_structures(protocol.derived)
 
     def finish(entry: tuple[int, PlanSpec, Floats]) -> Plan:
         number, spec, weights = entry
@@ -129,6 +130,7 @@ def assemble(
 
 
 def optimise(run: Run, case: Case, protocol: Protocol, notices: Sequence[str]) -> PlanSet:
+    case = case.with_structures(protocol.derived)
     with run.phase("read", "Reading the matrix"):
         formulation = formulate(case, protocol)
     problem, columns, choice = formulation.problem, formulation.columns, None

@@ -31,6 +31,7 @@ def spots_of(beam, energy):
         zeros + np.nan,
         zeros,
         zeros + np.inf,
+        fwhm_mm=np.full(len(beam), np.nan),
     )
 
 

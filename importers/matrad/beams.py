@@ -181,6 +181,7 @@ def _spots(dij: Mapping[str, Any], stf: list[Mapping[str, Any]], count: int) -> 
         protons_per_mu=np.full(count, np.nan) if is_placeholder else per_mu,
         min_protons=_per_spot(dij, ("minMU",), count, 0.0) * per_mu,
         max_protons=_per_spot(dij, ("maxMU",), count, np.inf) * per_mu,
+        fwhm_mm=np.full(count, np.nan),
     )
 
 

@@ -92,6 +92,12 @@ class FileInfluence:
                 yield group + offset, piece
             offset = end
 
+    def pieces(self, columns: Indices) -> Iterator[tuple[Indices, csc_array]]:
+        voxels = our_numbers(np.arange(self._grid.size), self._grid).astype(np.int32)
+        for group, piece in self._pieces(columns):
+            parts = piece.data, voxels.take(piece.indices, mode="clip"), piece.indptr
+            yield group, csc_array(parts, shape=piece.shape)
+
     def extract(self, columns: Indices, voxels: Indices, price: Floats) -> tuple[csc_array, Floats]:
         place = np.full(self._grid.size, -1, np.int32)
         place[matrad_numbers(voxels, self._grid)] = np.arange(len(voxels))

@@ -1,0 +1,209 @@
+"""The points at which a structure's dose is taken, and the dose there.
+
+The solver, the verdict, the tables, the report and `validate` all get their points from one
+`Sampling` and their doses from a `Field`, so they cannot differ over what a structure received.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from dicom_bridge import cubic
+from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.grid import Grid, resample_linear
+from dicom_bridge.structures import Structure, VoxelStructure
+
+JudgeOn = Literal["patient", "dose_grid"]
+
+_THINNED_MM = 2.5  # a finer CT gives only every second or third voxel
+# A CT's voxel is split once it is this much larger than the dose grid's. Short of that, its centre
+# is the better point: it is where the CT, a mask and a viewer have their values.
+_SPLIT_FROM = 1.25
+_THIN_FROM = 500  # points; a smaller structure keeps all the CT's voxels
+_FEWEST = 50  # points; below that, contours are sampled more finely than the CT
+_MOST_SPLITS = 3  # each into three along every axis
+# A place this near a voxel centre, in voxels, is on it: that spares 63 of its 64 neighbours.
+_SNAP = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Ascending voxel numbers of an even grid. Each point stands for one voxel's volume."""
+
+    grid: Grid
+    voxels: Indices
+
+    def __len__(self) -> int:
+        return len(self.voxels)
+
+    @property
+    def volume_cc(self) -> float:
+        return len(self) * self.grid.voxel_cc
+
+    @property
+    def mm(self) -> Floats:
+        return self.grid.points_mm(self.voxels)
+
+    def where(self, chosen: Mask | Indices) -> "Points":
+        return Points(self.grid, self.voxels[chosen])
+
+    def inside(self, structure: Structure) -> Mask:
+        return structure.mask(self.grid).ravel()[self.voxels]
+
+
+def places(grid: Grid, points_mm: Floats) -> Floats:
+    """Rows of x, y, z in mm, as fractional [z, y, x] indices into an even grid."""
+    first = np.array([axis[0] for axis in grid.axes])
+    found = (points_mm[:, ::-1] - first) / grid.spacing_mm[::-1]
+    whole = np.rint(found)
+    return np.where(np.abs(found - whole) < _SNAP, whole, found).astype(np.float32, order="C")
+
+
+class Field:
+    """A dose, or dose times LET, at any point. Only the box where it is not zero is kept.
+
+    The outermost voxels' values reach one voxel further, since matRad's dose grid may end that
+    far short of the CT. Beyond that the field is zero.
+    """
+
+    def __init__(self, grid: Grid, values: Floats) -> None:
+        if not grid.is_even:
+            values, grid = resample_linear(values, grid, grid.evened()), grid.evened()
+        self.grid, is_used = grid, values != 0
+        box = []
+        for axis in range(3):
+            used = np.flatnonzero(is_used.any(axis=tuple({0, 1, 2} - {axis})))
+            low, high = (used[0], used[-1]) if used.size else (0, 0)
+            box.append(slice(max(0, low - 2), min(grid.shape[axis], high + 3)))
+        self._box = tuple(box)
+        self._low, self._high = np.array([(s.start, s.stop - 1) for s in box], np.float32).T
+        self._padded = np.pad(values[self._box].astype(np.float32), cubic.PAD, mode="edge")
+
+    def at(self, points_mm: Floats) -> Floats:
+        """Interpolation undershoots at the foot of a slope, so the result is cut off at zero."""
+        return np.maximum(self.unclipped_at(points_mm), 0)
+
+    def unclipped_at(self, points_mm: Floats) -> Floats:
+        """Linear in the field, for a part of a sum."""
+        place = places(self.grid, points_mm)
+        held = np.clip(place, self._low, self._high)
+        values = np.zeros(len(place), np.float32)
+        cubic.gather(self._padded, held + (cubic.PAD - self._low), values)
+        return values * (np.abs(place - held).max(axis=1, initial=0) <= 1)
+
+    def box_of(self, grid: Grid) -> tuple[slice, ...]:
+        """The part of `grid` outside of which the field is zero."""
+        return tuple(
+            slice(*np.searchsorted(axis, own[0] + step * np.array([low - 1.01, high + 1.01])))
+            for axis, own, step, low, high in zip(
+                grid.axes,
+                self.grid.axes,
+                self.grid.spacing_mm[::-1],
+                self._low,
+                self._high,
+                strict=True,
+            )
+        )
+
+    def on(self, grid: Grid) -> Floats:
+        """The field as a volume on any grid."""
+        volume = np.zeros(grid.shape, np.float32)
+        if grid.matches(self.grid):
+            volume[self._box] = self._padded[(slice(cubic.PAD, -cubic.PAD),) * 3]
+            return volume
+        slices, rows, columns = self.box_of(grid)
+        x, y = np.meshgrid(grid.x[columns], grid.y[rows])
+        for k in range(slices.start, slices.stop):
+            plane = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, grid.z[k])])
+            volume[k, rows, columns] = self.at(plane).reshape(x.shape)
+        return volume
+
+
+def _split(axis: Floats, step: float, parts: int) -> Floats:
+    return (axis[:, None] + step * ((np.arange(parts) + 0.5) / parts - 0.5)).ravel()
+
+
+def _lattice(ct: Grid, dose: Grid, thin: bool) -> Grid:
+    axes, steps = [], []
+    for axis, step, dose_step in zip(ct.axes[::-1], ct.spacing_mm, dose.spacing_mm, strict=True):
+        stride = max(1, int(min(_THINNED_MM, dose_step) / step + 1e-6)) if thin else 1
+        parts = int(np.ceil(step / dose_step - 1e-6)) if step > _SPLIT_FROM * dose_step else 1
+        axes.append(_split(axis, step, parts)[::stride])
+        steps.append(step * stride / parts)
+    return Grid(axes[0], axes[1], axes[2], (steps[0], steps[1], steps[2]))
+
+
+def _round(grid: Grid, bounds_mm: Floats, parts: int) -> Grid | None:
+    """The part of a grid round a box, with its voxels split."""
+    axes = [
+        _split(axis[(axis >= low - step) & (axis <= high + step)], step, parts)
+        for axis, step, low, high in zip(grid.axes[::-1], grid.spacing_mm, *bounds_mm, strict=True)
+    ]
+    dx, dy, dz = (step / parts for step in grid.spacing_mm)
+    return Grid(axes[0], axes[1], axes[2], (dx, dy, dz)) if all(map(len, axes)) else None
+
+
+class Sampling:
+    """In the patient, the points are the CT's voxel centres: thinned where those are fine, and
+    split where they are coarser than the dose grid. On the dose grid, they are its own."""
+
+    def __init__(self, dose_grid: Grid, ct_grid: Grid, judge_on: JudgeOn) -> None:
+        self.dose_grid, self.ct_grid, self.judge_on = dose_grid, ct_grid.evened(), judge_on
+        in_patient = judge_on == "patient"
+        self.grid = _lattice(self.ct_grid, dose_grid, thin=True) if in_patient else dose_grid
+        self._found: dict[Structure, tuple[Points, float]] = {}
+
+    @cached_property
+    def _unthinned(self) -> Grid:
+        return _lattice(self.ct_grid, self.dose_grid, thin=False)
+
+    def _all_points(self, structure: Structure) -> Points:
+        points = Points(self.grid, np.flatnonzero(structure.mask(self.grid)))
+        enough = _THIN_FROM if self.judge_on == "patient" else 1
+        if len(points) >= enough or (bounds := structure.bounds_mm()) is None:
+            return points
+        for splits in range(1 if isinstance(structure, VoxelStructure) else 1 + _MOST_SPLITS):
+            grid = _round(self._unthinned, bounds, 3**splits)
+            if grid is None or (splits and grid.size > 20_000_000):
+                break
+            points = Points(grid, np.flatnonzero(structure.mask(grid)))
+            if len(points) >= _FEWEST:
+                break
+        return points
+
+    def has_dose(self, grid: Grid) -> Mask:
+        """The voxels of a grid at which a `Field` on the dose grid is known."""
+        z, y, x = (
+            (axis >= own[0] - 1.0005 * step) & (axis <= own[-1] + 1.0005 * step)
+            for axis, own, step in zip(
+                grid.axes, self.dose_grid.axes, self.dose_grid.spacing_mm[::-1], strict=True
+            )
+        )
+        return z[:, None, None] & y[:, None] & x
+
+    def _sampled(self, structure: Structure) -> tuple[Points, float]:
+        if structure not in self._found:
+            points = self._all_points(structure)
+            known = self.has_dose(points.grid).ravel()[points.voxels]
+            self._found[structure] = points.where(known), 1 - known.mean() if known.size else 0
+        return self._found[structure]
+
+    def points(self, structure: Structure, without: Iterable[Structure] = ()) -> Points:
+        """Those that lie where the dose is known. There may be none."""
+        points = self._sampled(structure)[0]
+        for other in without:
+            points = points.where(~points.inside(other))
+        return points
+
+    def share_beyond(self, structure: Structure) -> float:
+        """How much of a structure lies beyond the dose grid, and so has no points."""
+        return self._sampled(structure)[1]
+
+    def volume(self, field: Field, grid: Grid) -> Floats:
+        """A field for export. With goals on the dose grid it is interpolated as matRad does."""
+        if self.judge_on == "patient":
+            return field.on(grid)
+        return resample_linear(field.on(field.grid), field.grid, grid)
