@@ -9,6 +9,8 @@ from dicom_bridge.structures import Structure
 
 LimitKind = Literal["max", "mean", "volume"]
 
+ROBUST_HEADROOM = 5.0  # how far `robust_max_dose` lies above `max_dose`, unless it is stated
+
 
 @dataclass(frozen=True)
 class Target:
@@ -92,6 +94,7 @@ class Machine:
     range_shifter_id: str = ""
     source_distances_mm: tuple[float, ...] = ()
     protons_per_mu: tuple[tuple[float, float], ...] = ()  # (MeV, protons), ascending in energy
+    spot_size_mm: float | None = None  # FWHM in air
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,22 @@ from typing import Any
 
 from dicom_bridge.case import Case
 from dicom_bridge.errors import printable
-from dicom_bridge.protocol import Limit, PlanSpec, Protocol
+from dicom_bridge.protocol import ROBUST_HEADROOM, Limit, PlanSpec, Protocol, Target
 from dicom_bridge.version import PROTOCOL_FORMAT
 
+_COURSE_KEYS = (
+    *("fractions", "judge_on", "max_dose_outside"),
+    *("beam_choice", "beams_per_plan", "schedule", "max_plans"),
+)
 _COMMENTS = {
+    "judge_on": 'the structures as contoured; "dose_grid" judges only that grid\'s points',
+    "max_dose_outside": "hottest point outside the targets, percent of the highest prescription",
+    "beam_choice": '"optimise" chooses the beams and the plans: delete the [[plan]] tables',
     "schedule": '"optimise" chooses how often each plan is given',
     "dose_per_fraction": "Gy(RBE), in one fraction",
     "coverage": "percent of the volume that gets it, in every plan",
-    "max_dose": "hottest voxel, percent of the prescription",
+    "max_dose": "hottest point, percent of the prescription",
+    "min_dose": "coldest point, percent of the prescription",
     "alpha_beta": "Gy, for all tissue not listed under structure_alpha_beta",
     "rbe": "BED = sum of rbe*d + (rbe_quadratic*d)^2 / alpha_beta",
     "min_spot_protons": "a spot has none, or at least this many in a fraction",
@@ -55,33 +63,47 @@ def _plan(plan: PlanSpec, case: Case, is_free: bool) -> dict[str, Any]:
     return beams | {"fractions": None if is_free else plan.fractions}
 
 
-def _limit(limit: Limit) -> dict[str, Any]:
+def _target(target: Target, is_robust: bool) -> dict[str, Any]:
+    """Without [robustness], its keys are written only where they are not the defaults."""
+    usual = {
+        "robust_dose": Target.robust_dose,
+        "robust_max_dose": round(target.max_dose + ROBUST_HEADROOM, 9),
+    }
+    return {k: value for k, value in asdict(target).items() if is_robust or usual.get(k) != value}
+
+
+def _limit(limit: Limit, is_robust: bool) -> dict[str, Any]:
     return {
         "structure": limit.structure,
         "kind": limit.kind,
-        "volume": limit.volume if limit.kind == "volume" else None,
+        "volume": limit.volume or None,
+        "volume_cc": limit.volume_cc,
         "bed": limit.bed if limit.dose is None else None,
         "dose": limit.dose,
         "exclude_target": limit.exclude_target,
+        "priority": limit.priority,
+        "robust": limit.robust if is_robust or limit.robust != (limit.kind == "max") else None,
     }
 
 
 def _tables(protocol: Protocol, case: Case) -> Iterator[tuple[str, dict[str, Any]]]:
-    course = {name: getattr(protocol, name) for name in ("fractions", "schedule", "max_plans")}
+    course = {name: getattr(protocol, name) for name in _COURSE_KEYS}
     yield "", {"format_version": PROTOCOL_FORMAT, **course}
-    yield from (
-        ("[[target]]", dict(list(asdict(target).items())[:5])) for target in protocol.targets
-    )
+    is_robust = protocol.robustness is not None
+    yield from (("[[target]]", _target(target, is_robust)) for target in protocol.targets)
+    if protocol.robustness:
+        yield "[robustness]", asdict(protocol.robustness)
     biology = asdict(protocol.biology)
-    del biology["rbe_model"]
     overrides = biology.pop("structure_alpha_beta")
     yield "[biology]", biology
     if overrides:
         yield "[biology.structure_alpha_beta]", {_value(name): v for name, v in overrides.items()}
     yield "[delivery]", asdict(protocol.delivery)
-    is_free = protocol.schedule == "optimise" or protocol.max_plans is not None
-    yield from (("[[plan]]", _plan(plan, case, is_free)) for plan in protocol.plans)
-    yield from (("[[limit]]", _limit(limit)) for limit in protocol.limits)
+    if protocol.beam_choice == "dealt":
+        is_free = protocol.schedule == "optimise" or protocol.max_plans is not None
+        yield from (("[[plan]]", _plan(plan, case, is_free)) for plan in protocol.plans)
+    yield from (("[[limit]]", _limit(limit, is_robust)) for limit in protocol.limits)
+    yield from (("[[spare]]", asdict(spare)) for spare in protocol.spares)
     for name in ("objective", "machine", "timing"):
         yield f"[{name}]", asdict(getattr(protocol, name))
 

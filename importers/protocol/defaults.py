@@ -1,6 +1,7 @@
 """What a protocol leaves out, taken from the case."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -8,9 +9,8 @@ from scipy import ndimage
 from dicom_bridge.biology import Biology
 from dicom_bridge.case import Case
 from dicom_bridge.protocol import Limit, LimitKind, Target
+from dicom_bridge.sampling import JudgeOn
 from dicom_bridge.structures import Objective, Structure
-
-BEAMS_PER_PLAN = 4
 
 # Objectives whose first parameter is the dose that a target should get, by preference.
 _PRESCRIBING = ("SquaredDeviation", "MinDVH", "SquaredUnderdosing", "MinMaxDose", "MinMaxDVH")
@@ -43,17 +43,12 @@ def default_targets(case: Case, fractions: int) -> list[Target]:
     return targets
 
 
-def default_beam_groups(case: Case, most: int | None = None) -> list[tuple[int, ...]]:
-    """The beams, sorted by angle and dealt in turn into plans of about four.
-
-    A course too short for so many plans gets `most` larger ones.
-    """
-    order = sorted(
-        range(len(case.beams)), key=lambda k: (case.beams[k].gantry, case.beams[k].couch)
-    )
-    plans = max(1, int(len(order) / BEAMS_PER_PLAN + 0.5))
-    plans = min(plans, most or plans)
-    return [tuple(order[first::plans]) for first in range(plans)]
+def target_tables(case: Case, fractions: int, judge_on: JudgeOn) -> list[dict[str, Any]]:
+    return [
+        {"structure": target.structure, "dose_per_fraction": target.dose_per_fraction}
+        | ({"max_dose": target.max_dose} if judge_on == "dose_grid" else {})
+        for target in default_targets(case, fractions)
+    ]
 
 
 @dataclass
@@ -102,7 +97,15 @@ def translate_objectives(case: Case, fractions: int, biology: Biology) -> Transl
                 kind, dose, volume = bound
                 bed = biology.bed_of_course(dose, fractions, structure.name)
                 found.limits.append(
-                    Limit(structure.name, kind, bed, volume, not outside.all(), dose)
+                    Limit(
+                        structure.name,
+                        kind,
+                        bed,
+                        volume,
+                        not outside.all(),
+                        dose,
+                        robust=kind == "max",
+                    )
                 )
                 continue
             values = ", ".join(f"{value:g}" for value in objective.parameters)

@@ -1,14 +1,56 @@
 """The protocol's [[plan]] tables: which beams, and how often."""
 
+import math
+from dataclasses import dataclass
+from typing import Literal
+
 import numpy as np
 
 from dicom_bridge.capacity import MAX_FRACTIONS
 from dicom_bridge.case import Case
-from dicom_bridge.protocol import PlanSpec, even_shares
-from importers.protocol.defaults import default_beam_groups
+from dicom_bridge.protocol import PlanSpec, Protocol, even_shares
 from importers.protocol.table import Table
 
 _PLAN_KEYS = ("gantry", "couch", "beams", "fractions")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the protocol leaves to the search. The fields are `Protocol`'s."""
+
+    schedule: Literal["even", "optimise"]
+    max_plans: int | None
+    beam_choice: Literal["dealt", "optimise"]
+    beams_per_plan: int
+
+    @property
+    def frees_shares(self) -> bool:
+        return "optimise" in (self.schedule, self.beam_choice) or self.max_plans is not None
+
+
+def read_choices(top: Table) -> Choices:
+    return Choices(
+        top.word("schedule", ("even", "optimise")) or "even",
+        top.count("max_plans", 1, MAX_FRACTIONS),
+        top.word("beam_choice", ("dealt", "optimise")) or "dealt",
+        top.count("beams_per_plan", 1, 1000) or Protocol.beams_per_plan,
+    )
+
+
+def _dealt(case: Case, choices: Choices, fractions: int | None) -> list[tuple[int, ...]]:
+    """The beams, sorted by angle and dealt in turn into plans of about `beams_per_plan`.
+
+    A course too short for so many plans gets fewer and larger ones. Where beams are to be chosen,
+    no plan starts with more than it may have.
+    """
+    order = sorted(
+        range(len(case.beams)), key=lambda k: (case.beams[k].gantry, case.beams[k].couch)
+    )
+    share = len(order) / choices.beams_per_plan
+    plans = math.ceil(share) if choices.beam_choice == "optimise" else max(1, int(share + 0.5))
+    if fractions and not choices.frees_shares:
+        plans = min(plans, fractions)
+    return [tuple(order[first::plans]) for first in range(plans)]
 
 
 def _by_number(table: Table, case: Case) -> list[int]:
@@ -83,12 +125,15 @@ def read_plans(
     top: Table,
     case: Case,
     fractions: int | None,
-    is_free: bool,
+    choices: Choices,
     converting: bool,
     notices: list[str],
 ) -> list[PlanSpec]:
-    """`is_free`: the shares are to be chosen, and these are only where the choice starts."""
-    tables = top.tables("plan", _PLAN_KEYS)
+    """Where shares or beams are to be chosen, these plans are only where the choice starts."""
+    tables, is_free = top.tables("plan", _PLAN_KEYS), choices.frees_shares
+    if tables and choices.beam_choice == "optimise":
+        top.complain('has [[plan]] tables, which beam_choice = "optimise" is to choose. Keep one.')
+        tables = []
     if converting and is_free:  # the choice has been made, and is in the stored weights
         tables, is_free = [], False
     groups = [_beams(table, case) for table in tables]
@@ -99,7 +144,7 @@ def read_plans(
     elif converting:
         _check_stored(top, case, groups)
     elif not tables:
-        groups = default_beam_groups(case, fractions if not is_free else None)
+        groups = _dealt(case, choices, fractions)
         stated = [None] * len(groups)
     if (
         not any(stated)

@@ -12,6 +12,11 @@ def _is_number(value: Any) -> bool:
     return is_real and abs(value) < 1e300 and math.isfinite(value)
 
 
+def given(**values: Any) -> dict[str, Any]:
+    """Without those that are None, so that a record's own defaults hold."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
 class Table:
     """A getter returns None for a key that is absent, and for one whose problem it has noted."""
 
@@ -25,6 +30,7 @@ class Table:
             return
         for typed, value in content.items():
             key = typed.strip().lower().replace("-", "_").replace(" ", "_")
+            key = "optimise" if key == "optimize" else key
             if key in self.values:
                 self.complain(f"sets {key} twice.")
             elif key in keys:

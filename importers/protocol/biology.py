@@ -1,0 +1,61 @@
+"""The protocol's [biology] table."""
+
+from dicom_bridge.biology import Biology, RbeModel
+from dicom_bridge.case import Case
+from importers.protocol.names import Names
+from importers.protocol.table import Table
+
+_KEYS = ("alpha_beta", "rbe", "rbe_quadratic", "rbe_model", "structure_alpha_beta")
+
+
+def biology_table(top: Table) -> Table:
+    return top.table("biology", _KEYS)
+
+
+def _structure_alpha_beta(table: Table, names: Names) -> dict[str, float]:
+    content = table.values.get("structure_alpha_beta", {})
+    if not isinstance(content, dict):
+        table.complain("has a structure_alpha_beta that is no table, such as { Rectum = 3 }.")
+        return {}
+    found: dict[str, float] = {}
+    for typed, value in content.items():
+        where = f'[biology.structure_alpha_beta] "{typed}"'
+        entry = Table(where, {"alpha_beta": value}, ["alpha_beta"], table.problems)
+        structure, alpha_beta = names.find(entry, typed), entry.number("alpha_beta", 0, 1e6)
+        if structure and structure.name in found:
+            entry.complain("is given twice.")
+        if structure and alpha_beta:
+            found[structure.name] = alpha_beta
+    return found
+
+
+def read_biology(
+    table: Table, names: Names, rbe: float = 1.0, rbe_model: RbeModel = "constant"
+) -> Biology:
+    """`rbe` and `rbe_model` hold where the table is silent."""
+    rbe = table.number("rbe", 0.5, 5, open_below=False) or rbe
+    return Biology(
+        table.number("alpha_beta", 0, 1e6) or Biology.alpha_beta,
+        rbe,
+        table.number("rbe_quadratic", 0.5, 5, open_below=False) or rbe,
+        _structure_alpha_beta(table, names),
+        table.word("rbe_model", ("constant", "mcnamara", "wedenberg")) or rbe_model,
+    )
+
+
+def read_case_biology(
+    top: Table, names: Names, case: Case, is_version_1: bool, notices: list[str]
+) -> Biology:
+    table = biology_table(top)
+    model: RbeModel = "constant" if is_version_1 else case.rbe_model
+    biology = read_biology(table, names, case.rbe or 1.0, model)
+    if case.rbe is None and "rbe" not in table:
+        notices.append("Neither dij nor the protocol gives an RBE: 1 is used, so dose is physical.")
+    if biology.rbe_model != "constant" and case.let_influence is None:
+        table.complain(
+            f"{'has' if 'rbe_model' in table else 'takes from the export'} rbe_model = "
+            f'"{biology.rbe_model}", which needs LET, and the export has no dij.mLETDose. Compute '
+            "the matrix again with pln.propDoseCalc.calcLET = true in matRad, or with "
+            'pln.prop_dose_calc["calc_let"] = True in pyRadPlan; or set rbe_model = "constant".'
+        )
+    return biology
