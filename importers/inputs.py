@@ -47,7 +47,7 @@ class Inputs:
             first.ct_grid,
             export.beams,
             spots,
-            FileInfluence([found.block for found in export.beam_sets], first.dose_grid),
+            FileInfluence([found.block for found in export.beam_sets]),
             anatomy,
             tuple(files),
             export.fractions,

@@ -68,6 +68,33 @@ def test_a_file_for_each_angle_equals_one_file(tmp_path):
     assert np.array_equal(a.voxels("Core"), b.voxels("Core"))
 
 
+@pytest.mark.parametrize("mended", [False, True])
+@pytest.mark.parametrize(("ny", "angles"), [(24, (0,)), (20, (90,)), (19, (45, 180))])
+def test_pyradplans_oblong_grids_give_the_same_dose(tmp_path, ny, angles, mended):
+    content = exports.cropped(exports.workspace(angles), ny)
+    weights = np.random.default_rng(ny).random(exports.matrix(content).shape[1])
+    expected = exports.as_volume(content, exports.matrix(content) @ weights)
+    core = exports.as_volume(content, exports.in_structure(content, 1))
+    case = read(exports.save(tmp_path / "a.mat", exports.as_pyradplan(content, mended)))
+    assert np.allclose(case.influence.dose(weights), expected, rtol=1e-6, atol=0)
+    assert np.array_equal(case.mask("Core"), core)
+    assert not case.notices
+
+
+@pytest.mark.parametrize("order", ["x fastest", "y mirrored", "shuffled"])
+def test_rows_in_neither_layout_are_refused(tmp_path, refused, order):
+    content = exports.cropped(exports.workspace((0, 90)), 20)
+    rows = exports.as_volume(content, np.arange(exports.matrix(content).shape[0]))
+    rows = {
+        "x fastest": rows.ravel(),
+        "y mirrored": rows[:, ::-1].transpose(0, 2, 1).ravel(),
+        "shuffled": np.random.default_rng(0).permutation(rows.size),
+    }[order]
+    content["dij"]["physicalDose"] = exports.cell(exports.matrix(content)[rows])
+    path = exports.save(tmp_path / "a.mat", exports.as_pyradplan(content, mended=True))
+    assert "in matRad's layout or in pyRadPlan 0.5's" in refused("plan", path)
+
+
 def test_a_single_spot_converts(tmp_path):
     content = exports.workspace((90,))
     ray = content["stf"]["ray"][0, 0] = content["stf"]["ray"][0, 0][:, :1]

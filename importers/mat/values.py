@@ -44,6 +44,9 @@ class SparseColumns:
     rows: Vector
     values: Vector
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "starts", self.starts.astype(np.int64))
+
 
 class Record(Mapping[str, Any]):
     """A struct whose fields are decoded on first use, so that unused ones cannot get in the way."""

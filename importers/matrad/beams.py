@@ -1,7 +1,7 @@
 """matRad's `stf` and `dij`: which spot each column of the matrix is."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,6 @@ from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.beams import PROTONS_PER_WEIGHT, Beam, Spots
 from dicom_bridge.capacity import MAX_CT_VOXELS, MAX_DOSE_VOXELS, MAX_SPOTS, check_size
 from dicom_bridge.errors import InputError
-from dicom_bridge.geometry import beams_eye_view
 from dicom_bridge.grid import Grid
 from importers.mat.values import (
     SparseColumns,
@@ -24,11 +23,9 @@ from importers.mat.values import (
     scalar,
     text,
 )
-from importers.matrad.influence import Block, our_numbers
+from importers.matrad.alignment import SAME_RUN, align
+from importers.matrad.influence import Block
 from importers.matrad.patient import has_axes, read_grid
-
-_SAME_RUN = "Save stf and dij from the same dose calculation."
-_SAMPLED_SPOTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +57,7 @@ def read_grids(dij: Mapping[str, Any], ct: Mapping[str, Any]) -> tuple[Grid, Gri
     return read_grid(child(dij, "doseGrid") or dij, "dij.doseGrid", MAX_DOSE_VOXELS, start), ct_grid
 
 
-def _matrix(dij: Mapping[str, Any], grid: Grid, notices: list[str]) -> SparseColumns:
+def _matrix(dij: Mapping[str, Any], notices: list[str]) -> SparseColumns:
     cell = dij.get("physicalDose")
     matrix = first(cell)
     if isinstance(matrix, np.ndarray) and matrix.dtype.kind in "iuf" and matrix.size > 1:
@@ -69,11 +66,6 @@ def _matrix(dij: Mapping[str, Any], grid: Grid, notices: list[str]) -> SparseCol
         matrix = SparseColumns(matrix.shape, starts, rows, matrix[rows, columns])
     if not isinstance(matrix, SparseColumns):
         raise InputError("dij has no physicalDose matrix.")
-    if matrix.shape[0] != grid.size:
-        raise InputError(
-            f"dij.physicalDose has {matrix.shape[0]:,} rows, but its dose grid has "
-            f"{grid.size:,} voxels."
-        )
     if is_cell(cell):
         assert isinstance(cell, np.ndarray)
         scenarios = sum(not isinstance(entry, np.ndarray | None) for entry in cell.flat)
@@ -132,7 +124,7 @@ def _stf_rows(
     if not len(beam) == len(ray) == len(spot) == count == flat.sum():
         raise InputError(
             f"dij does not fit its stf: the matrix has {count:,} columns and dij.beamNum "
-            f"{len(beam):,} entries, while stf has {flat.sum():,} spots. {_SAME_RUN}"
+            f"{len(beam):,} entries, while stf has {flat.sum():,} spots. {SAME_RUN}"
         )
     base = 0 if spot.min() == 0 else 1  # pyRadPlan counts from 0
     beam, ray, spot = beam - base, ray - base, spot - base
@@ -146,11 +138,11 @@ def _stf_rows(
     if not fits.all():
         raise InputError(
             f"dij does not fit its stf: column {np.argmin(fits) + 1} names a beam, ray or spot "
-            f"that stf lacks. {_SAME_RUN}"
+            f"that stf lacks. {SAME_RUN}"
         )
     place = (np.cumsum(flat) - flat)[ray] + spot
     if len(np.unique(place)) != count:
-        raise InputError(f"dij does not fit its stf: two columns name one spot. {_SAME_RUN}")
+        raise InputError(f"dij does not fit its stf: two columns name one spot. {SAME_RUN}")
     return beam, place
 
 
@@ -185,58 +177,6 @@ def _spots(dij: Mapping[str, Any], stf: list[Mapping[str, Any]], count: int) -> 
     )
 
 
-def _misses_mm(found: BeamSet, candidates: list[tuple[Beam, ...]]) -> Floats:
-    """For each candidate and beam, how far a few spots' dose typically lies from their lines."""
-    misses = np.zeros((len(candidates), len(found.beams)))
-    for number in range(len(found.beams)):
-        own = found.spots.of_beams((number,))
-        sample = np.unique(
-            own[np.linspace(0, len(own) - 1, min(len(own), _SAMPLED_SPOTS), dtype=int)]
-        )
-        distances = []
-        for column in sample:
-            dose = found.block.columns(column, column + 1)
-            if dose.data.any():
-                points = found.dose_grid.points_mm(our_numbers(dose.indices, found.dose_grid))
-                spot = found.spots.x_mm[column], found.spots.y_mm[column]
-                seen = [beams_eye_view(beams[number], points) for beams in candidates]
-                centres = np.average(seen, axis=1, weights=dose.data)
-                distances.append(np.linalg.norm(centres - spot, axis=1))
-        if distances:
-            misses[:, number] = np.median(distances, axis=0)
-    return misses
-
-
-def _place_isocentres(found: BeamSet, from_corner: bool, notices: list[str]) -> BeamSet:
-    """Settle the isocentre convention, and check that the dose lies where `stf` points.
-
-    matRad 2 measures the isocentre from one voxel before the first; matRad 3 uses patient
-    coordinates. No field states which, so the dose decides, and `from_corner` where it cannot.
-    """
-    grid = found.ct_grid
-    shift = np.array([axis[0] for axis in grid.axes[::-1]]) - grid.spacing_mm
-    shifted = tuple(
-        replace(beam, isocentre_mm=tuple((beam.isocentre_mm + shift).tolist()))
-        for beam in found.beams
-    )
-    misses = _misses_mm(found, [found.beams, shifted])
-    voxel = max(found.dose_grid.spacing_mm)
-    if abs(misses[0].mean() - misses[1].mean()) > voxel / 2:
-        from_corner = bool(misses[1].mean() < misses[0].mean())
-    if from_corner:
-        notices.append("Isocentres are converted from matRad 2's cube coordinates.")
-    miss = misses[int(from_corner)]
-    finding = (
-        f"the dose of the beam at {found.beams[miss.argmax()]} lies {miss.max():.0f} mm from "
-        "where stf aims its spots"
-    )
-    if miss.max() > max(25, 4 * voxel):
-        raise InputError(f"dij does not fit its stf: {finding}. {_SAME_RUN}")
-    if miss.max() > max(3, voxel):
-        notices.append(f"Check that stf and dij belong together: {finding}.")
-    return replace(found, beams=shifted) if from_corner else found
-
-
 def read_beam_set(
     path: Path, dij: Mapping[str, Any], stf: Any, ct: Mapping[str, Any], notices: list[str]
 ) -> BeamSet:
@@ -247,15 +187,14 @@ def read_beam_set(
     for beam in beams:
         check_modality(beam, "stf")
     dose_grid, ct_grid = read_grids(dij, ct)
-    matrix = _matrix(dij, dose_grid, notices)
+    matrix = _matrix(dij, notices)
     check_size("dij.physicalDose, spots", matrix.shape[1], MAX_SPOTS)
     rbe = numbers(dij.get("RBE"))
-    found = BeamSet(
-        Block(path, matrix),
-        dose_grid,
-        ct_grid,
-        tuple(_beam(beam, f"stf({number})") for number, beam in enumerate(beams, 1)),
-        _spots(dij, beams, matrix.shape[1]),
-        float(rbe[0]) if rbe.size == 1 and 0 < rbe[0] < np.inf else None,
-    )
-    return _place_isocentres(found, "cubeCoordOffset" not in child(dij, "doseGrid"), notices)
+    block = Block(path, "dij.physicalDose", matrix, dose_grid)
+    aimed = tuple(_beam(beam, f"stf({number})") for number, beam in enumerate(beams, 1))
+    spots = _spots(dij, beams, matrix.shape[1])
+    from_corner = "cubeCoordOffset" not in child(dij, "doseGrid")
+    is_pyradplan = 0 in numbers(dij["bixelNum"])
+    block, aimed = align(block, aimed, spots, ct_grid, from_corner, is_pyradplan, notices)
+    factor = float(rbe[0]) if rbe.size == 1 and 0 < rbe[0] < np.inf else None
+    return BeamSet(block, dose_grid, ct_grid, aimed, spots, factor)

@@ -1,124 +1,159 @@
-"""The dose-influence matrix, read from its files a piece at a time."""
+"""Influence matrices, read from their files a piece at a time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csc_array, hstack
 
 from dicom_bridge.arrays import Floats, Indices, keep_rows
+from dicom_bridge.compiled import kernel
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from importers.decoding import reading
 from importers.mat.values import SparseColumns
+from importers.matrad.layout import Layout, voxel_table
 
-# Small enough for a piece to stay in the processor's cache over the few passes made on it.
-_PIECE_ENTRIES = 1 << 20
+# Small enough for a piece to stay in the processor's cache while its reader works on it.
+_PIECE_ENTRIES = 1 << 19
 # Reading through a gap this short is quicker than seeking past it.
-_GAP_ENTRIES = 1 << 14
+_GAP_ENTRIES = 1 << 12
+_LARGEST = float(np.finfo(np.float32).max)
 
 
-def matrad_numbers(voxels: Indices, grid: Grid) -> Indices:
-    """Our voxel numbers as matRad's, from 0: there y runs fastest, then x, then z."""
-    k, j, i = np.unravel_index(voxels, grid.shape)
-    return (k * len(grid.x) + i) * len(grid.y) + j
+@kernel
+def _translate(
+    rows: Indices,
+    values: Floats,
+    sources: Indices,
+    voxel_of_row: Indices,
+    starts: Indices,
+    voxels: Indices,
+    doses: Floats,
+) -> int:
+    """Copy the columns that begin at `sources` to `starts`, with rows as voxel numbers.
+
+    Returns the first column that has a row or a value which cannot be, or else -1.
+    """
+    last_row = np.uint64(len(voxel_of_row) - 1)
+    for column in range(len(sources)):
+        source, start = np.uint64(sources[column]), np.uint64(starts[column])
+        is_sound = True
+        for k in range(np.uint64(starts[column + 1]) - start):
+            row, value = np.uint64(rows[source + k]), values[source + k]
+            is_sound &= (row <= last_row) & (value >= 0) & (value <= _LARGEST)
+            voxels[start + k] = voxel_of_row[min(row, last_row)]
+            doses[start + k] = value
+        if not is_sound:
+            return column
+    return -1
 
 
-def our_numbers(matrad_voxels: Indices, grid: Grid) -> Indices:
-    k, i, j = np.unravel_index(matrad_voxels, (len(grid.z), len(grid.x), len(grid.y)))
-    return np.ravel_multi_index((k, j, i), grid.shape)
+def _as_either(vector: NDArray[Any], narrow: type, wide: type) -> NDArray[Any]:
+    """Files hold any type in any byte order, and the kernel is compiled for each that it meets."""
+    if vector.dtype == np.uint64:
+        vector = vector.view(np.int64)
+    return vector if vector.dtype == narrow else vector.astype(wide, copy=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One file's matrix."""
+    """One matrix of one file."""
 
     path: Path
+    name: str
     matrix: SparseColumns
+    grid: Grid
+    layout: Layout = Layout.MATRAD
 
     def __post_init__(self) -> None:
-        starts, matrix = self.matrix.starts.astype(np.int64), self.matrix
-        stored = min(len(matrix.rows), len(matrix.values))
-        in_order = len(starts) == matrix.shape[1] + 1 and starts[0] == 0 and starts[-1] <= stored
-        lengths = np.diff(starts)
-        if not in_order or (lengths < 0).any() or (lengths > matrix.shape[0]).any():
-            raise ValueError("the column pointers of dij.physicalDose are inconsistent")
-
-    def columns(self, start: int, stop: int) -> csc_array:
-        """Consecutive columns, checked."""
-        starts = self.matrix.starts[start : stop + 1].astype(np.int64)
-        entries = slice(int(starts[0]), int(starts[-1]))
-        rows, values = self.matrix.rows[entries], self.matrix.values[entries]
-        if rows.size and not 0 <= rows.min() <= rows.max() < self.matrix.shape[0]:
-            raise ValueError("dij.physicalDose has an entry outside its rows")
-        if values.size and not 0 <= values.min() <= values.max() < np.inf:
-            place = np.flatnonzero(~((values >= 0) & (values < np.inf)))[0]
-            column = start + np.searchsorted(starts - starts[0], place, side="right")
-            found = "a negative entry" if values[place] < 0 else "a NaN or infinite entry"
+        starts, (rows, columns) = self.matrix.starts, self.matrix.shape
+        if rows != self.grid.size:
             raise InputError(
-                f"dij.physicalDose has {found} ({values[place]:g}) in column {column}. "
-                "Dose must be finite and not negative: compute the matrix again."
+                f"{self.name} has {rows:,} rows, but its dose grid has {self.grid.size:,} voxels."
             )
-        if values.dtype != np.float32:
-            values = values.astype(np.float64, copy=False)
-        parts = values, rows.astype(np.int32, copy=False), (starts - starts[0]).astype(np.int32)
-        return csc_array(parts, shape=(self.matrix.shape[0], stop - start))
+        stored = min(len(self.matrix.rows), len(self.matrix.values))
+        in_order = len(starts) == columns + 1 and starts[0] == 0 and starts[-1] <= stored
+        lengths = np.diff(starts)
+        if not in_order or (lengths < 0).any() or (lengths > rows).any():
+            raise ValueError(f"the column pointers of {self.name} are inconsistent")
 
-    def pieces(self, columns: Indices) -> Iterator[tuple[Indices, csc_array]]:
+    def read(self, columns: Indices, precision: type = np.float32) -> csc_array:
+        """Ascending columns that lie close together, checked. Rows are voxel numbers."""
+        begins, ends = self.matrix.starts[columns], self.matrix.starts[columns + 1]
+        entries = slice(int(begins[0]), int(ends[-1]))
+        rows = _as_either(self.matrix.rows[entries], np.int32, np.int64)
+        values = _as_either(self.matrix.values[entries], np.float32, np.float64)
+        if not len(rows) == len(values) == entries.stop - entries.start:
+            raise EOFError
+        starts = np.concatenate([[0], np.cumsum(ends - begins)]).astype(np.int32)
+        voxels, doses = np.empty(starts[-1], np.int32), np.empty(starts[-1], precision)
+        table, sources = voxel_table(self.grid.shape, self.layout), begins - begins[0]
+        faulty = _translate(rows, values, sources, table, starts, voxels, doses)
+        if faulty >= 0:
+            raise self._fault(columns[faulty], values[sources[faulty] : ends[faulty] - begins[0]])
+        return csc_array((doses, voxels, starts), shape=(self.grid.size, len(columns)))
+
+    def _fault(self, column: int, values: Floats) -> Exception:
+        wrong = values[~((values >= 0) & (values <= _LARGEST))]
+        if not wrong.size:
+            return ValueError(f"{self.name} has an entry outside its rows")
+        found = "a negative entry" if wrong[0] < 0 else "a NaN or infinite entry"
+        return InputError(
+            f"{self.name} has {found} ({wrong[0]:g}) in column {column + 1}. "
+            "Dose must be finite and not negative: compute the matrix again."
+        )
+
+    def pieces(
+        self, columns: Indices, precision: type = np.float32
+    ) -> Iterator[tuple[Indices, csc_array]]:
         """The ascending `columns`, in groups that are each read at once."""
-        starts = self.matrix.starts.astype(np.int64)
+        starts = self.matrix.starts
         far = starts[columns[1:]] - starts[columns[:-1] + 1] > _GAP_ENTRIES
         full = np.diff(starts[columns] // _PIECE_ENTRIES) > 0
         with reading(self.path):
             for group in np.split(columns, np.flatnonzero(far | full) + 1) if len(columns) else []:
-                piece = self.columns(group[0], group[-1] + 1)
-                yield group, piece if len(group) == piece.shape[1] else piece[:, group - group[0]]
+                yield group, self.read(group, precision)
 
 
 class FileInfluence:
     """The files' matrices side by side. See `dicom_bridge.case.Influence`."""
 
-    def __init__(self, blocks: list[Block], grid: Grid) -> None:
-        self._blocks, self._grid = blocks, grid
+    def __init__(self, blocks: list[Block]) -> None:
+        self._blocks, self._grid = blocks, blocks[0].grid
 
-    def _pieces(self, columns: Indices) -> Iterator[tuple[Indices, csc_array]]:
+    def pieces(
+        self, columns: Indices, precision: type = np.float32
+    ) -> Iterator[tuple[Indices, csc_array]]:
         offset = 0
         for block in self._blocks:
             end = offset + block.matrix.shape[1]
-            for group, piece in block.pieces(
-                columns[(columns >= offset) & (columns < end)] - offset
-            ):
+            own = columns[(columns >= offset) & (columns < end)] - offset
+            for group, piece in block.pieces(own, precision):
                 yield group + offset, piece
             offset = end
 
-    def pieces(self, columns: Indices) -> Iterator[tuple[Indices, csc_array]]:
-        voxels = our_numbers(np.arange(self._grid.size), self._grid).astype(np.int32)
-        for group, piece in self._pieces(columns):
-            parts = piece.data, voxels.take(piece.indices, mode="clip"), piece.indptr
-            yield group, csc_array(parts, shape=piece.shape)
-
     def extract(self, columns: Indices, voxels: Indices, price: Floats) -> tuple[csc_array, Floats]:
         place = np.full(self._grid.size, -1, np.int32)
-        place[matrad_numbers(voxels, self._grid)] = np.arange(len(voxels))
-        price = price.transpose(0, 2, 1).astype(np.float32).ravel()
+        place[voxels] = np.arange(len(voxels))
+        price = price.astype(np.float32).ravel()
         kept, costs = [], []
-        for _, piece in self._pieces(columns):
-            piece.data = piece.data.astype(np.float32, copy=False)
+        for _, piece in self.pieces(columns):
             costs.append(piece.T @ price)
             kept.append(keep_rows(piece, place, len(voxels)))
         return hstack(kept, format="csc"), np.concatenate(costs).astype(float)
 
     def dose(self, weights: Floats) -> Floats:
         dose = np.zeros(self._grid.size)
-        for group, piece in self._pieces(np.flatnonzero(weights)):
-            np.add.at(
-                dose, piece.indices, piece.data * weights[group].repeat(np.diff(piece.indptr))
-            )
-        nz, ny, nx = self._grid.shape
-        return np.ascontiguousarray(dose.reshape(nz, nx, ny).transpose(0, 2, 1))
+        for group, piece in self.pieces(np.flatnonzero(weights), np.float64):
+            piece.data *= weights[group].repeat(np.diff(piece.indptr))
+            np.add.at(dose, piece.indices, piece.data)
+        return dose.reshape(self._grid.shape)
 
     def check(self, columns: Indices) -> None:
         """Read the columns, for the sake of the checks made on reading."""
-        for _ in self._pieces(columns):
+        for _ in self.pieces(columns):
             pass

@@ -13,7 +13,7 @@ from dicom_bridge.grid import Grid
 from dicom_bridge.patient import IDENTITY_KEYWORDS, Ct, Identity
 from dicom_bridge.structures import Objective, Role, Structure, VoxelStructure, name_key
 from importers.mat.values import Opaque, child, first, is_cell, numbers, records, required, text
-from importers.matrad.influence import our_numbers
+from importers.matrad.layout import our_numbers
 
 _BODY_NAMES = {"body", "external", "skin", "patient", "outer contour", "outline"}
 _NAME_PARTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
@@ -43,6 +43,8 @@ def read_grid(
     if (sizes < 1).any() or (sizes % 1).any():
         raise InputError(f"the dimensions of {where} must be positive whole numbers.")
     ny, nx, nz = (int(size) for size in sizes)
+    if [numbers(record.get(name)).size for name in "xy"] == [ny, nx]:
+        nx, ny = ny, nx  # pyRadPlan gives x first
     check_shape(where, (nz, ny, nx), largest)
     direction = numbers(record.get("direction"))  # pyRadPlan's
     if direction.size == 9 and not np.allclose(direction, np.eye(3).ravel(), atol=1e-4):
@@ -174,7 +176,7 @@ def read_cst(cst: Any, grid: Grid) -> tuple[Structure, ...]:
                 colour=_colour(row[4]) if len(row) > 4 else None,
                 objectives=tuple(_objectives(row[5])) if len(row) > 5 else (),
                 grid=grid,
-                voxels=our_numbers(indices.astype(np.int64) - 1, grid),
+                voxels=our_numbers(indices.astype(np.int64) - 1, grid.shape),
             )
         )
     return tuple(structures)

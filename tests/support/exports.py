@@ -117,3 +117,34 @@ def in_structure(content, row):
 def as_volume(content, vector):
     """From matRad's order to [z, y, x]."""
     return vector.reshape(content["ct"]["cubeHU"][0, 0].shape, order="F").transpose(2, 0, 1)
+
+
+def cropped(content, ny):
+    """Without the voxels beyond the first `ny` along y, so that slices are not square."""
+    ct, dij = content["ct"], content["dij"]
+    kept = points(content)[1] <= ct["y"][ny - 1]
+    for row in content["cst"]:
+        row[3] = cell(np.cumsum(kept)[np.intersect1d(row[3][0, 0] - 1, kept.nonzero()).astype(int)])
+    dij["physicalDose"] = cell(matrix(content)[kept])
+    ct["cubeHU"] = cell(ct["cubeHU"][0, 0][:ny])
+    ct["cubeDim"] = np.array(ct["cubeHU"][0, 0].shape, float)
+    for grid in dij["doseGrid"], dij["ctGrid"]:
+        grid |= {"y": ct["y"][:ny], "dimensions": ct["cubeDim"]}
+    ct["y"] = ct["y"][:ny]
+    return content
+
+
+def as_pyradplan(content, mended=False):
+    """As pyRadPlan 0.5 saves it; `mended` keeps the rows in matRad's layout."""
+    ct, dij = content["ct"], content["dij"]
+    ny, nx, nz = ct["cubeHU"][0, 0].shape
+    rows = np.arange(nx * ny * nz)
+    if not mended:
+        rows = as_volume(content, rows).reshape(nz, nx, ny).transpose(0, 2, 1).ravel()
+    for name in {"physicalDose", "mLETDose"} & set(dij):
+        dij[name] = cell(dij[name][0, 0][rows].astype(np.float32))
+    ct["cubeDim"] = np.array([nx, ny, nz], float)
+    dij["doseGrid"]["dimensions"] = dij["ctGrid"]["dimensions"] = ct["cubeDim"]
+    dij |= {name: dij[name] - 1 for name in ("beamNum", "rayNum", "bixelNum")}
+    del dij["RBE"]
+    return content
