@@ -16,13 +16,23 @@ from exporters.tables import angles, structure_rows, write_csv
 
 
 def write_plan_set(
-    folder: Path, plan_set: PlanSet, grid: Grid, per_fraction: bool
+    folder: Path,
+    plan_set: PlanSet,
+    grid: Grid,
+    per_fraction: bool,
+    separate_bed: bool = False,
+    arm: str = "",
 ) -> dict[str, Any]:
-    """Everything but the report and the summary. Returns what the summary says of the files."""
+    """Everything but the report and the summary. Returns what the summary says of the files.
+
+    `arm` names an arm of a comparison in series descriptions and plan labels.
+    """
     case, volumes = plan_set.case, course_volumes(plan_set, grid)
-    plan_files = write_dicom(folder / "dicom", plan_set, volumes, per_fraction)
+    bed_folder = folder / "dicom_bed" if separate_bed else None
+    plan_files = write_dicom(folder / "dicom", plan_set, volumes, per_fraction, bed_folder, arm)
     numbers = [plan.number for plan in plan_set.plans]
-    structures = [s for s in case.anatomy.structures if case.voxels(s).size]
+    measured = {figures.structure for figures in plan_set.structures}
+    structures = [s for s in case.anatomy.structures if s.name in measured]
     masks = write_volumes(folder / "nifti", volumes, numbers, case.anatomy.ct, structures)
 
     protocol_text = protocol_toml(plan_set.protocol, case, [f"As run by multi-impt {VERSION}."])

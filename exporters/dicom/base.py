@@ -77,25 +77,35 @@ def referring_to(reference: Reference, **attributes: Any) -> Dataset:
 
 @dataclass(frozen=True)
 class Study:
-    """The patient and study that objects join."""
+    """The patient and study that objects join. The arms of a comparison share one."""
 
     identity: Identity
     position: str
+    arm: str = ""
     created: datetime = field(default_factory=datetime.now)
 
     @staticmethod
-    def of(identity: Identity, position: str, fingerprint: str) -> "Study":
-        """What is unknown is derived from `fingerprint`, so runs on one case share a study."""
+    def of(
+        identity: Identity,
+        position: str,
+        fingerprint: str,
+        day: datetime | None = None,
+        arm: str = "",
+    ) -> "Study":
+        """What is unknown is derived from `fingerprint`, so runs on one case share a study.
+        `day` dates a study that has to be created."""
         if not identity.study_uid:
             label = f"MI-{fingerprint[:10].upper()}"
             identity = replace(
                 identity,
                 study_uid=new_uid("study", fingerprint),
+                study_date=identity.study_date or f"{day or datetime.now():%Y%m%d}",
+                study_description=identity.study_description or "multi-IMPT research",
                 patient_id=identity.patient_id or label,
                 patient_name=identity.patient_name or f"Unidentified^{label}",
             )
         frame = identity.frame_uid or new_uid("frame", fingerprint)
-        return Study(replace(identity, frame_uid=frame), position)
+        return Study(replace(identity, frame_uid=frame), position, arm)
 
     @property
     def date(self) -> str:
@@ -104,6 +114,13 @@ class Study:
     @property
     def time(self) -> str:
         return self.created.strftime("%H%M%S")
+
+    def series_description(self, name: str, *details: str) -> str:
+        """The arm comes early, since viewers cut long lines. Details that do not fit are dropped."""
+        parts = [f"{name} ({self.arm})" if self.arm else name, *details]
+        while len(parts) > 1 and len(", ".join(parts).encode()) > _LONGEST["LO"]:
+            parts.pop()
+        return ", ".join(parts)
 
     def new_object(self, class_uid: str, instance_uid: str, **attributes: Any) -> Dataset:
         shared = {}

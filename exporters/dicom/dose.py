@@ -16,6 +16,7 @@ from exporters.dicom.base import Study, item, new_uid, referring_to, save
 
 # 16 bits resolve 0.002% of the maximum, and some readers cannot open 32.
 _LEVELS = 65535
+_RBE_MODELS = {"constant": (), "mcnamara": ("McNamara",), "wedenberg": ("Wedenberg",)}
 
 
 def quantise(values: Floats) -> tuple[str, bytes]:
@@ -91,22 +92,25 @@ def write_course(
     *,
     is_effective: bool,
     with_dose: bool,
+    bed_folder: Path | None = None,
 ) -> None:
-    """The whole course's BED and EQD2 and, `with_dose`, its summed dose."""
+    """The whole course's BED and EQD2, into `bed_folder` if there is one, and, `with_dose`, its
+    summed dose."""
     where, course = (volumes.grid, study, plans), f"{sum(volumes.counts)} fractions"
     if with_dose:
-        unit = "Gy(RBE)" if is_effective else "Gy"
-        texts = f"Course dose, {course}", f"Sum of all plans, in {unit}"
         write_dose(
             folder / "RD_course.dcm",
             volumes.course_dose,
             *where,
             4,
-            *texts,
+            study.series_description("Course dose", course),
+            f"Sum of all plans, in {'Gy(RBE)' if is_effective else 'Gy'}",
             is_effective=is_effective,
         )
-    alpha_beta = biology.describe_alpha_beta()
+    bed_folder = bed_folder or folder
+    bed_folder.mkdir(exist_ok=True)
+    model = *_RBE_MODELS[biology.rbe_model], biology.describe_alpha_beta()
     for number, name, values in ((5, "BED", volumes.bed), (6, "EQD2", volumes.eqd2)):
-        texts = f"{name}, {alpha_beta}, {course}", f"{name}, not dose; {alpha_beta}"
-        path = folder / f"RD_{name.lower()}.dcm"
+        texts = study.series_description(name, *model, course), f"{name}, not dose; {model[-1]}"
+        path = bed_folder / f"RD_{name.lower()}.dcm"
         write_dose(path, values, *where, number, *texts, is_effective=True, is_biological=True)

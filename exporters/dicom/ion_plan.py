@@ -16,6 +16,11 @@ from dicom_bridge.version import DISCLAIMER
 from exporters.dicom.base import Study, item, new_uid, referring_to, save
 
 
+def _short_label(label: str, arm: str) -> str:
+    """A plan's label has 16 characters: "Fx 12 plan 3" of the arm "arc" is "arc Fx12"."""
+    return f"{arm} {''.join(label.replace('Plan', 'P').split()[:2])}" if arm else label
+
+
 class IonPlanWriter:
     """Holds one plan's beams, which may be written many times: once for each fraction."""
 
@@ -163,11 +168,12 @@ class IonPlanWriter:
             Modality="RTPLAN",
             SeriesInstanceUID=series,
             SeriesNumber=3,
-            SeriesDescription="multi-IMPT plans",
+            SeriesDescription=study.series_description("multi-IMPT plans"),
             OperatorsName="",
             InstanceNumber=number,
-            RTPlanLabel=label,
-            RTPlanName=f"{label}: {fractions} of {self._protocol.fractions} fractions",
+            RTPlanLabel=_short_label(label, study.arm),
+            RTPlanName=study.series_description(label)
+            + f": {fractions} of {self._protocol.fractions} fractions",
             RTPlanDescription=DISCLAIMER,
             RTPlanDate=study.date,
             RTPlanTime=study.time,

@@ -1,6 +1,7 @@
 """The linked DICOM objects of a plan set."""
 
 import shutil
+from datetime import datetime
 from pathlib import Path
 
 from dicom_bridge.beams import spot_table
@@ -16,14 +17,17 @@ from exporters.dicom.ion_plan import IonPlanWriter
 from exporters.dicom.structures import write_structure_set
 
 
-def _study(case: Case) -> Study:
+def _study(case: Case, arm: str) -> Study:
     anatomy = case.anatomy
     content = anatomy.ct.hu if anatomy.ct else spot_table(case.beams, case.spots)
     fingerprint = "" if anatomy.ct and anatomy.ct.files else digest(content.tobytes())
     fingerprint = digest(
         f"{fingerprint} {case.ct_grid} {anatomy.identity} {anatomy.position}".encode()
     )
-    return Study.of(anatomy.identity, anatomy.position, fingerprint)
+    # Dated by the input and not by the clock, so that runs which share the study agree on it.
+    saved = [datetime.fromtimestamp(path.stat().st_mtime) for path in case.files if path.exists()]
+    day = min(saved, default=None)
+    return Study.of(anatomy.identity, anatomy.position, fingerprint, day, arm)
 
 
 def _write_anatomy(plan_set: PlanSet, study: Study, folder: Path) -> Reference | None:
@@ -41,11 +45,16 @@ def _write_anatomy(plan_set: PlanSet, study: Study, folder: Path) -> Reference |
 
 
 def write_dicom(
-    folder: Path, plan_set: PlanSet, volumes: CourseVolumes, per_fraction: bool
+    folder: Path,
+    plan_set: PlanSet,
+    volumes: CourseVolumes,
+    per_fraction: bool,
+    bed_folder: Path | None,
+    arm: str,
 ) -> list[str]:
     """Returns the name of the plan file for each fraction."""
     folder.mkdir()
-    study, biology = _study(plan_set.case), plan_set.protocol.biology
+    study, biology = _study(plan_set.case, arm), plan_set.protocol.biology
     structures = _write_anatomy(plan_set, study, folder)
     writers = {plan: IonPlanWriter(plan_set, plan, study) for plan in plan_set.plans}
     doses = dict(zip(plan_set.plans, volumes.fraction_doses, strict=True))
@@ -67,7 +76,9 @@ def write_dicom(
             folder / f"RD_{stem}.dcm",
             fractions * doses[plan],
             *(volumes.grid, study, references[-1:], 10 + number),
-            f"Dose of {label}, {fractions} fraction{'s' * (fractions > 1)}",
+            study.series_description(
+                f"Dose of {label}", f"{fractions} fraction{'s' * (fractions > 1)}"
+            ),
             f"Physical dose times RBE {biology.rbe:g}",
             is_effective=is_effective,
         )
@@ -79,6 +90,7 @@ def write_dicom(
         references,
         is_effective=is_effective,
         with_dose=len(entries) > 1,
+        bed_folder=bed_folder,
     )
     if per_fraction:
         return [f"RP_{stem}.dcm" for _, _, stem, _ in entries]

@@ -75,7 +75,7 @@ def write_structure_set(
         Modality="RTSTRUCT",
         SeriesInstanceUID=new_uid(),
         SeriesNumber=2,
-        SeriesDescription="Structures from the matRad export",
+        SeriesDescription=study.series_description("Structures"),
         OperatorsName="",
         InstanceNumber=1,
         StructureSetLabel="matRad cst",

@@ -82,7 +82,9 @@ class StoredSet:
 
     @cached_property
     def dicom_paths(self) -> list[Path]:
-        found = (self.folder / "dicom").rglob("*")
+        found = (
+            path for name in ("dicom", "dicom_bed") for path in (self.folder / name).rglob("*")
+        )
         return sorted(path for path in found if path.is_file() and not path.name.startswith("."))
 
     @cached_property
