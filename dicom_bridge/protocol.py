@@ -4,11 +4,16 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from dicom_bridge.biology import Biology
+from dicom_bridge.derived import DerivedStructure
 from dicom_bridge.sampling import JudgeOn
-from dicom_bridge.structures import Structure
 
 LimitKind = Literal["max", "mean", "volume"]
 
+# The fields of `Protocol` that a file states at its top, outside any table
+COURSE_KEYS = (
+    *("fractions", "judge_on", "max_dose_outside"),
+    *("beam_choice", "beams_per_plan", "schedule", "max_plans"),
+)
 ROBUST_HEADROOM = 5.0  # how far `robust_max_dose` lies above `max_dose`, unless it is stated
 
 
@@ -131,7 +136,7 @@ class Protocol:
     judge_on: JudgeOn = "dose_grid"
     max_dose_outside: float | None = None  # percent of the highest prescription
     robustness: Robustness | None = None
-    derived: tuple[Structure, ...] = ()  # see `Case.with_structures`
+    derived: tuple[DerivedStructure, ...] = ()  # see `Case.with_structures`
     spares: tuple[Spare, ...] = ()
     beam_choice: Literal["dealt", "optimise"] = "dealt"  # if chosen, `plans` are only the start
     beams_per_plan: int = 4

@@ -8,13 +8,9 @@ from typing import Any
 
 from dicom_bridge.case import Case
 from dicom_bridge.errors import printable
-from dicom_bridge.protocol import ROBUST_HEADROOM, Limit, PlanSpec, Protocol, Target
+from dicom_bridge.protocol import COURSE_KEYS, ROBUST_HEADROOM, Limit, PlanSpec, Protocol, Target
 from dicom_bridge.version import PROTOCOL_FORMAT
 
-_COURSE_KEYS = (
-    *("fractions", "judge_on", "max_dose_outside"),
-    *("beam_choice", "beams_per_plan", "schedule", "max_plans"),
-)
 _COMMENTS = {
     "judge_on": 'the structures as contoured; "dose_grid" judges only that grid\'s points',
     "max_dose_outside": "hottest point outside the targets, percent of the highest prescription",
@@ -87,8 +83,11 @@ def _limit(limit: Limit, is_robust: bool) -> dict[str, Any]:
 
 
 def _tables(protocol: Protocol, case: Case) -> Iterator[tuple[str, dict[str, Any]]]:
-    course = {name: getattr(protocol, name) for name in _COURSE_KEYS}
+    course = {name: getattr(protocol, name) for name in COURSE_KEYS}
     yield "", {"format_version": PROTOCOL_FORMAT, **course}
+    for structure in protocol.derived:
+        recipe = {key: value for key, value in asdict(structure.recipe).items() if value}
+        yield "[[structure]]", {"name": structure.name, **recipe}
     is_robust = protocol.robustness is not None
     yield from (("[[target]]", _target(target, is_robust)) for target in protocol.targets)
     if protocol.robustness:

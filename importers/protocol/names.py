@@ -1,7 +1,7 @@
 """From the names that a protocol types to the input's structures."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dicom_bridge.case import Anatomy
 from dicom_bridge.errors import quoted, suggest
@@ -22,6 +22,14 @@ class Names:
     text: ProtocolText
     anatomy: Anatomy
     matched: dict[str, str | None] = field(default_factory=dict)
+    _set_aside: set[str] = field(default_factory=set)
+
+    def add(self, structure: Structure) -> None:
+        self.anatomy = replace(self.anatomy, structures=(*self.anatomy.structures, structure))
+
+    def set_aside(self, name: str) -> None:
+        """A derived structure that could not be built: its uses are no further problems."""
+        self._set_aside.add(loose_key(name))
 
     def _loosely(self, name: str) -> list[Structure]:
         return [s for s in self.anatomy.structures if loose_key(s.name) == loose_key(name)]
@@ -39,7 +47,7 @@ class Names:
         if found:
             names = quoted(structure.name for structure in found)
             table.complain(f'names "{readings[0]}", which could be any of {names}.')
-        else:
+        elif loose_key(readings[0]) not in self._set_aside:
             advice = suggest(readings[0], (s.name for s in self.anatomy.structures))
             table.complain(f'names "{readings[0]}", a structure that the input lacks. {advice}')
         return None

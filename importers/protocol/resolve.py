@@ -8,7 +8,7 @@ from dicom_bridge.biology import Biology
 from dicom_bridge.capacity import MAX_FRACTIONS
 from dicom_bridge.case import Anatomy, Case
 from dicom_bridge.grid import Grid
-from dicom_bridge.protocol import Emphasis, Protocol, Target, Timing
+from dicom_bridge.protocol import COURSE_KEYS, Emphasis, Protocol, Target, Timing
 from dicom_bridge.sampling import JudgeOn
 from dicom_bridge.structures import Structure
 from dicom_bridge.version import PROTOCOL_FORMAT
@@ -19,13 +19,12 @@ from importers.protocol.machine import read_delivery, read_machine
 from importers.protocol.names import Names
 from importers.protocol.plans import read_choices, read_plans
 from importers.protocol.robustness import read_robustness
+from importers.protocol.structures import read_structures
 from importers.protocol.table import Table, given
 from importers.protocol.text import ProtocolText, report
 
 _TOP_KEYS = (
-    *("format_version", "fractions", "judge_on", "max_dose_outside"),
-    *("schedule", "max_plans", "beam_choice", "beams_per_plan"),
-    *("target", "limit", "spare", "plan"),
+    *("format_version", *COURSE_KEYS, "structure", "target", "limit", "spare", "plan"),
     *("biology", "robustness", "delivery", "machine", "timing", "objective"),
 )
 
@@ -76,10 +75,23 @@ def resolve_for_doses(
     are judged, and the derived structures. These are built on the CT, or without one on `grid`."""
     top, is_version_1 = _top(text)
     judge_on, table = _judge_on(top, is_version_1, []), biology_table(top)
-    biology = read_biology(table, Names(text, anatomy))
+    names = Names(text, anatomy)
+    derived = read_structures(top, names, anatomy.ct.grid if anatomy.ct else grid)
+    biology = read_biology(table, names)
     if top.problems:
         raise report(text.source, top.problems)
-    return biology, "rbe" in table, judge_on, ()
+    return biology, "rbe" in table, judge_on, tuple(derived)
+
+
+def match_names(text: ProtocolText, anatomy: Anatomy, grid: Grid) -> tuple[Names, JudgeOn]:
+    """What each name in a protocol means here, even where the protocol does not fit."""
+    (top, is_version_1), names = _top(text), Names(text, anatomy)
+    read_structures(top, names, anatomy.ct.grid if anatomy.ct else grid)
+    for key in ("target", "limit", "spare"):
+        for table in top.tables(key, ["structure"]):
+            names.find(table, table.text("structure"))
+    read_biology(biology_table(top), names)
+    return names, _judge_on(top, is_version_1, [])
 
 
 def resolve_biology(text: ProtocolText, anatomy: Anatomy) -> tuple[Biology, bool]:
@@ -103,6 +115,8 @@ def resolve_protocol(
         top.complain("needs fractions: the input has no pln.numOfFractions.")
     fractions, judge_on = stated or 1, _judge_on(top, is_version_1, said)
 
+    derived = read_structures(top, names, case.sampling(judge_on).ct_grid)
+    case = case.with_structures(derived)
     biology = read_case_biology(top, names, case, is_version_1, said)
     if not top.values.get("target") and not converting:
         top.values["target"] = defaults.target_tables(case, fractions, judge_on)
@@ -111,9 +125,11 @@ def resolve_protocol(
             top.complain("needs a [[target]]: the input prescribes a dose to no target.")
     goals = GoalReader(top, names, case, judge_on, fractions, said)
     targets = goals.targets()
+    treated = {target.structure for target in targets}
     choices, machine = read_choices(top), read_machine(top, text, case, said)
     parts: dict[str, Any] = {
         "targets": tuple(targets),
+        "derived": tuple(replace(s, role="target") if s.name in treated else s for s in derived),
         "max_dose_outside": _max_dose_outside(top, targets, judge_on),
         "limits": tuple(goals.limits(biology, targets)),
         "spares": tuple(goals.spares()),

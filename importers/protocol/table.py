@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from dicom_bridge.errors import quoted, suggest
+from dicom_bridge.protocol import COURSE_KEYS
 
 
 def _is_number(value: Any) -> bool:
@@ -35,6 +36,8 @@ class Table:
                 self.complain(f"sets {key} twice.")
             elif key in keys:
                 self.values[key] = value
+            elif key in COURSE_KEYS:
+                self.complain(f"has {key}, which belongs at the top, before the first table.")
             else:
                 self.complain(f'has the unknown key "{typed}". {suggest(key, keys)}')
 
@@ -112,6 +115,16 @@ class Table:
             self._wrong(key, "text in quotes")
             return None
         return self.values.get(key)
+
+    def texts(self, key: str) -> list[str] | None:
+        """A list, or one text that stands for a list of one."""
+        if key not in self:
+            return None
+        values = self.values[key] if isinstance(self.values[key], list) else [self.values[key]]
+        if values and all(isinstance(value, str) for value in values):
+            return values
+        self._wrong(key, 'a list of names, as in ["Lung L", "Lung R"]')
+        return None
 
     def flag(self, key: str) -> bool | None:
         if key in self and not isinstance(self.values[key], bool):

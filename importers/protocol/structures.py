@@ -1,0 +1,67 @@
+"""The protocol's [[structure]] tables."""
+
+import numpy as np
+
+from dicom_bridge.derived import DerivedStructure, Recipe, derive
+from dicom_bridge.grid import Grid
+from dicom_bridge.structures import Structure
+from importers.protocol.names import Names
+from importers.protocol.table import Table
+
+LONGEST_NAME = 64  # DICOM's limit for a structure's name, in bytes
+
+_LISTS = ("union", "intersect", "subtract")
+_WIDEST_MARGIN_MM = 100
+
+
+def _name(table: Table, names: Names) -> str | None:
+    table.require("name")
+    typed = table.text("name")
+    if typed is None:
+        return None
+    name = names.text.readings(typed)[0].strip()
+    if not name or len(name.encode()) > LONGEST_NAME or "\\" in name or not name.isprintable():
+        table.complain(
+            f"has a name that DICOM cannot hold: 1 to {LONGEST_NAME} bytes, and no backslash."
+        )
+    return name
+
+
+def _build(table: Table, name: str, names: Names, grid: Grid) -> DerivedStructure | None:
+    before = len(table.problems)
+    lists = [[names.find(table, typed) for typed in table.texts(key) or ()] for key in _LISTS]
+    margin = table.number("margin_mm", -_WIDEST_MARGIN_MM, _WIDEST_MARGIN_MM, open_below=False)
+    if "union" not in table and "intersect" not in table:
+        table.complain('needs union or intersect to start from, as in union = ["Cord"].')
+    if len(table.problems) > before or not all(map(all, lists)):
+        return None
+    parts = {part.name: part for found in lists for part in found if part}
+    union, intersect, subtract = (tuple(part.name for part in found if part) for found in lists)
+    structure = derive(name, Recipe(union, intersect, subtract, margin or 0.0), parts, grid)
+    if not structure.voxels.size:
+        table.complain(f'leaves nothing of "{name}".')
+        return None
+    return structure
+
+
+def _is_copy(other: Structure, structure: DerivedStructure) -> bool:
+    """A set that this protocol produced has the structure already, as contours."""
+    voxels = np.flatnonzero(other.mask(structure.grid))
+    return np.array_equal(voxels, structure.voxels)
+
+
+def read_structures(top: Table, names: Names, grid: Grid) -> list[DerivedStructure]:
+    """Each joins `names`, so that goals and later tables can name it."""
+    found: list[DerivedStructure] = []
+    for table in top.tables("structure", ("name", *_LISTS, "margin_mm")):
+        if (name := _name(table, names)) is None:
+            continue
+        structure, namesakes = _build(table, name, names, grid), names.anatomy.find(name)
+        if structure is None:
+            names.set_aside(name)
+        elif not namesakes:
+            found.append(structure)
+            names.add(structure)
+        elif namesakes[0] in found or not _is_copy(namesakes[0], structure):
+            table.complain(f'is named "{name}", as another structure is. Choose another name.')
+    return found
