@@ -1,6 +1,6 @@
 """From the user's paths to a case."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from dicom_bridge.case import Anatomy, Case
 from dicom_bridge.errors import InputError
@@ -9,7 +9,6 @@ from importers.dicom.file import DicomFiles, sort_dicom
 from importers.discovery import Paths, discover
 from importers.mat.file import SAVE_COMMAND
 from importers.matrad.export import Export, read_export
-from importers.matrad.influence import FileInfluence
 from importers.matrad.weights import read_stored_weights
 
 
@@ -42,17 +41,20 @@ class Inputs:
         stored = read_stored_weights(export, spots) if with_weights else ()
         files = [*export.workspaces, *(anatomy.ct.files if anatomy.ct else ())]
         files += [anatomy.structure_set.path] if anatomy.structure_set else []
-        case = Case(
+        return Case(
             first.dose_grid,
             first.ct_grid,
             export.beams,
             spots,
-            FileInfluence([found.block for found in export.beam_sets]),
+            export.influence(),
             anatomy,
             tuple(files),
             export.fractions,
             export.prescribed_dose,
             first.rbe,
             stored,
+            tuple(dict.fromkeys(export.notices)),
+            export.let_influence(),
+            export.rbe_model,
+            export.scenarios(),
         )
-        return replace(case, notices=tuple(dict.fromkeys(export.notices)))

@@ -119,7 +119,7 @@ def test_a_large_compressed_matrix_goes_through_a_temporary_file(tmp_path, monke
     content = exports.workspace((0,))
     path = exports.save(tmp_path / "a.mat", content, do_compression=True)
     assert np.array_equal(
-        dense(read_mat(path)["dij"]["physicalDose"][0]), exports.matrix(content).toarray()
+        dense(read_mat(path)["dij"]["physicalDose"][0, 0]), exports.matrix(content).toarray()
     )
 
 

@@ -4,13 +4,8 @@ import scipy.io
 from scipy.sparse import csc_array
 
 import multi_impt
-from importers.anatomy import Choice
-from importers.inputs import Inputs
 from tests.support import dicom, exports
-
-
-def read(*paths):
-    return Inputs.read(paths).case(Choice())
+from tests.support.exports import read
 
 
 def test_dose_and_structures_equal_matrads_own(data):
@@ -133,19 +128,6 @@ def test_an_early_export_without_axes_or_grids(tmp_path):
     centre = case.dose_grid.points_mm(case.voxels("Core")).mean(axis=0)
     assert case.beams[1].isocentre_mm == pytest.approx(centre)
     assert set(np.unique(case.anatomy.ct.hu)) == {-1000, 0}
-
-
-def test_only_the_nominal_physical_dose_is_used_and_that_is_said(tmp_path):
-    content = exports.workspace((0,))
-    nominal = exports.matrix(content)
-    content["dij"] |= {
-        "physicalDose": exports.cell(nominal, 2 * nominal, np.empty(0)),
-        "mAlphaDose": exports.cell(nominal),
-    }
-    case = read(exports.save(tmp_path / "a.mat", content, do_compression=True))
-    assert case.influence.dose(np.ones(len(case.spots))).sum() == pytest.approx(nominal.sum())
-    assert "2 scenarios" in case.notices[0]
-    assert "variable-RBE" in case.notices[1]
 
 
 def set_entry(value):

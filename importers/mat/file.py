@@ -11,11 +11,11 @@ SAVE_COMMAND = "save('-v7', 'case.mat', 'ct', 'cst', 'pln', 'stf', 'dij')"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _OCTAVE_FORMATS = {b"# Created by Octave": "text", b"# name: ": "text", b"Octave-1-": "binary"}
 _OCTAVE_FORMATS |= {_HDF5: "HDF5", b"\x1f\x8b": "zipped"}
-_WHOLE_VARIABLES = {"ct", "cst", "pln", "stf", "w", "multiImpt"}
+_WHOLE_VARIABLES = {"ct", "cst", "pln", "stf", "machine", "w", "multiImpt"}
 _DIJ_FIELDS = {
-    *("physicalDose", "doseGrid", "ctGrid", "dimensions", "resolution", "RBE"),
+    *("physicalDose", "mLETDose", "doseGrid", "ctGrid", "dimensions", "resolution", "RBE"),
     *("beamNum", "rayNum", "bixelNum", "minMU", "maxMU"),
-    *("numParticlesPerMU", "numOfParticlesPerMU"),
+    *("numParticlesPerMU", "numOfParticlesPerMU", "quantities"),
 }
 
 
@@ -37,7 +37,7 @@ def _wanted(variable: str, field: str | None) -> bool:
 
 
 def read_mat(path: Path) -> Mapping[str, Any]:
-    """The file's variables, as `mat_values` describes. Use them inside `decoding.reading`."""
+    """The file's variables, as `values` describes. Use them inside `decoding.reading`."""
     with path.open("rb") as file:
         opening = file.read(520)
     if len(opening) < 128:

@@ -2,7 +2,7 @@
 
 scipy.io decodes the values, but it can only load a variable whole, and `dij` is gigabytes. So this
 module walks the file's outer tags, hands scipy one field of a struct at a time, and leaves the
-entries of the dose matrix on disk.
+entries of the influence matrices on disk.
 """
 
 import io
@@ -35,6 +35,7 @@ _COMPLEX = 0x800
 _DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _DTYPES |= {12: "i8", 13: "u8"}
 _PIECE = 1 << 23
+_CELLS_OF_MATRICES = "dij.physicalDose", "dij.mLETDose"
 
 # Whether to read a variable (field None), or one field of a struct variable.
 Wanted = Callable[[str, str | None], bool]
@@ -117,6 +118,7 @@ class _InflatedStream(_Stream):
         super().__init__(source, order, size)
         self._inflater = isal_zlib.decompressobj()
         self._unread = size
+        self._spool: _Source | None = None
 
     def _inflate(self, most: int) -> bytes:
         if self._inflater.eof:
@@ -149,7 +151,10 @@ class _InflatedStream(_Stream):
 
     def leave_on_disk(self, count: int) -> tuple[_Source, int]:
         try:
-            spool = _Source(tempfile.TemporaryFile() if count > _PIECE else io.BytesIO())  # noqa: SIM115
+            spool = self._spool = self._spool or _Source(tempfile.SpooledTemporaryFile(_PIECE))  # noqa: SIM115
+            offset = spool.file.seek(0, io.SEEK_END)
+            if offset + count > _PIECE:
+                spool.file.fileno()  # moves it to disk
             self._pour(count, spool.file.write)
             spool.file.flush()
         except OSError as error:
@@ -157,7 +162,7 @@ class _InflatedStream(_Stream):
                 f"its matrix could not be unpacked into {tempfile.gettempdir()} "
                 f"({error.strerror}). Free some space there, or set TMPDIR to another folder."
             ) from error
-        return spool, 0
+        return spool, offset
 
     def finish(self) -> None:
         while not self._inflater.eof:  # the checksum is verified at the end
@@ -256,24 +261,24 @@ def _field(entry: Any, name: str) -> Any:
 def _array(stream: _Stream, header: _Header, label: str) -> Callable[[], Any]:
     """Read past one array, and return the means to decode it."""
     count = math.prod(header.shape)
-    if header.kind == _OPAQUE or not header.flags:
-        return lambda: Opaque("object") if header.flags else np.empty((0, 0))
+    if not header.flags:
+        return lambda: np.empty((0, 0))
+    if header.kind == _OPAQUE:
+        _, class_name = stream.element(), stream.element()
+        return partial(Opaque, class_name.decode("latin-1"))
     if header.kind == _SPARSE:
         matrix = _sparse(stream, header, label)
         return lambda: matrix
     check_size(
         f"{label}, elements", count, MAX_CELLS if header.kind < _SPARSE - 1 else MAX_ELEMENTS
     )
-    if label == "dij.physicalDose" and header.kind == _CELL and count:
-        cell = np.full(count, None, object)
-        for scenario in range(count):
+    if label in _CELLS_OF_MATRICES and header.kind == _CELL:
+        cell = np.empty(count, object)
+        for place in range(count):
             inner = _header(stream)
-            if scenario == 0:
-                cell[0] = _array(stream, inner, label + "{1}")()
-            elif inner.kind == _SPARSE:
-                cell[scenario] = Opaque("scenario")
+            cell[place] = _array(stream, inner, f"{label}{{{place + 1}}}")()
             stream.skip(inner.end - stream.position)
-        return lambda: cell
+        return lambda: cell.reshape(header.shape, order="F")
     return partial(_decode, stream.order, header, stream.read(header.end - stream.position))
 
 
@@ -286,7 +291,7 @@ def _struct(stream: _Stream, variable: str, wanted: Wanted) -> Record:
         header = _header(stream)
         if wanted(variable, name):
             fields[name] = _array(stream, header, f"{variable}.{name}")
-        elif header.kind in (_CELL, _SPARSE):
+        elif header.kind in (_CELL, _SPARSE) and all(header.shape):
             fields[name] = partial(Opaque, "unread")
         stream.skip(header.end - stream.position)
     return Record(fields, lambda name: fields[name]())

@@ -78,7 +78,7 @@ def is_cell(value: Any) -> bool:
 
 
 def first(value: Any) -> Any:
-    """The content of a cell's first entry, which in matRad is the nominal scenario."""
+    """The content of a cell's first entry."""
     while is_cell(value) and value.size:
         value = value.flat[0]
     return value

@@ -60,7 +60,7 @@ def align(
     from_corner: bool,
     is_pyradplan: bool,
     notices: list[str],
-) -> tuple[Block, tuple[Beam, ...]]:
+) -> tuple[Layout, tuple[Beam, ...]]:
     """Settle the rows' layout and the isocentres, and check that the dose lies where `stf` points.
 
     matRad 2 measures the isocentre from one voxel before the first; matRad 3 uses patient
@@ -97,4 +97,4 @@ def align(
         notices.append(f"Check that stf and dij belong together: {finding}.")
     if from_corner:
         notices.append("Isocentres are converted from matRad 2's cube coordinates.")
-    return replace(block, layout=layout), placings[from_corner]
+    return layout, placings[from_corner]

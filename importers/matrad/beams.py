@@ -9,14 +9,12 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.beams import PROTONS_PER_WEIGHT, Beam, Spots
-from dicom_bridge.capacity import MAX_CT_VOXELS, MAX_DOSE_VOXELS, MAX_SPOTS, check_size
+from dicom_bridge.capacity import MAX_CT_VOXELS, MAX_DOSE_VOXELS
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
+from dicom_bridge.scenarios import NOMINAL, Scenario
 from importers.mat.values import (
-    SparseColumns,
     child,
-    first,
-    is_cell,
     numbers,
     records,
     required,
@@ -25,19 +23,32 @@ from importers.mat.values import (
 )
 from importers.matrad.alignment import SAME_RUN, align
 from importers.matrad.influence import Block
+from importers.matrad.machine import has_surplus_calibrations, with_machine
 from importers.matrad.patient import has_axes, read_grid
+from importers.matrad.rbe import read_rbe
+from importers.matrad.scenarios import Matrices, read_matrices
 
 
 @dataclass(frozen=True, eq=False)
 class BeamSet:
     """One `dij` with its `stf`."""
 
-    block: Block
-    dose_grid: Grid
+    matrices: dict[Scenario, Matrices]  # the nominal scenario's are always there
     ct_grid: Grid
     beams: tuple[Beam, ...]
     spots: Spots
     rbe: float | None
+    model: str  # as `read_rbe` names it
+    is_pyradplan: bool
+    has_surplus_calibrations: bool
+
+    @property
+    def block(self) -> Block:
+        return self.matrices[NOMINAL].dose
+
+    @property
+    def dose_grid(self) -> Grid:
+        return self.block.grid
 
 
 def check_modality(record: Mapping[str, Any], where: str) -> None:
@@ -57,47 +68,26 @@ def read_grids(dij: Mapping[str, Any], ct: Mapping[str, Any]) -> tuple[Grid, Gri
     return read_grid(child(dij, "doseGrid") or dij, "dij.doseGrid", MAX_DOSE_VOXELS, start), ct_grid
 
 
-def _matrix(dij: Mapping[str, Any], notices: list[str]) -> SparseColumns:
-    cell = dij.get("physicalDose")
-    matrix = first(cell)
-    if isinstance(matrix, np.ndarray) and matrix.dtype.kind in "iuf" and matrix.size > 1:
-        columns, rows = np.nonzero(matrix.T)
-        starts = np.searchsorted(columns, np.arange(matrix.shape[1] + 1))
-        matrix = SparseColumns(matrix.shape, starts, rows, matrix[rows, columns])
-    if not isinstance(matrix, SparseColumns):
-        raise InputError("dij has no physicalDose matrix.")
-    if is_cell(cell):
-        assert isinstance(cell, np.ndarray)
-        scenarios = sum(not isinstance(entry, np.ndarray | None) for entry in cell.flat)
-        if scenarios > 1:
-            notices.append(f"dij has {scenarios} scenarios: only the nominal one is used.")
-    variable = [name for name in dij if name.startswith(("mAlphaDose", "alphaDose"))]
-    if any(not isinstance(first(dij[name]), np.ndarray) for name in variable):
-        notices.append(
-            "dij has variable-RBE matrices: they are not used. Dose is the physical dose "
-            "times a constant RBE."
-        )
-    return matrix
-
-
 def _ray_table(ray: Mapping[str, Any], where: str) -> Floats:
-    """A row for each spot: x, y, energy, focus, and the shifter's ID, thickness and distance."""
+    """A row for each spot: x, y, energy, focus, FWHM, and the shifter's ID, thickness and place."""
     if "energy" in ray and not numbers(ray["energy"]).size:
-        return np.empty((0, 7))
+        return np.empty((0, 8))
     energy = required(ray, "energy", where)
     if energy.min() <= 0:
         raise InputError(f"{where}.energy must be positive.")
-    table = np.zeros((len(energy), 7))
+    table = np.zeros((len(energy), 8))
     table[:, :2] = required(ray, "rayPos_bev", where, 3)[[0, 2]]
     table[:, 2] = energy
     focus = numbers(ray.get("focusIx"))
-    table[:, 3] = focus if focus.size == energy.size else 1
+    table[:, 3] = focus if focus.size == energy.size and (abs(focus) < 1e6).all() else 1
+    width = numbers(ray.get("focusFWHM"))
+    table[:, 4] = width if width.size == energy.size else np.nan
     shifters = records(ray.get("rangeShifter"))
     thickness = [scalar(shifter, "eqThickness") or 0.0 for shifter in shifters]
     if any(thickness):
         if len(shifters) not in (1, len(energy)) or not all(0 <= t < np.inf for t in thickness):
             raise InputError(f"{where}.rangeShifter must give a thickness for each energy.")
-        table[:, 4:] = [
+        table[:, 5:] = [
             (scalar(s, "ID") or 0, t, scalar(s, "sourceRashiDistance") or 0) if t else (0, 0, 0)
             for s, t in zip(shifters, thickness, strict=True)
         ]
@@ -163,7 +153,7 @@ def _spots(dij: Mapping[str, Any], stf: list[Mapping[str, Any]], count: int) -> 
     ]
     beam, place = _stf_rows(dij, [[len(table) for table in rays] for rays in tables], count)
     table = np.concatenate([table for rays in tables for table in rays])[place]
-    x, y, energy, focus, shifter_id, thickness, distance = table.T.copy()
+    x, y, energy, focus, width, shifter_id, thickness, distance = table.T.copy()
     per_mu = _per_spot(dij, ("numParticlesPerMU", "numOfParticlesPerMU"), count, PROTONS_PER_WEIGHT)
     if not 0 < per_mu.min() <= per_mu.max() < np.inf:
         raise InputError("dij.numParticlesPerMU must be positive and finite.")
@@ -173,28 +163,32 @@ def _spots(dij: Mapping[str, Any], stf: list[Mapping[str, Any]], count: int) -> 
         protons_per_mu=np.full(count, np.nan) if is_placeholder else per_mu,
         min_protons=_per_spot(dij, ("minMU",), count, 0.0) * per_mu,
         max_protons=_per_spot(dij, ("maxMU",), count, np.inf) * per_mu,
-        fwhm_mm=np.full(count, np.nan),
+        fwhm_mm=np.where(np.isfinite(width) & (width > 0), width, np.nan),
     )
 
 
-def read_beam_set(
-    path: Path, dij: Mapping[str, Any], stf: Any, ct: Mapping[str, Any], notices: list[str]
-) -> BeamSet:
-    """`ct` is needed only to place grids that have no axes."""
-    beams = records(stf)
-    if not beams:
+def read_beam_set(path: Path, variables: Mapping[str, Any], notices: list[str]) -> BeamSet:
+    """`variables` has `dij` and `stf`, and what there is of their `pln`, `ct` and `machine`."""
+    dij, pln, stf = child(variables, "dij"), child(variables, "pln"), records(variables["stf"])
+    if not stf:
         raise InputError("stf holds no beam.")
-    for beam in beams:
+    for beam in stf:
         check_modality(beam, "stf")
-    dose_grid, ct_grid = read_grids(dij, ct)
-    matrix = _matrix(dij, notices)
-    check_size("dij.physicalDose, spots", matrix.shape[1], MAX_SPOTS)
-    rbe = numbers(dij.get("RBE"))
-    block = Block(path, "dij.physicalDose", matrix, dose_grid)
-    aimed = tuple(_beam(beam, f"stf({number})") for number, beam in enumerate(beams, 1))
-    spots = _spots(dij, beams, matrix.shape[1])
+    dose_grid, ct_grid = read_grids(dij, child(variables, "ct"))
+    matrices = read_matrices(path, dij, pln, dose_grid, notices)
+    nominal = matrices[NOMINAL]
+    beams = tuple(_beam(beam, f"stf({number})") for number, beam in enumerate(stf, 1))
+    spots = _spots(dij, stf, nominal.dose.matrix.shape[1])
+    beams, spots = with_machine(beams, spots, child(variables, "machine"))
     from_corner = "cubeCoordOffset" not in child(dij, "doseGrid")
-    is_pyradplan = 0 in numbers(dij["bixelNum"])
-    block, aimed = align(block, aimed, spots, ct_grid, from_corner, is_pyradplan, notices)
-    factor = float(rbe[0]) if rbe.size == 1 and 0 < rbe[0] < np.inf else None
-    return BeamSet(block, dose_grid, ct_grid, aimed, spots, factor)
+    is_pyradplan = 0 in numbers(dij["bixelNum"]) or "physical_dose" in text(dij.get("quantities"))
+    layout, beams = align(nominal.dose, beams, spots, ct_grid, from_corner, is_pyradplan, notices)
+    return BeamSet(
+        {scenario: found.laid_out(layout) for scenario, found in matrices.items()},
+        ct_grid,
+        beams,
+        spots,
+        *read_rbe(dij, pln),
+        is_pyradplan,
+        has_surplus_calibrations(stf),
+    )

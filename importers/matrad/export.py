@@ -8,17 +8,24 @@ from typing import Any
 import numpy as np
 
 from dicom_bridge.beams import Beam, Spots
+from dicom_bridge.biology import RbeModel
 from dicom_bridge.capacity import MAX_FRACTIONS, MAX_SPOTS, check_size
+from dicom_bridge.case import ExportedScenario
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.patient import Ct
+from dicom_bridge.scenarios import NOMINAL, Scenario
 from dicom_bridge.structures import Structure, VoxelStructure
 from importers.decoding import reading
 from importers.mat.file import read_mat
 from importers.mat.values import child, scalar
 from importers.matrad.beams import BeamSet, check_modality, read_beam_set
-from importers.matrad.patient import read_cst, read_ct
+from importers.matrad.influence import FileInfluence
+from importers.matrad.machine import calibration_fault, uncalibrated
+from importers.matrad.patient import read_ct
+from importers.matrad.rbe import usable_model
+from importers.matrad.structures import read_cst
 
 Workspaces = Mapping[Path, Mapping[str, Any]]
 
@@ -33,6 +40,7 @@ class Export:
     structures: tuple[Structure, ...] = ()
     fractions: int | None = None
     prescribed_dose: float | None = None
+    rbe_model: RbeModel = "constant"
     notices: list[str] = field(default_factory=list)
 
     @property
@@ -52,6 +60,20 @@ class Export:
             before += len(found.beams)
         return Spots.join(parts)
 
+    def influence(self, scenario: Scenario = NOMINAL) -> FileInfluence:
+        return FileInfluence([found.matrices[scenario].dose for found in self.beam_sets])
+
+    def let_influence(self, scenario: Scenario = NOMINAL) -> FileInfluence | None:
+        blocks = [block for found in self.beam_sets if (block := found.matrices[scenario].let)]
+        return FileInfluence(blocks) if blocks and len(blocks) == len(self.beam_sets) else None
+
+    def scenarios(self) -> tuple[ExportedScenario, ...]:
+        return tuple(
+            ExportedScenario(scenario, self.influence(scenario), self.let_influence(scenario))
+            for scenario in self.beam_sets[0].matrices
+            if scenario != NOMINAL
+        )
+
 
 def _holding(workspaces: Workspaces, variable: str) -> list[Path]:
     return [path for path, content in workspaces.items() if variable in content]
@@ -66,17 +88,22 @@ def _open(path: Path) -> Mapping[str, Any]:
 
 def _read_beam_sets(export: Export) -> None:
     workspaces = export.workspaces
-    with_dij, with_ct = _holding(workspaces, "dij"), _holding(workspaces, "ct")
+    with_dij = _holding(workspaces, "dij")
     spare_stf = [path for path in _holding(workspaces, "stf") if path not in with_dij]
     lacking = [path for path in with_dij if "stf" not in workspaces[path]]
     if lacking and not len(lacking) == len(spare_stf) == 1:
         raise InputError(f"{lacking[0]}: it holds dij but no stf. Save the two in one file.")
     for path in with_dij:
+        variables = {}
+        for name in "dij", "stf", "pln", "ct", "machine":
+            # A pln beside another dij describes that one.
+            others = [p for p in _holding(workspaces, name) if name != "pln" or p not in with_dij]
+            holders = [path] if name in workspaces[path] else spare_stf if name == "stf" else others
+            for holder in holders[:1]:
+                with reading(holder):
+                    variables[name] = workspaces[holder][name]
         with reading(path):
-            stf = workspaces[spare_stf[0] if path in lacking else path]["stf"]
-            ct = child(workspaces[with_ct[0]], "ct") if with_ct else {}
-            dij = child(workspaces[path], "dij")
-            export.beam_sets.append(read_beam_set(path, dij, stf, ct, export.notices))
+            export.beam_sets.append(read_beam_set(path, variables, export.notices))
     check_size("The spots of all files", sum(len(s.spots) for s in export.beam_sets), MAX_SPOTS)
 
 
@@ -98,6 +125,11 @@ def _check_beam_sets(beam_sets: list[BeamSet]) -> None:
                 f"{path}: its dij.RBE ({found.rbe or 'none'}) differs from that of "
                 f"{model.block.path} ({model.rbe or 'none'})."
             )
+        if found.model != model.model:
+            raise InputError(
+                f"{path}: its RBE model ({found.model or 'constant'}) differs from that of "
+                f"{model.block.path} ({model.model or 'constant'})."
+            )
         for beam in found.beams:
             for earlier, where in seen:
                 same_place = np.allclose(beam.isocentre_mm, earlier.isocentre_mm, rtol=0, atol=0.01)
@@ -109,6 +141,26 @@ def _check_beam_sets(beam_sets: list[BeamSet]) -> None:
             seen.append((beam, path))
 
 
+def _keep_what_all_have(export: Export) -> None:
+    """A course needs every beam's part of a scenario, of the LET or of the calibration."""
+    sets, notices = export.beam_sets, export.notices
+    if other := next((s for s in sets if s.matrices.keys() != sets[0].matrices.keys()), None):
+        notices.append(
+            f"The error scenarios of {other.block.path} differ from those of "
+            f"{sets[0].block.path}, so only the nominal matrices are used."
+        )
+        sets = [replace(found, matrices={NOMINAL: found.matrices[NOMINAL]}) for found in sets]
+    lacking = [found.block.path for found in sets if not found.matrices[NOMINAL].let]
+    if 0 < len(lacking) < len(sets):
+        notices.append(f"{lacking[0]} has no dij.mLETDose, so the other files' LET is not used.")
+    has_surplus = any(found.has_surplus_calibrations for found in sets)
+    if fault := calibration_fault(export.beams, export.spots(), has_surplus):
+        notices.append(fault)
+        sets = [replace(found, spots=uncalibrated(found.spots)) for found in sets]
+    export.beam_sets = sets
+    export.rbe_model = usable_model(sets[0].model, sets[0].rbe, not lacking, notices)
+
+
 def _same_structures(a: tuple[Structure, ...], b: tuple[Structure, ...]) -> bool:
     return len(a) == len(b) and all(
         isinstance(s, VoxelStructure)
@@ -117,6 +169,11 @@ def _same_structures(a: tuple[Structure, ...], b: tuple[Structure, ...]) -> bool
         and np.array_equal(s.voxels, t.voxels)
         for s, t in zip(a, b, strict=True)
     )
+
+
+def _asked(structures: tuple[Structure, ...]) -> str:
+    """As text, in which NaN equals NaN."""
+    return repr([(s.role, s.objectives, s.overlap_priority, s.alpha_beta) for s in structures])
 
 
 def _read_patient(export: Export) -> None:
@@ -136,11 +193,17 @@ def _read_patient(export: Export) -> None:
         with reading(path):
             if export.ct_grid is None:
                 raise InputError("its cst cannot be placed without ct or dij.")
-            structures = read_cst(export.workspaces[path]["cst"], export.ct_grid)
+            cst = export.workspaces[path]["cst"]
+            structures = read_cst(cst, export.ct_grid, export.ct, export.notices)
             if path == holders[0]:
                 export.structures = structures
             elif not _same_structures(structures, export.structures):
                 raise InputError(f"its cst differs from that in {holders[0]}. Give one cst.")
+            elif _asked(structures) != _asked(export.structures):
+                export.notices.append(
+                    f"The objectives, priorities or tissues in the cst of {path} differ from "
+                    f"those in {holders[0]}, which are used."
+                )
 
 
 def _read_course(export: Export) -> None:
@@ -165,6 +228,8 @@ def read_export(paths: list[Path]) -> Export:
     export = Export(dict(zip(paths, thread_map(_open, paths), strict=True)))
     _read_beam_sets(export)
     _check_beam_sets(export.beam_sets)
+    if export.beam_sets:
+        _keep_what_all_have(export)
     _read_patient(export)
     _read_course(export)
     return export

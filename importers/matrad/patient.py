@@ -1,6 +1,5 @@
-"""matRad's `ct` and `cst`, and its grids."""
+"""matRad's `ct`, and its grids."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,20 +10,9 @@ from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from dicom_bridge.patient import IDENTITY_KEYWORDS, Ct, Identity
-from dicom_bridge.structures import Objective, Role, Structure, VoxelStructure, name_key
-from importers.mat.values import Opaque, child, first, is_cell, numbers, records, required, text
-from importers.matrad.layout import our_numbers
+from importers.mat.values import child, first, numbers, records, required, text
 
-_BODY_NAMES = {"body", "external", "skin", "patient", "outer contour", "outline"}
 _NAME_PARTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
-# matRad 2.1's objective types: today's class, and the fields that were its parameters
-_OLD_OBJECTIVES = {
-    "square deviation": ("SquaredDeviation", ("dose",)),
-    "square underdosing": ("SquaredUnderdosing", ("dose",)),
-    "square overdosing": ("SquaredOverdosing", ("dose",)),
-    "max DVH objective": ("MaxDVH", ("dose", "volume")),
-    "min DVH objective": ("MinDVH", ("dose", "volume")),
-}
 
 
 def has_axes(record: Mapping[str, Any]) -> bool:
@@ -84,6 +72,14 @@ def _dicom_text(value: Any) -> str:
     return text(value)
 
 
+def _stopping_powers(ct: Mapping[str, Any]) -> tuple[tuple[float, float], ...]:
+    table = first(ct.get("hlut"))
+    if not numbers(table).size or table.shape[1:] != (2,) or not np.isfinite(table).all():
+        return ()
+    rows = sorted(dict(table.astype(float).tolist()).items())
+    return tuple(rows) if len(rows) > 1 and min(power for _, power in rows) >= 0 else ()
+
+
 def _hounsfield(ct: Mapping[str, Any], notices: list[str]) -> np.ndarray:
     cube = first(ct.get("cubeHU"))
     if isinstance(cube, np.ndarray) and cube.size:
@@ -91,8 +87,7 @@ def _hounsfield(ct: Mapping[str, Any], notices: list[str]) -> np.ndarray:
     density = first(ct.get("cube"))
     if not isinstance(density, np.ndarray) or not density.size:
         raise InputError("ct has neither cubeHU nor cube.")
-    table = ct.get("hlut")
-    if isinstance(table, np.ndarray) and table.shape[1:] == (2,) and len(table) > 1:
+    if (table := np.array(_stopping_powers(ct))).size:
         notices.append("ct has no cubeHU: its CT numbers are read back from ct.cube and ct.hlut.")
         return np.interp(density, table[:, 1], table[:, 0])
     notices.append("ct has no cubeHU: the CT shows 1000 x (density - 1), for display only.")
@@ -118,65 +113,5 @@ def read_ct(ct: Mapping[str, Any], source: str, dij_grid: Grid | None, notices: 
         return next(filter(None, found), "")
 
     identity = Identity(**{name: attribute(key) for name, key in IDENTITY_KEYWORDS.items()})
-    return Ct(grid, hu, identity, source, attribute("PatientPosition").upper())
-
-
-def _objectives(value: Any) -> list[Objective]:
-    if isinstance(value, Opaque):
-        return [Objective("MATLAB object")]
-    if is_cell(value):
-        return [objective for entry in value.ravel("F") for objective in _objectives(entry)]
-    found = []
-    for record in records(value):
-        if "className" in record:
-            kind = text(record["className"]).rpartition("matRad_")[2]
-            found.append(Objective(kind, tuple(numbers(record.get("parameters")).tolist())))
-        elif "type" in record:
-            kind, names = _OLD_OBJECTIVES.get(text(record["type"]), (text(record["type"]), ()))
-            found.append(Objective(kind, tuple(v for n in names for v in numbers(record.get(n)))))
-    return found
-
-
-def _role(name: str, kind: str) -> Role:
-    if kind == "TARGET":
-        return "target"
-    if kind == "EXTERNAL" or name_key(name) in _BODY_NAMES:
-        return "body"
-    return "organ" if kind == "OAR" else "other"
-
-
-def _colour(properties: Any) -> tuple[int, int, int] | None:
-    for record in records(properties):
-        colour = numbers(record.get("visibleColor"))
-        if colour.size == 3 and 0 <= colour.min() <= colour.max() <= 255:
-            red, green, blue = (round(v * (255 if colour.max() <= 1 else 1)) for v in colour)
-            return red, green, blue
-    return None
-
-
-def read_cst(cst: Any, grid: Grid) -> tuple[Structure, ...]:
-    if isinstance(cst, np.ndarray) and not cst.size:
-        return ()
-    if not is_cell(cst) or cst.ndim != 2 or cst.shape[1] < 4:
-        raise InputError("cst must be a cell array with a row of six entries for each structure.")
-    structures = []
-    for number, row in enumerate(cst, 1):
-        name = text(row[1]) or f"Structure {number}"
-        indices = numbers(first(row[3]))
-        whole = not (indices % 1).any()
-        if indices.size and not (whole and 1 <= indices.min() <= indices.max() <= grid.size):
-            raise InputError(
-                f'cst structure "{name}" has voxel indices that do not fit the CT grid of '
-                f"{math.prod(grid.shape):,} voxels. Save the cst that belongs to this ct."
-            )
-        structures.append(
-            VoxelStructure(
-                name=name,
-                role=_role(name, text(row[2]).upper()),
-                colour=_colour(row[4]) if len(row) > 4 else None,
-                objectives=tuple(_objectives(row[5])) if len(row) > 5 else (),
-                grid=grid,
-                voxels=our_numbers(indices.astype(np.int64) - 1, grid.shape),
-            )
-        )
-    return tuple(structures)
+    position = attribute("PatientPosition").upper()
+    return Ct(grid, hu, identity, source, position, stopping_powers=_stopping_powers(ct))

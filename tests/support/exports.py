@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 import scipy.io
 
+from importers.anatomy import Choice
+from importers.inputs import Inputs
 from multi_impt.phantom import Phantom
 
 PROTOCOL = """\
@@ -48,6 +50,10 @@ def matrix(content):
 def save(path, content, **options):
     scipy.io.savemat(path, content, **options)
     return path
+
+
+def read(*paths):
+    return Inputs.read(paths).case(Choice())
 
 
 def protocol(folder, text=PROTOCOL):
@@ -147,4 +153,23 @@ def as_pyradplan(content, mended=False):
     dij["doseGrid"]["dimensions"] = dij["ctGrid"]["dimensions"] = ct["cubeDim"]
     dij |= {name: dij[name] - 1 for name in ("beamNum", "rayNum", "bixelNum")}
     del dij["RBE"]
+    return content
+
+
+def with_scenarios(content, errors, described=True):
+    """`errors` maps a cell (CT, shift, range) to the isocentre's shift x, y, z and the absolute and
+    relative range error. The nth cell's dose is n times the phantom's, and its LET n + 1."""
+    nominal, dij = matrix(content), content["dij"]
+    for name in "physicalDose", "mLETDose":
+        dij[name] = np.empty(np.max(list(errors), axis=0), object)
+        dij[name].fill(np.empty((0, 0)))
+    for number, place in enumerate(errors, 1):
+        place = tuple(np.subtract(place, 1))
+        dij["physicalDose"][place] = number * nominal
+        dij["mLETDose"][place] = (number + 1) * number * nominal
+    if described:
+        content["pln"]["multScen"] = {
+            "linearMask": np.array(list(errors), float),
+            "scenForProb": np.array([(place[0], *row) for place, row in errors.items()], float),
+        }
     return content

@@ -1,0 +1,118 @@
+"""matRad's `cst`."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from dicom_bridge.errors import InputError, quoted
+from dicom_bridge.grid import Grid
+from dicom_bridge.patient import Ct
+from dicom_bridge.structures import Role, Structure, VoxelStructure
+from importers.mat.values import first, is_cell, numbers, records, scalar, text
+from importers.matrad.layout import our_numbers
+from importers.matrad.objectives import read_objectives
+
+_ROLES: dict[str, Role] = {"TARGET": "target", "OAR": "organ", "EXTERNAL": "body"}
+_BODY_NAME = re.compile(r"body|external|patient|outer contour|outline", re.IGNORECASE)
+# These are the body's only if the structure holds the targets: skin is often just a rind.
+_BODY_WORD = re.compile(r"body|extern|patient|outline|contour|kontur|skin|phantom", re.IGNORECASE)
+_TISSUE_HU = -500
+_SLICES_SAMPLED = 12
+
+
+def _colour(properties: Mapping[str, Any]) -> tuple[int, int, int] | None:
+    colour = numbers(properties.get("visibleColor"))
+    if colour.size != 3 or not 0 <= colour.min() <= colour.max() <= 255:
+        return None
+    red, green, blue = (round(v * (255 if colour.max() <= 1 else 1)) for v in colour)
+    return red, green, blue
+
+
+def _alpha_beta(properties: Mapping[str, Any]) -> float | None:
+    alpha, beta = scalar(properties, "alphaX") or 0, scalar(properties, "betaX") or 0
+    return float(f"{alpha / beta:.6g}") if 0 < alpha < np.inf and 0 < beta < np.inf else None
+
+
+def _structure(row: list[Any], name: str, grid: Grid) -> VoxelStructure:
+    listed = first(row[3])
+    indices = numbers(listed)
+    if not isinstance(listed, np.ndarray) or indices.size != listed.size:
+        raise InputError(f'cst structure "{name}" has no list of voxel indices.')
+    if not ((indices >= 1) & (indices <= grid.size) & (indices == np.floor(indices))).all():
+        raise InputError(
+            f'cst structure "{name}" has voxel indices that do not fit the CT grid of '
+            f"{grid.size:,} voxels. Save the cst that belongs to this ct."
+        )
+    kind, properties = text(row[2]).upper(), next(iter(records(row[4])), {})
+    priority = scalar(properties, "Priority")
+    return VoxelStructure(
+        name=name,
+        role=_ROLES.get(kind, "other"),
+        colour=_colour(properties),
+        objectives=tuple(read_objectives(row[5])),
+        overlap_priority=priority if priority is not None and np.isfinite(priority) else None,
+        alpha_beta=_alpha_beta(properties),
+        is_ignored=kind == "IGNORED",
+        grid=grid,
+        voxels=our_numbers(indices.astype(np.int64) - 1, grid.shape),
+    )
+
+
+def _unique(names: list[str], notices: list[str]) -> list[str]:
+    found: list[str] = []
+    for name in names:
+        unique, number = name, 1
+        while unique in found or (number > 1 and unique in names):
+            number += 1
+            unique = f"{name} ({number})"
+        found.append(unique)
+    if renamed := [name for name in found if name not in names]:
+        notices.append(f"cst repeats names. The later rows are called {quoted(renamed)}.")
+    return found
+
+
+def _outlines_tissue(structure: VoxelStructure, ct: Ct) -> bool:
+    """Whether it holds most of its slices' tissue, and most of what lies round it is air."""
+    mask = structure.mask(structure.grid)
+    slices = np.flatnonzero(mask.any(axis=(1, 2)))
+    slices = slices[:: max(1, len(slices) // _SLICES_SAMPLED)]
+    mask, tissue = mask[slices], ct.hu[slices] > _TISSUE_HU
+    in_plane = np.ones((1, 3, 3), bool)
+    solid = ndimage.binary_fill_holes(mask, in_plane)
+    around = ndimage.binary_dilation(solid, in_plane, iterations=2) & ~solid
+    return (mask & tissue).sum() > tissue.sum() / 2 and tissue[around].sum() <= around.sum() / 2
+
+
+def _is_body(structure: VoxelStructure, structures: list[VoxelStructure], ct: Ct | None) -> bool:
+    if structure.role == "target" or structure.is_ignored:
+        return False
+    if _BODY_NAME.fullmatch(structure.name):
+        return True
+    others = [s for s in structures if s is not structure and s.voxels.size]
+    if structure.voxels.size <= max((s.voxels.size for s in others), default=0) / 2:
+        return False
+    if ct and _outlines_tissue(structure, ct):
+        return True
+    inside = structure.mask(structure.grid).ravel()
+    held = [s for s in others if inside[s.voxels].mean() > 0.9]
+    if not any(s.role == "target" for s in held):
+        return False
+    return bool(_BODY_WORD.search(structure.name)) or (not ct and len(held) == len(others) > 1)
+
+
+def read_cst(cst: Any, grid: Grid, ct: Ct | None, notices: list[str]) -> tuple[Structure, ...]:
+    """`ct` helps to know the body, whatever its name."""
+    if isinstance(cst, np.ndarray) and not cst.size:
+        return ()
+    if not is_cell(cst) or cst.ndim != 2 or cst.shape[1] < 4:
+        raise InputError("cst must be a cell array with a row of six entries for each structure.")
+    names = [text(row[1]) or f"Structure {number}" for number, row in enumerate(cst, 1)]
+    found = [
+        _structure([*row, None, None], name, grid)
+        for row, name in zip(cst, _unique(names, notices), strict=True)
+    ]
+    return tuple(replace(s, role="body") if _is_body(s, found, ct) else s for s in found)
