@@ -1,113 +1,108 @@
 """The report, in a real browser."""
 
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 import multi_impt
+from dicom_bridge.protocol import Limit
+from exporters.report import write_report
 from tests.support import exports
-from tests.support.outside import program
+from tests.support.outside import load_nifti
 
-NAME = "<script>alert(1)</script> $x^$"
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-]
-PICTURES = "[...document.querySelectorAll('#panels canvas')].map(canvas => canvas.toDataURL())"
+pytest_plugins = ["tests.support.browser"]
+
+NAME = "</script><img src=x onerror=alert(1)> \"$x^$'"
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program("chromium"), args=OFFLINE)
-
-
-@pytest.fixture
-def opened(browser):
-    """Opens a report, and afterwards fails on any message, dialog or request that it caused."""
-    page, complaints = browser.new_page(), []
-    for event in ("console", "pageerror", "dialog"):
-        page.on(event, lambda what: complaints.append(what))
-
-    def visit(out):
-        address = (out / "report.html").as_uri()
-        page.on("request", lambda request: request.url == address or complaints.append(request.url))
-        page.goto(address)
-        page.wait_for_selector("body[data-ready]")
-        return page
-
-    yield visit
-    page.close()
-    assert complaints == []
+def rewritten(plan_set, folder, **changes):
+    write_report(folder / "report.html", {"": replace(plan_set, **changes)}, [])
+    return folder
 
 
 @pytest.fixture(scope="module")
 def comparison(tmp_path_factory):
     folder, content = tmp_path_factory.mktemp("report"), exports.workspace()
     content["cst"][1, 1] = content["ct"]["dicomInfo"]["PatientName"] = NAME
-    protocol = exports.protocol(folder, exports.PROTOCOL.replace("Core", NAME))
+    protocol = exports.protocol(folder, exports.PROTOCOL.replace("Core", NAME.replace('"', '\\"')))
     multi_impt.compare(exports.save(folder / "a.mat", content), folder / "out", protocol)
     return folder / "out"
 
 
-def test_the_verdict_comes_first(planned, opened):
-    page = opened(planned[1])
-    assert (
-        page.locator("section").first.inner_text().strip().startswith("\u2713 All 4 goals are met.")
-    )
-    assert page.locator(".calendar li").count() == 9
-    assert "1.1 d + (1.1 d)" in page.locator(".formula").inner_text()
+def test_the_first_screen_has_the_answers(planned, opened):
+    plan_set, report = planned[0], opened(planned[1])
+    assert f"\u2713 All {len(plan_set.goals)} goals are met." in report.text("#verdict")
+    assert report.text(".plans li").split() == [
+        *("Plan", "1", "fractions", "1,", "3,", "5,", "7,", "9"),
+        *("0\u00b0,", "90\u00b0,", "180\u00b0,", "270\u00b0"),
+    ]
+    days = report.page.locator(".calendar li[title] b").all_inner_texts()
+    assert days == [str(plan.number) for plan in plan_set.schedule]
+    box = report.page.locator("#schedule").bounding_box()
+    assert box["y"] + box["height"] < 768
+    assert "1.1 d + (1.1 d)" in report.text(".formula")
 
 
-def test_a_slider_moves_only_its_own_plane(planned, opened):
-    page = opened(planned[1])
-    before = page.evaluate(PICTURES)
-    page.get_by_label("Axial slice").press("ArrowRight")
-    assert page.locator("#slices output").first.inner_text() == "z = 6.0 mm"
-    assert [a != b for a, b in zip(before, page.evaluate(PICTURES), strict=True)] == [
-        True,
-        False,
-        False,
-    ] * 3
+def test_a_missed_goal_and_its_conflict_come_first(planned, tmp_path, opened):
+    goals = [replace(g, asked=g.reached / 2) if g.kind == "max" else g for g in planned[0].goals]
+    report = opened(rewritten(planned[0], tmp_path, goals=goals, conflicts=("A against <b>.",)))
+    assert f"\u2717 1 of {len(goals)} goals missed" in report.text("#verdict")
+    assert "Core, max BED: by 100.0%" in report.text("#verdict")
+    assert "MISSED by 100.0%" in report.text("#goals .missed")
+    assert "A against <b>." in report.text("#conflicts")
 
 
-def test_the_axial_view_is_not_mirrored(tmp_path, opened):
-    content = exports.weighted((45,))  # from the patient's front left
-    multi_impt.convert(exports.save(tmp_path / "a.mat", content), tmp_path / "out")
-    corners = opened(tmp_path / "out").evaluate(
-        """() => {
-            const canvas = document.querySelector('#panels canvas'), side = canvas.width - 104;
-            const {data} = canvas.getContext('2d').getImageData(92, 36, side, side);
-            return [[0.75, 0.25], [0.25, 0.25], [0.75, 0.75]].map(([right, below]) => {
-                const at = 4 * (Math.round(below * side) * side + Math.round(right * side));
-                return data[at] !== data[at + 2];
-            });
-        }"""
-    )
-    assert corners == [True, False, False]  # only the image's top right is coloured
+def test_marks_of_equal_limits_do_not_overlap(planned, tmp_path, opened):
+    limits = [
+        Limit(name, kind, bed, volume)
+        for name in ("Core", "Body", "Target")
+        for kind, bed, volume in (("max", 12, 0), ("volume", 12.1, 1), ("mean", 12, 0))
+    ]
+    protocol = replace(planned[0].protocol, limits=tuple(limits))
+    report = opened(rewritten(planned[0], tmp_path, protocol=protocol))
+    boxes = [mark.bounding_box() for mark in report.page.locator("#histogram-bed .mark").all()]
+    assert len(boxes) == len(limits)
+    for a, b in combinations(boxes, 2):
+        assert max(abs(a["x"] - b["x"]), abs(a["y"] - b["y"])) >= 11
 
 
 def test_spot_maps_step_through_layers(planned, opened):
-    page = opened(planned[1])
-    page.get_by_label("Energy layer").press("ArrowRight")
-    highest = planned[0].case.spots.energy_mev[planned[0].plans[0].protons > 0].max()
-    assert page.locator("#spots output").inner_text() == f"{highest:.2f} MeV"
+    report = opened(planned[1])
+    report.page.get_by_label("Energy layer").press("ArrowRight")
+    energies = planned[0].case.spots.energy_mev[planned[0].plans[0].protons > 0]
+    assert report.text("#spots output") == f"{energies.max():.2f} MeV"
+    counts = [int(text.split()[0]) for text in report.page.locator("#maps small").all_inner_texts()]
+    assert sum(counts) == np.count_nonzero(energies == energies.max())
 
 
 @pytest.mark.parametrize("part", [".", "arc"])
 def test_a_structure_named_script_stays_text(comparison, opened, part):
-    page = opened(comparison / part)
-    assert page.locator("script").count() == 2
-    for place in ("#goals", "#slices .legend"):
-        assert NAME in page.locator(place).inner_text()
-    assert NAME in page.locator("figure svg text").all_text_contents()
+    report = opened(comparison / part)
+    report.page.locator("#histogram-bed > svg").hover()
+    assert report.page.locator("script").count() == 3
+    assert report.page.locator("img").count() == 0
+    for place in ("header", "#goals", "#slices .structures", "#histogram-bed"):
+        assert NAME.partition("^")[0] in report.page.locator(place).text_content()
 
 
-def test_a_comparison_has_the_bed_difference(comparison, opened):
-    page = opened(comparison)
-    before = page.evaluate(PICTURES)
-    page.get_by_label("BED difference").select_option("Multi-IMPT minus IMPT")
-    changed = [a != b for a, b in zip(before, page.evaluate(PICTURES), strict=True)]
-    assert changed == [False] * 6 + [True] * 3 + [False] * 3
-    assert "no energy sequencing" in page.locator("#goals").inner_text()
+def test_a_comparison_shows_two_arms_and_their_difference(comparison, opened):
+    report = opened(comparison)
+    assert "no energy sequencing" in report.text("#goals")
+    choose = report.page.get_by_label("Second arm").select_option
+    assert report.changes(lambda: choose("IMPT"))[::3] == [False, True, True]
+    (ours, axes), (theirs, _) = (
+        load_nifti(comparison / arm / "nifti/bed.nii.gz") for arm in ("multi-impt", "impt")
+    )
+    k, j, i = voxel = np.unravel_index((ours - theirs).argmin(), ours.shape)
+    report.go_to([axes[0][i], axes[1][j], axes[2][k]])
+    expected = ours[voxel], theirs[voxel], ours[voxel] - theirs[voxel]
+    assert report.values()["bed"] == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("width", [360, 800])
+def test_nothing_sticks_out_of_a_narrow_window(comparison, opened, width):
+    for folder in (comparison, comparison / "arc"):
+        page = opened(folder, width=width).page
+        assert page.evaluate("document.documentElement.scrollWidth") == width

@@ -1,6 +1,6 @@
-"""Filling the report's template. All text from users' files is escaped by the template engine."""
+"""Filling the report's templates. The template engine escapes all text from users' files."""
 
-import math
+import base64
 from collections.abc import Mapping, Sequence
 from importlib import resources
 from pathlib import Path
@@ -10,20 +10,43 @@ import jinja2
 
 from dicom_bridge.geometry import machine_angles
 from dicom_bridge.planset import Plan, PlanSet
+from dicom_bridge.ranks import GOAL_TOLERANCE
 from dicom_bridge.version import DISCLAIMER, VERSION
-from exporters.comparison import ARC_CAVEAT, ARM_NAMES, arm_notices, comparison_rows
-from exporters.report.palette import MOST_STRUCTURES, colour, shown_structures
+from exporters.comparison import ARC_CAVEAT, ARM_NAMES, Row, arm_notices, comparison_rows
+from exporters.report.palette import plan_colour, structure_colours
+from exporters.report.viewer_data import viewer_data
 from exporters.summary import InputFile
-from exporters.tables import angles, goal_value, structure_rows
+from exporters.tables import angles, goal_value
+
+_MODEL_NAMES = {"constant": "Constant RBE", "mcnamara": "McNamara", "wedenberg": "Wedenberg"}
 
 
-def _arrows(plan_set: PlanSet, plan: Plan) -> list[tuple[float, float]]:
-    """Where each beam comes from on the gantry's dial, as a unit vector with y downwards."""
+def _beams(plan_set: PlanSet, plan: Plan) -> list[tuple[float, float]]:
+    """The machine's gantry and couch angles, for each beam that has weight."""
     case = plan_set.case
-    turns = (
-        math.radians(machine_angles(case.beams[k], case.anatomy.position)[0]) for k in plan.beams
+    used = set(case.spots.beam[plan.protons > 0].tolist())
+    return [machine_angles(case.beams[k], case.anatomy.position) for k in plan.beams if k in used]
+
+
+def _days(plan_set: PlanSet, plan: Plan) -> str:
+    """The fractions in which a plan is given. A long even series is shortened."""
+    days = [day for day, own in enumerate(plan_set.schedule, 1) if own is plan]
+    if len(days) > 2 and days == list(range(days[0], days[-1] + 1)):
+        return f"{days[0]} to {days[-1]}"
+    if len(days) > 6 and days == list(range(days[0], days[-1] + 1, days[1] - days[0])):
+        return f"{days[0]}, {days[1]}, {days[2]} … {days[-1]}"
+    return ", ".join(map(str, days))
+
+
+def _goal_number(plan_set: PlanSet, row: Row, arm: str) -> int | None:
+    """The goal behind a cell of the comparison, if it has a point to go to."""
+    cell = row.structure, row.quantity, row.values[arm]
+    found = (
+        number
+        for number, goal in enumerate(plan_set.goals)
+        if goal.worst_mm is not None and (goal.structure, goal.quantity, goal.reached) == cell
     )
-    return [(round(math.sin(turn), 4), round(-math.cos(turn), 4)) for turn in turns]
+    return next(found, None)
 
 
 def _inputs(files: Sequence[InputFile]) -> list[dict[str, Any]]:
@@ -40,40 +63,55 @@ def _inputs(files: Sequence[InputFile]) -> list[dict[str, Any]]:
     return lines
 
 
-def _asset(name: str) -> str:
-    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+def _assets(folder: str, suffix: str) -> dict[str, str]:
+    files = sorted(resources.files(__package__).joinpath(folder).iterdir(), key=lambda f: f.name)
+    return {f.name: f.read_text(encoding="utf-8") for f in files if f.name.endswith(suffix)}
+
+
+def _import_map() -> dict[str, dict[str, str]]:
+    """Each script as a module of its own within the one file, with no bundler."""
+    imports = {}
+    for name, text in _assets("scripts", ".js").items():
+        source = base64.b64encode(f"{text}//# sourceURL={name}".encode()).decode()
+        imports[name] = f"data:text/javascript;charset=utf-8;base64,{source}"
+    return {"imports": imports}
 
 
 def write_report(path: Path, arms: Mapping[str, PlanSet], files: Sequence[InputFile]) -> None:
     """One plan set, or the arms of a comparison with multi-IMPT first."""
-    from exporters.report import charts, viewer_data  # matplotlib is slow to import
-
     named = {ARM_NAMES.get(name, name): plan_set for name, plan_set in arms.items()}
     first = next(iter(arms.values()))
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        loader=jinja2.DictLoader(_assets("templates", ".html")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    page = environment.from_string(_asset("report.html")).render(
+    environment.globals.update(
+        angles=angles,
+        beams=_beams,
+        plan_colour=plan_colour,
+        days=_days,
+        goal_number=_goal_number,
+        goal_value=goal_value,
+        colours=structure_colours(first),
+    )
+    page = environment.get_template("page.html").render(
         arms=named,
-        first=first,
-        comparison=comparison_rows(arms) if len(arms) > 1 else None,
         arm_keys=list(arms),
+        first=first,
+        protocol=first.protocol,
+        comparison=comparison_rows(arms) if len(arms) > 1 else None,
         notices=arm_notices(arms),
-        contours=shown_structures(first)[:MOST_STRUCTURES],
-        structure_rows=structure_rows(first.structures),
-        histograms=charts.histograms(named),
-        convergence=charts.convergence(named),
-        data=viewer_data.viewer_data(named),
+        data=viewer_data(named),
         inputs=_inputs(files),
-        style=_asset("report.css"),
-        script=_asset("drawing.js") + _asset("slices.js") + _asset("spots.js"),
+        styles=_assets("styles", ".css"),
+        import_map=_import_map(),
+        model_names=_MODEL_NAMES,
+        tolerance=GOAL_TOLERANCE,
         caveat=ARC_CAVEAT,
         disclaimer=DISCLAIMER,
         version=VERSION,
-        angles=angles,
-        arrows=_arrows,
-        colour=colour,
-        goal_value=goal_value,
     )
     path.write_text(page, encoding="utf-8", errors="replace")

@@ -1,26 +1,28 @@
-"""Colours that readers with any common colour blindness can tell apart (Okabe and Ito's)."""
+"""Colours, and the order in which structures get them."""
+
+from itertools import cycle
 
 from dicom_bridge.planset import PlanSet
 
-_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6B6B6B", "#B8A800")
-_DASHES = ("-", "--", ":", "-.")
-MOST_STRUCTURES = len(_COLOURS)
+# Each shows on paper and on a CT. The first, for the target, also shows on the wash's red.
+_STRUCTURES = (
+    *("#e649d8", "#1c7ed6", "#0ca678", "#e8a100", "#56c4e9", "#e8590c", "#8a6cf5"),
+    *("#8fb80e", "#b5793f", "#f783ac", "#12909f", "#98a2b3", "#c92a4a", "#5fd6a8"),
+)
+_PLANS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b", "#b8a800")
+MOST_SHOWN = 10  # structures at first, unless the protocol names more
 
 
-def colour(number: int) -> str:
-    return _COLOURS[number % len(_COLOURS)]
+def plan_colour(number: int) -> str:
+    """Okabe and Ito's colours, which stay apart with any common colour blindness."""
+    return _PLANS[(number - 1) % len(_PLANS)]
 
 
-def dashes(number: int) -> str:
-    return _DASHES[number % len(_DASHES)]
-
-
-def shown_structures(plan_set: PlanSet) -> list[str]:
-    """Those with goals, then other targets, organs and the body: in the order of the colours."""
-    case, order = plan_set.case, ("target", "organ", "body", "other")
-    present = [s for s in case.anatomy.structures if case.voxels(s).size]
-    present.sort(key=lambda s: (order.index(s.role), -len(case.voxels(s))))
-    named = plan_set.protocol.structures
-    # Markers and slivers would only use up the colours.
-    others = (s.name for s in present if len(case.voxels(s)) * case.dose_grid.voxel_cc >= 1)
-    return list(dict.fromkeys([*named, *others]))[: max(MOST_STRUCTURES, len(named))]
+def structure_colours(plan_set: PlanSet) -> dict[str, str]:
+    """Those that the protocol names, then targets, organs and the body, the hottest first."""
+    order, find = ("target", "organ", "body", "other"), plan_set.case.anatomy.find
+    figures = sorted(
+        plan_set.structures, key=lambda f: (order.index(find(f.structure)[0].role), -f.mean_dose)
+    )
+    names = dict.fromkeys([*plan_set.protocol.structures, *(f.structure for f in figures)])
+    return dict(zip(names, cycle(_STRUCTURES)))

@@ -1,139 +1,122 @@
-"""What the page's script draws: volumes in 256 levels, masks, and spot maps."""
+"""All that the page's scripts draw, as one JSON value."""
 
-import base64
-from collections.abc import Iterator, Mapping
-from typing import Any
+import json
+from collections.abc import Mapping
 
-import matplotlib
 import numpy as np
-from isal import isal_zlib
-from numpy.typing import NDArray
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.geometry import machine_angles, spot_sign
-from dicom_bridge.grid import Grid, resample_linear
-from dicom_bridge.planset import PlanSet
-from dicom_bridge.volumes import course_volumes
-from exporters.report.palette import MOST_STRUCTURES, colour, shown_structures
+from dicom_bridge.grid import Grid
+from dicom_bridge.planset import Goal, PlanSet
+from dicom_bridge.volumes import CourseVolumes, course_volumes
+from exporters.report import curves
+from exporters.report.anatomy import ct_record, shape_records
+from exporters.report.doses import arm_fields, field_records, tissue_record
+from exporters.report.packing import Record, box_of, geometry, part
+from exporters.report.palette import MOST_SHOWN, plan_colour, structure_colours
 
-_MOST_VOXELS = (120, 220, 220)  # z, y, x: keeps the page to a few megabytes
-_CT_WINDOW_HU = (-500, 700)
-_MARGIN_MM = 15
-
-
-def _packed(levels: NDArray[Any]) -> str:
-    return base64.b64encode(isal_zlib.compress(levels.astype(np.uint8).tobytes(), 2)).decode()
+_CHARACTERS = 14_500_000
+_LEAST_FOR_DOSE = 5_000_000
 
 
-def _levels(values: Floats, low: float, high: float) -> str:
-    return _packed(np.rint(np.clip((values - low) * (255 / (high - low)), 0, 255)))
+def _where_above(dose: Floats, grid: Grid, share: float) -> Floats:
+    return part(grid, box_of(dose > share * dose.max())).bounds_mm
 
 
-def _geometry(grid: Grid) -> dict[str, Any]:
+def _start(plan_set: PlanSet, dose: Floats) -> list[float]:
+    """The first target's point nearest to its centre, which may itself lie outside it."""
+    case, protocol = plan_set.case, plan_set.protocol
+    if protocol.targets:
+        points = case.points(protocol.targets[0].structure, protocol.judge_on).mm
+    else:
+        points = case.dose_grid.points_mm(np.flatnonzero(dose >= 0.8 * dose.max()))
+    return list(points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()].tolist())
+
+
+def _goal(goal: Goal) -> Record:
+    """Where a goal is worst, and the volume that shows it."""
+    if goal.kind in ("robust_coverage", "robust_max_dose"):
+        quantity = "lowestDose" if goal.relation == ">=" else "highestDose"
+    elif goal.kind in ("max", "mean", "volume", "min_bed"):
+        quantity = "highestBed" if goal.scenario and goal.relation == "<=" else "bed"
+    else:
+        quantity = "fraction"
     return {
-        "size": grid.shape[::-1],
-        "first": [float(axis[0]) for axis in grid.axes[::-1]],
-        "step": grid.spacing_mm,
+        "structure": goal.structure,
+        "name": goal.quantity,
+        "point": None if goal.worst_mm is None else [float(mm) for mm in goal.worst_mm],
+        "extreme": "coldest" if goal.relation == ">=" else "hottest",
+        "quantity": quantity,
+        "plan": goal.plan,
+        "scenario": goal.scenario,
+        "bound": goal.asked if goal.kind in ("max", "volume") else None,
     }
 
 
-def _field_of_view(plan_set: PlanSet) -> Grid:
-    """The slices that have dose, and in them what has dose or belongs to a structure."""
-    case = plan_set.case
-    dose = sum(plan.physical_dose for plan in plan_set.plans)
-    seen = np.asarray(dose > 0.01 * np.max(dose))
-    slices = seen.any(axis=(1, 2))
-    for name in shown_structures(plan_set):
-        seen[slices] |= case.mask(name)[slices]
-    axes = []
-    for number, (axis, most) in enumerate(zip(case.dose_grid.axes, _MOST_VOXELS, strict=True)):
-        used = axis[np.moveaxis(seen, number, 0).any(axis=(1, 2))]
-        low, high = (used[0], used[-1]) if used.size else (axis[0], axis[-1])
-        kept = axis[(axis >= low - _MARGIN_MM) & (axis <= high + _MARGIN_MM)]
-        axes.append(kept[:: -(-len(kept) // most)])
-    return Grid(axes[2], axes[1], axes[0], case.dose_grid.spacing_mm)
+def _tops(volumes: CourseVolumes, dose: Floats) -> dict[str, float]:
+    """Where the colour scales end."""
+    tops = {
+        "dose": dose.max(),
+        "bed": volumes.bed.max(),
+        "eqd2": volumes.eqd2.max(),
+        "fraction": max(own.max() for own in volumes.fraction_doses),
+    }
+    if volumes.let is not None:
+        tops["let"] = np.percentile(volumes.let[dose >= 0.1 * dose.max()], 99.9)
+    return {name: float(value) for name, value in tops.items()}
 
 
-def _ct(plan_set: PlanSet, view: Grid) -> dict[str, Any] | None:
-    ct = plan_set.case.anatomy.ct
-    if ct is None:
-        return None
-    z, y, x = (
-        np.linspace(axis[0], axis[-1], min(most, round(np.ptp(axis) / step) + 1))
-        for axis, step, most in zip(view.axes, ct.grid.spacing_mm[::-1], _MOST_VOXELS, strict=True)
-    )
-    grid = Grid(x, y, z, view.spacing_mm)
-    hu = resample_linear(ct.hu, ct.grid, grid, outside=-1000)
-    return _geometry(grid) | {"data": _levels(hu, *_CT_WINDOW_HU)}
-
-
-def _panel(
-    title: str, unit: str, layers: Mapping[str, Floats], is_signed: bool = False
-) -> dict[str, Any]:
-    """Volumes that share one colour scale."""
-    high = max(1e-6, *(float(np.abs(values).max()) for values in layers.values()))
-    low = -high if is_signed else 0.0
-    scale = matplotlib.colormaps["PuOr_r" if is_signed else "viridis"]
+def _arm(name: str, plan_set: PlanSet) -> Record:
     return {
-        "title": title,
-        "unit": unit,
-        "range": [low, high],
-        "colours": scale(np.arange(256), bytes=True)[:, :3].tolist(),
-        "layers": [{"name": name, "data": _levels(v, low, high)} for name, v in layers.items()],
+        "name": name,
+        "plans": [
+            {"number": plan.number, "fractions": plan.fractions, "colour": plan_colour(plan.number)}
+            for plan in plan_set.plans
+        ],
+        "goals": [_goal(goal) for goal in plan_set.goals],
+        "histograms": curves.histogram_records(plan_set),
+        "history": curves.history(plan_set),
+        "spotMaps": list(curves.spot_maps(plan_set)),
     }
 
 
-def _panels(arms: Mapping[str, PlanSet], view: Grid) -> Iterator[dict[str, Any]]:
-    volumes = {name: course_volumes(plan_set, view) for name, plan_set in arms.items()}
-    first, *others = arms
-    yield _panel("Course dose", "Gy(RBE)", {name: v.course_dose for name, v in volumes.items()})
-    yield _panel("Cumulative BED", "Gy", {name: v.bed for name, v in volumes.items()})
-    if others:
-        differences = {f"{first} minus {n}": volumes[first].bed - volumes[n].bed for n in others}
-        yield _panel("BED difference", "Gy", differences, is_signed=True)
-    if len(arms[first].plans) > 1:
-        own = zip(arms[first].plans, volumes[first].fraction_doses, strict=True)
-        yield _panel(
-            "Dose of one fraction", "Gy(RBE)", {f"Plan {p.number}": dose for p, dose in own}
-        )
-
-
-def _spot_maps(arms: Mapping[str, PlanSet]) -> Iterator[dict[str, Any]]:
-    for arm, plan_set in arms.items():
-        spots, position = plan_set.case.spots, plan_set.case.anatomy.position
-        for plan in plan_set.plans:
-            beams = []
-            for beam in plan.beams:
-                own = np.flatnonzero((spots.beam == beam) & (plan.protons > 0))
-                gantry, couch = machine_angles(plan_set.case.beams[beam], position)
-                places = spot_sign(position) * np.c_[spots.x_mm[own], spots.y_mm[own]]
-                table = np.c_[places, spots.energy_mev[own], plan.protons[own] / 1e6].round(2)
-                name = f"Gantry {gantry:g}\u00b0" + (f", couch {couch:g}\u00b0" if couch else "")
-                beams += [{"name": name, "spots": table.tolist()}] if own.size else []
-            label = f"Plan {plan.number}" if len(arms) == 1 else f"{arm}, plan {plan.number}"
-            yield {"name": label, "beams": beams}
-
-
-def viewer_data(arms: Mapping[str, PlanSet]) -> dict[str, Any]:
-    first = next(iter(arms.values()))
-    case, view = first.case, _field_of_view(first)
-    names = shown_structures(first)[:MOST_STRUCTURES]
-    bits = np.zeros(view.shape, np.uint8)
-    for number, name in enumerate(names):
-        bits[case.anatomy.find(name)[0].mask(view)] |= 1 << number
-    focus = np.argwhere(bits & 1)
-    middle = focus.mean(axis=0) if focus.size else np.array(view.shape) / 2
-    if focus.size:  # the middle of a concave target may lie outside it
-        middle = focus[np.square(focus - middle).sum(axis=1).argmin()]
+def _patient(plan_set: PlanSet, volumes: CourseVolumes, dose: Floats) -> Record:
+    """What the arms of a comparison share."""
+    case, protocol, ct = plan_set.case, plan_set.protocol, plan_set.case.anatomy.ct
+    slices, colours = (ct.grid if ct else case.ct_grid).evened(), structure_colours(plan_set)
+    shapes = shape_records([case.anatomy.find(name)[0] for name in colours], slices)
+    shown = max(MOST_SHOWN, len(protocol.structures))
     return {
-        "grid": _geometry(view),
-        "start": middle.astype(int)[::-1].tolist(),
-        "ct": _ct(first, view),
-        "masks": _packed(bits),
-        "contours": [colour(number) for number in range(len(names))],
-        "panels": list(_panels(arms, view)),
-        "plans": list(_spot_maps(arms)),
-        "energyColours": matplotlib.colormaps["viridis"](np.arange(256), bytes=True)[
-            :, :3
-        ].tolist(),
+        "slices": geometry(slices),
+        "home": _where_above(dose, case.dose_grid, 0.02).tolist(),
+        "start": _start(plan_set, dose),
+        "ct": ct_record(ct, _where_above(dose, case.dose_grid, 0.6)) if ct else None,
+        "structures": [
+            {"name": name, "colour": colours[name], "shown": k < shown, "shape": shape}
+            for k, (name, shape) in enumerate(zip(colours, shapes, strict=True))
+        ],
+        "tissues": tissue_record(plan_set, volumes, slices),
+        "interpolation": "cubic" if protocol.judge_on == "patient" else "linear",
+        "rbe": protocol.biology.rbe,
+        "fractions": protocol.fractions,
+        "prescriptions": sorted({target.dose_per_fraction for target in protocol.targets}),
+        "marks": list(curves.marks(plan_set)),
     }
+
+
+def viewer_data(arms: Mapping[str, PlanSet]) -> Record:
+    data: Record = {}
+    records, fields = [], {}
+    for name, plan_set in arms.items():
+        volumes = course_volumes(plan_set, plan_set.case.dose_grid)
+        dose = volumes.course_dose
+        data = data or _patient(plan_set, volumes, dose)
+        records.append(_arm(name, plan_set) | {"tops": _tops(volumes, dose)})
+        fields[name] = arm_fields(plan_set, volumes)
+    data["arms"] = records
+    room = max(_LEAST_FOR_DOSE, _CHARACTERS - len(json.dumps(data, separators=(",", ":"))))
+    packed = field_records(fields, volumes.grid, room)
+    for record in records:
+        record["fields"] = packed[record["name"]]
+    data["doseSteps"] = min(own["steps"] for arm in packed.values() for own in arm.values())
+    return data

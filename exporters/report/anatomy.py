@@ -1,0 +1,80 @@
+"""The CT and the structures, for the slice viewer."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats
+from dicom_bridge.grid import Grid, resample_linear
+from dicom_bridge.patient import Ct
+from dicom_bridge.structures import ContourStructure, Structure
+from exporters.report.packing import (
+    Box,
+    Record,
+    box_of,
+    box_round,
+    deflated,
+    geometry,
+    packed,
+    part,
+    thinned,
+)
+
+# The CT numbers that are kept: close together only where a narrow window can show it.
+_HU = np.r_[-1000, -960:-200:20, -200:300:5, 300:1500:25, 1500:4001:100]
+_MOST_SHARP_VOXELS = 7_000_000
+_MOST_OVERVIEW_VOXELS = 1_500_000
+_MOST_MASK_VOXELS = 2_000_000
+_CONTOUR_STEPS = 8191  # across a structure: under 0.1 mm
+
+
+def _sharp_box(grid: Grid, treated_mm: Floats) -> Box:
+    """The treated region, with as wide a margin as there is room for."""
+    for margin in (100, 70, 50, 35, 20, 10):
+        box = box_round(grid, treated_mm + np.array([[-margin], [margin]]))
+        if part(grid, box).size <= _MOST_SHARP_VOXELS:
+            break
+    return thinned(grid, box, 2 * _MOST_SHARP_VOXELS)
+
+
+def ct_record(ct: Ct, treated_mm: Floats) -> Record:
+    """The whole CT. A large one is coarser, under a block that has all its voxels."""
+    grid, hu = ct.grid, ct.hu
+    if not grid.is_even:
+        grid = grid.evened()
+        hu = resample_linear(hu, ct.grid, grid).astype(np.int16)
+    boxes = [box_of(hu > _HU[1])]
+    if part(grid, boxes[0]).size > _MOST_SHARP_VOXELS:
+        boxes = [thinned(grid, boxes[0], _MOST_OVERVIEW_VOXELS), _sharp_box(grid, treated_mm)]
+    every_hu = np.arange(2**16, dtype=np.uint16).view(np.int16)
+    code_of = np.searchsorted((_HU[1:] + _HU[:-1]) / 2, every_hu).astype(np.uint8)
+    blocks = [
+        geometry(part(grid, box)) | packed(code_of[hu[box].astype(np.uint16)], 1) for box in boxes
+    ]
+    return {"hu": _HU.tolist(), "blocks": blocks}
+
+
+def _as_drawn(structure: ContourStructure, bounds_mm: Floats) -> Record:
+    corners = np.concatenate([p for plane in structure.planes for p in plane.polygons])
+    origin = bounds_mm[0, :2]
+    step = max(1e-3, float(np.ptp(corners, axis=0).max()) / _CONTOUR_STEPS)
+    planes = [
+        {"z": p.z, "low": p.low, "high": p.high, "counts": [len(own) for own in p.polygons]}
+        for p in structure.planes
+    ]
+    codes = np.rint((corners - origin) / step).T
+    return {"origin": origin.tolist(), "step": step, "planes": planes, "corners": packed(codes, 1)}
+
+
+def shape_records(structures: Sequence[Structure], grid: Grid) -> list[Record | None]:
+    """Each structure's mask on the part of `grid` round it, and its contours if it has any."""
+
+    def record(structure: Structure) -> Record | None:
+        if (bounds := structure.bounds_mm()) is None:
+            return None
+        own = part(grid, thinned(grid, box_round(grid, bounds), _MOST_MASK_VOXELS))
+        mask = geometry(own) | {"data": deflated(np.packbits(structure.mask(own), axis=2))}
+        drawn = _as_drawn(structure, bounds) if isinstance(structure, ContourStructure) else None
+        return {"mask": mask, "drawn": drawn}
+
+    return [record(structure) for structure in structures]

@@ -1,0 +1,100 @@
+// Every quantity of a course on a raster, as dicom_bridge/volumes.py gives it on a grid.
+
+import { data } from "data.js";
+import { unpacked } from "packing.js";
+import { Volume, blank } from "volume.js";
+
+const load = async (record, kernel) => new Volume(record, await unpacked(record), kernel);
+const { alphaBeta, terms, maps } = data.tissues;
+const [onDoseGrid, onCt] = maps
+  ? await Promise.all([maps.onDoseGrid, maps.onCt].map((map) => load(map, "nearest")))
+  : [];
+
+// Each point's place in `alphaBeta`. A contour may pass between a voxel centre of the dose grid and
+// the nearest one of the CT, so such a point is looked up on its own grid.
+function tissues(raster) {
+  if (!maps) return blank(raster);
+  const { plane, us, vs, at } = raster;
+  const isOnDoseGrid = [[plane.across, us], [plane.down, vs], [plane.normal, [at]]].every(
+    ([axis, positions]) => positions.every((mm) => onDoseGrid.isVoxelCentre(axis, mm)),
+  );
+  return (isOnDoseGrid ? onDoseGrid : onCt).sample(raster);
+}
+
+const usesLet = terms.some(([, xLet, , yLet]) => xLet || yLet);
+
+class Course {
+  constructor(arm, fields) {
+    Object.assign(this, { name: arm.name, plans: arm.plans, fields });
+  }
+
+  // The plan with that number; in an arm without it, the first.
+  plan(number) {
+    return this.plans.find((plan) => plan.number === number) ?? this.plans[0];
+  }
+
+  #sum(raster, field, plans, factor) {
+    const total = blank(raster);
+    for (const plan of plans) {
+      const own = this.fields[`${field} ${plan.number}`].sample(raster), weight = factor(plan);
+      for (let k = 0; k < total.length; k++) total[k] += weight * own[k];
+    }
+    return total;
+  }
+
+  dose(raster) {
+    return this.#sum(raster, "dose", this.plans, (plan) => data.rbe * plan.fractions);
+  }
+
+  fraction(raster, number) {
+    return this.#sum(raster, "dose", [this.plan(number)], () => data.rbe);
+  }
+
+  // One fraction adds x + y² / (α/β), where x and y are linear in its dose and dose times LET.
+  bed(raster) {
+    const total = blank(raster), tissue = tissues(raster), none = blank(raster);
+    for (const { number, fractions } of this.plans) {
+      const dose = this.fields[`dose ${number}`].sample(raster);
+      const letDose = usesLet ? this.fields[`letDose ${number}`].sample(raster) : none;
+      for (let k = 0; k < total.length; k++) {
+        if (!dose[k] && !letDose[k]) continue;
+        const own = terms[tissue[k]], y = own[2] * dose[k] + own[3] * letDose[k];
+        total[k] += fractions * (own[0] * dose[k] + own[1] * letDose[k] + (y * y) / alphaBeta[tissue[k]]);
+      }
+    }
+    return total;
+  }
+
+  eqd2(raster) {
+    const tissue = tissues(raster);
+    return this.bed(raster).map((bed, k) => bed / (1 + 2 / alphaBeta[tissue[k]]));
+  }
+
+  // LET is a ratio, which means nothing where there is next to no dose.
+  let(raster) {
+    const dose = this.dose(raster), least = LET_FROM * data.arms[0].tops.dose;
+    const letDose = this.#sum(raster, "letDose", this.plans, (plan) => data.rbe * plan.fractions);
+    return letDose.map((value, k) => (dose[k] >= least ? value / dose[k] : NaN));
+  }
+
+  lowestDose(raster) {
+    return this.fields.lowestDose.sample(raster);
+  }
+
+  highestDose(raster) {
+    return this.fields.highestDose.sample(raster);
+  }
+
+  highestBed(raster) {
+    return this.fields.highestBed.sample(raster);
+  }
+}
+
+export const LET_FROM = 0.05; // of the highest course dose
+
+export const courses = await Promise.all(data.arms.map(async (arm) => {
+  const loading = Object.entries(arm.fields).map(
+    async ([name, record]) => [name, await load(record, data.interpolation)],
+  );
+  return new Course(arm, Object.fromEntries(await Promise.all(loading)));
+}));

@@ -1,0 +1,45 @@
+// What the viewer's columns show: one course, or two and their difference.
+
+import { courses } from "course.js";
+import { isComparison } from "data.js";
+import { quantities } from "quantities.js";
+import { state } from "state.js";
+
+function ofArm(place) {
+  const course = () => courses[state.arms[place]];
+  let latest = {};
+  return {
+    name: () => course().name,
+    title() {
+      const plan = state.quantity === "fraction" ? ` of plan ${course().plan(state.plan).number}` : "";
+      return `${isComparison ? `${course().name}: ` : ""}${quantities[state.quantity].name}${plan}`;
+    },
+    values(raster, key) {
+      // The difference asks for the rasters that the two arms have just drawn.
+      const asked = JSON.stringify([state.arms[place], key, state.plan, raster]);
+      if (latest.asked !== asked) latest = { asked, values: course()[key](raster, state.plan) };
+      return latest.values;
+    },
+  };
+}
+
+function difference(a, b) {
+  return {
+    isDifference: true,
+    name: () => "Difference",
+    title: () => `${a.name()} minus ${b.name()}`,
+    values(raster, key) {
+      const other = b.values(raster, key);
+      return a.values(raster, key).map((value, k) => value - other[k]);
+    },
+  };
+}
+
+const arms = state.arms.map((_, place) => ofArm(place));
+export const sources = isComparison ? [...arms, difference(...arms)] : arms;
+
+// The colour wash starts at this value; in a difference, at this size.
+export function washFrom(source) {
+  const { scale, differenceScale } = quantities[state.quantity];
+  return state.threshold * (source.isDifference ? differenceScale : scale).high;
+}
