@@ -60,9 +60,8 @@ def box_round(grid: Grid, bounds_mm: Floats) -> Box:
 
 def box_of(chosen: Mask) -> Box:
     """The smallest box that holds all the chosen voxels; the whole volume if there are none."""
-    plane = chosen.any(axis=0)
-    lines = chosen.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0)
-    used = map(np.flatnonzero, lines)
+    others = (1, 2), (0, 2), (0, 1)
+    used = (np.flatnonzero(chosen.any(axis=axes)) for axes in others)
     return tuple(slice(own[0], own[-1] + 1) if own.size else slice(None) for own in used)
 
 
