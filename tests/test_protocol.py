@@ -17,15 +17,17 @@ TEXT = (
     + '\n# na\u00efve\n[[limit]]\nstructure = "R\u00fcckenmark"\n'
     + 'kind = "mean"\ndose = 9\nexclude_target = true\n'
 )
-PAPER_NAMES = ("CTV", "Bladder", "Rectum", "Femoral head", "Penile bulb", "Lung", "Esophagus")
-PAPER_NAMES += ("Brainstem", "Brain", "Oral Cavity", "Oropharynx", "Larynx")
+EXAMPLE_NAMES = ("GTV", "Bladder", "Rectum", "Femoral Head Lt", "Femoral Head RT", "PenileBulb")
+EXAMPLE_NAMES += ("Lung L", "Lung R", "Esophagus", "Heart", "Spinal cord", "Brainstem", "Brain")
+EXAMPLE_NAMES += ("Oral Cavity", "Oropharynx", "Larynx", "Parotid-L", "Parotid-R")
 
 
 @pytest.fixture(scope="module")
 def case(tmp_path_factory):
     content = exports.workspace()
-    for name in ("R\u00fcckenmark", "\u041c\u043e\u0437\u0433", *PAPER_NAMES):
-        exports.add_structure(content, name, exports.in_structure(content, 1))
+    for name in ("R\u00fcckenmark", "\u041c\u043e\u0437\u0433", *EXAMPLE_NAMES):
+        exports.add_structure(content, name, exports.in_structure(content, int(name != "GTV")))
+    exports.add_structure(content, "CTV", exports.in_structure(content, 0))
     exports.add_structure(content, "Empty", [])
     return Inputs.read(exports.save(tmp_path_factory.mktemp("case") / "a.mat", content)).case(
         Choice()
@@ -198,7 +200,7 @@ conformity = 0
 
 @pytest.mark.parametrize(
     ("name", "course", "limits"),
-    [("prostate", 45, 7), ("lung", 60, 3), ("brain", 72, 2), ("head_and_neck", 70, 3)],
+    [("prostate", 45, 7), ("lung", 60, 4), ("brain", 72, 2), ("head_and_neck", 70, 4)],
 )
 def test_the_papers_protocols_resolve(resolve, name, course, limits):
     protocol = resolve((ROOT / "examples" / f"{name}.toml").read_bytes())
