@@ -140,6 +140,9 @@ def show_inspection(found: Mapping[str, Any]) -> None:
         ("Position", found["patient_position"]),
         ("Fractions", found["fractions"]),
         ("RBE", found["rbe"]),
+        ("RBE model", found["rbe_model"]),
+        ("LET", {True: "in dij.mLETDose", False: "none"}.get(found["has_let"])),
+        *(("Scenario", text) for text in found["scenarios"]),
         (
             "Matrix",
             found["spots"] and f"{found['spots']:,} spots, {found['non_zeros']:,} non-zeros",
@@ -156,14 +159,19 @@ def show_inspection(found: Mapping[str, Any]) -> None:
         facts.append(
             ("RT Plan", f'{plan["file"]} "{plan["label"]}": {plan.get("no_spot_maps", spots)}')
         )
-    structures = [["structure", "role", "voxels", "cc"]]
+    structures = [["structure", "role", "points", "cc", ""]]
     for s in found["structures"]:
-        size = ["", ""] if s["voxels"] is None else [str(s["voxels"]), f"{s['volume_cc']:.1f}"]
-        structures.append([s["name"], s["role"], *size])
+        size = ["", ""] if s["points"] is None else [str(s["points"]), f"{s['volume_cc']:.2f}"]
+        beyond = s["percent_beyond_dose_grid"]
+        note = f"{beyond:.3g}% beyond the dose grid" if beyond else ""
+        structures.append([s["name"], s["role"], *size, note])
+    matches = [["in the protocol", "in the input"]]
+    matches += [[typed, name or "(no match)"] for typed, name in found["matches"].items()]
     show(
         "\n".join(f"{name + ':':15}{value}" for name, value in facts if value),
         _beam_table(found["beams"]),
-        text_table(structures, left=[0, 1]) if found["structures"] else "",
+        text_table(structures, left=[0, 1, 4]) if found["structures"] else "",
+        text_table(matches, left=[0, 1]) if found["matches"] else "",
         _notices(found["notices"]),
         "\n".join(f"Missing: {part}" for part in found["missing"])
         or "Nothing is missing for planning.",

@@ -1,11 +1,14 @@
 """`inspect`: what the input holds, and what it lacks."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dicom_bridge.case import Case
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
+from dicom_bridge.sampling import JudgeOn, Sampling
 from dicom_bridge.structures import Structure
 from importers.anatomy import AmbiguousInput, Choice
 from importers.dicom.ct import describe_series
@@ -13,10 +16,12 @@ from importers.dicom.dose import read_dose
 from importers.dicom.file import DicomFile
 from importers.dicom.plan import fraction_groups, read_spot_maps
 from importers.dicom.structures import describe_structure_set
-from importers.discovery import Paths
+from importers.discovery import PathLike, Paths
 from importers.inputs import Inputs
 from importers.matrad.export import Export
 from importers.matrad.weights import weight_files
+from importers.protocol.resolve import match_names, resolve_protocol
+from importers.protocol.text import ProtocolText, read_protocol_text
 
 
 def _grid(grid: Grid | None) -> dict[str, Any] | None:
@@ -53,10 +58,26 @@ def _beams(export: Export) -> list[dict[str, Any]]:
     return found
 
 
-def _structure(structure: Structure, grid: Grid | None) -> dict[str, Any]:
-    voxels = int(np.count_nonzero(structure.mask(grid))) if grid else None
-    volume = voxels * grid.voxel_cc if grid and voxels is not None else None
-    return {"name": structure.name, "role": structure.role, "voxels": voxels, "volume_cc": volume}
+def _structure(structure: Structure, sampling: Sampling | None) -> dict[str, Any]:
+    """The volume is that of the points where dose is judged, and of any beyond the dose grid."""
+    about = {"name": structure.name, "role": structure.role}
+    if sampling is None:
+        return about | dict.fromkeys(("voxels", "points", "volume_cc", "percent_beyond_dose_grid"))
+    points, beyond = sampling.points(structure), sampling.share_beyond(structure)
+    return about | {
+        "voxels": int(np.count_nonzero(structure.mask(sampling.dose_grid))),
+        "points": len(points),
+        "volume_cc": points.volume_cc / (1 - beyond) if points else 0.0,
+        "percent_beyond_dose_grid": 100 * beyond,
+    }
+
+
+def _protocol_problems(text: ProtocolText, case: Case, notices: list[str]) -> list[str]:
+    try:
+        resolve_protocol(text, case, notices)
+    except InputError as error:
+        return [f"a protocol that fits. {error}"]
+    return []
 
 
 def _plan(file: DicomFile) -> dict[str, Any]:
@@ -80,33 +101,54 @@ def _plan(file: DicomFile) -> dict[str, Any]:
 
 
 def inspect(
-    inputs: Paths, *, ct_series: str | None = None, structure_set: str | None = None
+    inputs: Paths,
+    *,
+    ct_series: str | None = None,
+    structure_set: str | None = None,
+    protocol: PathLike | None = None,
 ) -> dict[str, Any]:
-    """What `inspect --json` prints. `missing` lists what stands in the way of planning."""
-    found = Inputs.read(inputs)
+    """What `inspect --json` prints. `missing` lists what stands in the way of planning.
+
+    With a protocol, `matches` gives the structure that each of its names means, or None.
+    """
+    text = None if protocol is None else read_protocol_text(Path(protocol))
+    found, choice = Inputs.read(inputs), Choice(ct_series, structure_set)
     export, dicom = found.export, found.dicom
-    dose_grid = export.beam_sets[0].dose_grid if export.beam_sets else None
     missing = [] if export.beam_sets else ["a dose-influence matrix (dij with its stf)"]
-    anatomy = None
+    case, anatomy = None, None
     try:
-        anatomy = found.anatomy(Choice(ct_series, structure_set))
+        case = found.case(choice) if export.beam_sets else None
+        anatomy = case.anatomy if case else found.anatomy(choice)
         missing += [] if anatomy.structures else ["structures (cst or an RT Structure Set)"]
         missing += [] if anatomy.ct else ["a CT (ct or a DICOM series), to show the dose on"]
     except AmbiguousInput as error:
         missing.append(f"a choice. {error}")
+    dose_grid = export.beam_sets[0].dose_grid if export.beam_sets else None
     ct_grid = anatomy.ct.grid if anatomy and anatomy.ct else export.ct_grid
     structures = anatomy.structures if anatomy else export.structures
+    judge_on: JudgeOn = "patient"
+    matches = {}
+    if text and anatomy and ct_grid:
+        names, judge_on = match_names(text, anatomy, ct_grid)
+        matches, structures = names.matched, names.anatomy.structures
+    if text and case:
+        missing += _protocol_problems(text, case, export.notices)
+    sampling = Sampling(dose_grid or ct_grid.evened(), ct_grid, judge_on) if ct_grid else None
     return {
         "patient_id": anatomy and anatomy.identity.patient_id,
         "patient_position": anatomy and anatomy.position,
         "fractions": export.fractions,
         "rbe": export.beam_sets[0].rbe if export.beam_sets else None,
+        "rbe_model": case and case.rbe_model,
+        "has_let": case and case.let_influence is not None,
+        "scenarios": [str(exported.scenario) for exported in case.scenarios] if case else [],
         "dose_grid": _grid(dose_grid),
         "ct_grid": _grid(ct_grid),
         "spots": sum(len(beam_set.spots) for beam_set in export.beam_sets),
         "non_zeros": sum(int(beam_set.block.matrix.starts[-1]) for beam_set in export.beam_sets),
         "beams": _beams(export),
-        "structures": [_structure(structure, dose_grid or ct_grid) for structure in structures],
+        "structures": [_structure(structure, sampling) for structure in structures],
+        "matches": matches,
         "weight_files": list(map(str, weight_files(export))),
         "ct_series": list(map(describe_series, dicom.ct_series.values())),
         "structure_sets": list(map(describe_structure_set, dicom.structure_sets)),
