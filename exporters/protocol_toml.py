@@ -8,9 +8,18 @@ from typing import Any
 
 from dicom_bridge.case import Case
 from dicom_bridge.errors import printable
-from dicom_bridge.protocol import COURSE_KEYS, ROBUST_HEADROOM, Limit, PlanSpec, Protocol, Target
+from dicom_bridge.protocol import (
+    COURSE_KEYS,
+    ROBUST_HEADROOM,
+    Limit,
+    PlanSpec,
+    Protocol,
+    Robustness,
+    Target,
+)
 from dicom_bridge.version import PROTOCOL_FORMAT
 
+_OFFER = "[robustness]  # uncomment this table for plans that withstand set-up and range error"
 _COMMENTS = {
     "judge_on": 'the structures as contoured; "dose_grid" judges only that grid\'s points',
     "max_dose_outside": "hottest point outside the targets, percent of the highest prescription",
@@ -26,6 +35,13 @@ _COMMENTS = {
     "volume": "percent of the structure that may exceed the bound",
     "dose": "Gy(RBE) over the course, as if in equal fractions; or give bed",
     "bed": "Gy over the course",
+    "priority": "in a conflict the higher number gives way; 0 comes before coverage",
+    "rbe_model": 'for organs; "constant", or from LET: "mcnamara" or "wedenberg"',
+    "weight": "how hard its mean BED is pressed down, with no bound",
+    "setup_mm": "shifts along each axis that every plan must withstand",
+    "range_percent": "error in stopping power",
+    "source": 'the export\'s scenarios if it has them; or "export", or "estimate"',
+    "optimise": "false only reports",
     "conformity": "factors on the built-in terms; 0 turns one off",
 }
 
@@ -44,7 +60,8 @@ def _table(heading: str, values: dict[str, Any], commented: bool) -> str:
         if value not in (None, "", ()):
             note = f"  # {_COMMENTS[key]}" if commented and key in _COMMENTS else ""
             lines.append(f"{key} = {_value(value)}{note}")
-    return "\n".join(lines)
+    text = "\n".join(lines)
+    return textwrap.indent(text, "# ") if heading == _OFFER else text
 
 
 def _plan(plan: PlanSpec, case: Case, is_free: bool) -> dict[str, Any]:
@@ -53,7 +70,9 @@ def _plan(plan: PlanSpec, case: Case, is_free: bool) -> dict[str, Any]:
     meant = [
         k for beam in own for k, b in enumerate(case.beams) if b.has_angles(beam.gantry, beam.couch)
     ]
-    beams: dict[str, Any] = {"gantry": [b.gantry for b in own], "couch": [b.couch for b in own]}
+    beams: dict[str, Any] = {
+        key: [round(getattr(beam, key), 4) for beam in own] for key in ("gantry", "couch")
+    }
     if meant != list(plan.beams):
         beams = {"beams": [k + 1 for k in plan.beams]}
     return beams | {"fractions": None if is_free else plan.fractions}
@@ -82,7 +101,7 @@ def _limit(limit: Limit, is_robust: bool) -> dict[str, Any]:
     }
 
 
-def _tables(protocol: Protocol, case: Case) -> Iterator[tuple[str, dict[str, Any]]]:
+def _tables(protocol: Protocol, case: Case, is_draft: bool) -> Iterator[tuple[str, dict[str, Any]]]:
     course = {name: getattr(protocol, name) for name in COURSE_KEYS}
     yield "", {"format_version": PROTOCOL_FORMAT, **course}
     for structure in protocol.derived:
@@ -92,12 +111,17 @@ def _tables(protocol: Protocol, case: Case) -> Iterator[tuple[str, dict[str, Any
     yield from (("[[target]]", _target(target, is_robust)) for target in protocol.targets)
     if protocol.robustness:
         yield "[robustness]", asdict(protocol.robustness)
+    elif is_draft:
+        yield _OFFER, asdict(Robustness())
     biology = asdict(protocol.biology)
     overrides = biology.pop("structure_alpha_beta")
     yield "[biology]", biology
     if overrides:
         yield "[biology.structure_alpha_beta]", {_value(name): v for name, v in overrides.items()}
-    yield "[delivery]", asdict(protocol.delivery)
+    delivery = asdict(protocol.delivery)
+    if is_draft:  # a bound is the export's, which holds unwritten as well
+        delivery = {key: v for key, v in delivery.items() if v is not None and v == round(v, 4)}
+    yield "[delivery]", delivery
     if protocol.beam_choice == "dealt":
         is_free = protocol.schedule == "optimise" or protocol.max_plans is not None
         yield from (("[[plan]]", _plan(plan, case, is_free)) for plan in protocol.plans)
@@ -113,5 +137,7 @@ def protocol_toml(
     """`remarks` open the file as comments. They may hold names from files, so they are tamed."""
     tamed = map(printable, remarks)
     opening = [f"# {line}" for remark in tamed for line in textwrap.wrap(remark, 96) or [""]]
-    tables = (_table(heading, values, commented) for heading, values in _tables(protocol, case))
+    tables = (
+        _table(heading, values, commented) for heading, values in _tables(protocol, case, commented)
+    )
     return "\n\n".join(["\n".join(opening), *tables]) + "\n"

@@ -44,6 +44,20 @@ def _job(parser: argparse.ArgumentParser, protocol_help: str) -> None:
     )
 
 
+def _course(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "instead of what the input prescribes, with no protocol", argument_default=argparse.SUPPRESS
+    )
+    group.add_argument(
+        "--target",
+        dest="targets",
+        action="append",
+        metavar="NAME[=GY]",
+        help="a target, and its dose over the whole course; may be repeated",
+    )
+    group.add_argument("--fractions", type=int, metavar="N", help="the length of the course")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="multi-impt",
@@ -61,7 +75,10 @@ def build_parser() -> argparse.ArgumentParser:
     inspect = command("inspect", "say what the input holds and what is missing")
     _inputs(inspect)
     inspect.add_argument("--json", action="store_true", help="print JSON")
-    _inputs(command("init", "print a commented protocol that fits the input"))
+    inspect.add_argument("-p", "--protocol", help="show what its names match, and what it lacks")
+    init = command("init", "print a commented protocol that fits the input")
+    _inputs(init)
+    _course(init)
     for name, job, default in (
         ("plan", "optimise and export a plan set", "what init prints"),
         ("convert", "export weights that exist (resultGUI.w, result.mat)", "no goals"),
@@ -72,6 +89,8 @@ def build_parser() -> argparse.ArgumentParser:
         planning.add_argument(
             "--per-fraction", action="store_true", help="one RT Ion Plan for each fraction"
         )
+        if name != "convert":
+            _course(planning)
 
     validate = command("validate", "check an exported set from its files")
     validate.add_argument("out", metavar="OUT")

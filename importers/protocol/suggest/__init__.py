@@ -1,0 +1,55 @@
+"""The protocol that an export asks for, which `init` prints and `plan` uses if given none."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dicom_bridge.biology import Biology
+from dicom_bridge.case import Case
+from dicom_bridge.protocol import Protocol
+from dicom_bridge.structures import Structure
+from importers.protocol.resolve import resolve_protocol
+from importers.protocol.suggest.course import Targets, choose_course
+from importers.protocol.suggest.objectives import Translation
+from importers.protocol.suggest.regions import Regions
+from importers.protocol.text import ProtocolText
+
+__all__ = ["Targets", "suggest_protocol"]
+
+
+def _biology(structures: Sequence[Structure], regions: Regions) -> dict[str, Any]:
+    """The export's alpha/beta for each structure. The body's stands for all other tissue."""
+    stated = {s: float(f"{s.alpha_beta:.4g}") for s in structures if s.alpha_beta}
+    usual = next((v for s, v in stated.items() if s.role == "body"), Biology.alpha_beta)
+    own = {s.name: value for s, value in stated.items()}
+    own |= {name: stated[s] for name, s in regions.sources.items() if s in stated}
+    differing = {name: value for name, value in own.items() if value != usual}
+    return {"alpha_beta": usual, "structure_alpha_beta": differing}
+
+
+def suggest_protocol(
+    case: Case, notices: list[str], targets: Targets = (), fractions: int | None = None
+) -> Protocol:
+    """`targets` and `fractions` replace the input's. What is assumed or left out gets a notice."""
+    course = choose_course(case, targets, fractions, notices)
+    structures = [s for s in case.anatomy.structures if not s.is_ignored or s in course.doses]
+    regions = Regions(case, course.doses, notices)
+    translation = Translation(course, regions, bool(case.scenarios or case.anatomy.ct))
+    for structure in case.anatomy.structures:
+        translation.add(structure)
+    if "robustness" in translation.tables:
+        notices.append(
+            "The input has robust objectives. They become goals for the worst scenario, and every "
+            "target gets robust_dose and robust_max_dose."
+        )
+        for limit in translation.tables["limit"]:
+            limit.setdefault("robust", False)
+    tables = {
+        "fractions": course.fractions,
+        "structure": regions.tables,
+        "biology": _biology(structures, regions),
+        **translation.tables,
+    }
+    source = "The prescription" if targets or fractions else "The input's own prescription"
+    protocol = resolve_protocol(ProtocolText(source, tables), case, notices)
+    notices += [f"Not translated: {objective}" for objective in translation.left_out]
+    return protocol
