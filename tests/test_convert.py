@@ -56,13 +56,52 @@ def test_weights_are_judged_but_never_changed(tmp_path, cli):
 def test_a_calibration_in_the_export_gives_mu(tmp_path):
     content = exports.weighted()
     weights = content["resultGUI"]["w"]
-    per_mu = content["dij"]["numParticlesPerMU"] = np.linspace(5e7, 9e7, len(weights))
+    energies = np.concatenate(
+        [e for rays in content["stf"]["ray"].flat for e in rays["energy"].flat]
+    )
+    per_mu = content["dij"]["numParticlesPerMU"] = 7e5 * energies
     multi_impt.convert(exports.save(tmp_path / "a.mat", content), tmp_path / "out")
     found = list(dicom.spots(tmp_path / "out" / "dicom" / "RP_plan_01.dcm"))
     assert found[0][0].PrimaryDosimeterUnit == "MU"
     assert sorted(spot[-1] for spot in found) == pytest.approx(
         np.sort((weights * 1e6 / per_mu)[weights > 0])
     )
+
+
+def giving(content, gray):
+    """Even weights whose hottest voxel gets that physical dose."""
+    matrix = exports.matrix(content)
+    return np.full(matrix.shape[1], gray / matrix.sum(axis=1).max())
+
+
+@pytest.mark.parametrize(
+    ("beside", "apart", "protocol", "gray", "per_fraction"),
+    [
+        ("resultGUI", None, None, 18, 2),
+        (None, "fluence", "fractions = 6", 18, 3),
+        (None, "w", exports.PROTOCOL, 19.8, 2.2),
+        (None, "w", exports.PROTOCOL, 2.2, 2.2),
+    ],
+)
+def test_pyradplans_weights_are_for_the_course_unless_they_give_a_fractions_dose(
+    tmp_path, beside, apart, protocol, gray, per_fraction
+):
+    content = exports.workspace((0,))
+    weights = giving(content, gray)
+    exports.as_pyradplan(content).update({beside: {"w": weights}} if beside else {})
+    paths = [exports.save(tmp_path / "a.mat", content)]
+    paths += [exports.save(tmp_path / "b.mat", {apart: weights})] if apart else []
+    result = multi_impt.convert(
+        paths, tmp_path / "out", protocol and exports.protocol(tmp_path, protocol)
+    )
+    assert result.plans[0].physical_dose.max() == pytest.approx(per_fraction, rel=1e-5)
+    assert any(f"give up to {gray} Gy" in notice for notice in result.notices)
+
+
+def test_a_courses_dose_in_each_of_matrads_fractions_is_pointed_out(tmp_path):
+    content = exports.workspace((0,))
+    path = exports.save(tmp_path / "a.mat", content | {"w": giving(content, 60)})
+    assert "66 Gy in EACH of 9" in " ".join(multi_impt.convert(path, tmp_path / "out").notices)
 
 
 def test_a_matrix_alone_converts(tmp_path):
@@ -100,9 +139,8 @@ def test_a_hot_spot_outside_the_target_is_pointed_out(planned, tmp_path):
     content = exports.weighted()
     content["resultGUI"]["w"][0] = 1e4  # a spot at the field's corner
     export, protocol = exports.save(tmp_path / "a.mat", content), exports.protocol(tmp_path)
-    assert (
-        "outside the targets" in multi_impt.convert(export, tmp_path / "out", protocol).notices[0]
-    )
+    notices = multi_impt.convert(export, tmp_path / "out", protocol).notices
+    assert any("outside the targets" in notice for notice in notices)
     assert not any("outside the targets" in notice for notice in planned[0].notices)
 
 

@@ -9,24 +9,22 @@ import io
 import math
 import struct
 import tempfile
-import threading
 import warnings
-import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 from isal import isal_zlib
-from numpy.typing import NDArray
 from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
 from dicom_bridge.capacity import MAX_SPOTS, check_size
 from dicom_bridge.errors import InputError
+from importers.mat.disk import DiskVector, Source
 from importers.mat.values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns
 
 _MATRIX, _COMPRESSED = 14, 15
@@ -41,39 +39,10 @@ _CELLS_OF_MATRICES = "dij.physicalDose", "dij.mLETDose"
 Wanted = Callable[[str, str | None], bool]
 
 
-class _Source:
-    """An open file that several threads read from. It closes when the last user is gone."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.file = file
-        self.lock = threading.Lock()
-        weakref.finalize(self, file.close)
-
-
-@dataclass(frozen=True)
-class _DiskVector:
-    source: _Source
-    offset: int
-    dtype: np.dtype[Any]
-    length: int
-
-    def __len__(self) -> int:
-        return self.length
-
-    def __getitem__(self, part: slice, /) -> NDArray[Any]:
-        start, stop, _ = part.indices(self.length)
-        piece = np.empty(stop - start, self.dtype)
-        with self.source.lock:
-            self.source.file.seek(self.offset + start * self.dtype.itemsize)
-            if self.source.file.readinto(piece) != piece.nbytes:  # type: ignore[attr-defined]
-                raise EOFError
-        return piece
-
-
 class _Stream:
     """One top-level element, read forwards."""
 
-    def __init__(self, source: _Source, order: str, size: int) -> None:
+    def __init__(self, source: Source, order: str, size: int) -> None:
         self.source, self.order = source, order
         self.position, self.size = 0, size
 
@@ -85,7 +54,7 @@ class _Stream:
         self._advance(count)
         self.source.file.seek(count, io.SEEK_CUR)
 
-    def leave_on_disk(self, count: int) -> tuple[_Source, int]:
+    def leave_on_disk(self, count: int) -> tuple[Source, int]:
         offset = self.source.file.tell()
         self.skip(count)
         return self.source, offset
@@ -114,11 +83,11 @@ class _Stream:
 class _InflatedStream(_Stream):
     """A compressed element. What is left on disk goes to a temporary file, inflated once."""
 
-    def __init__(self, source: _Source, order: str, size: int) -> None:
+    def __init__(self, source: Source, order: str, size: int) -> None:
         super().__init__(source, order, size)
         self._inflater = isal_zlib.decompressobj()
         self._unread = size
-        self._spool: _Source | None = None
+        self._spool: Source | None = None
 
     def _inflate(self, most: int) -> bytes:
         if self._inflater.eof:
@@ -149,9 +118,9 @@ class _InflatedStream(_Stream):
     def skip(self, count: int) -> None:
         self._pour(count, len)
 
-    def leave_on_disk(self, count: int) -> tuple[_Source, int]:
+    def leave_on_disk(self, count: int) -> tuple[Source, int]:
         try:
-            spool = self._spool = self._spool or _Source(tempfile.SpooledTemporaryFile(_PIECE))  # noqa: SIM115
+            spool = self._spool = self._spool or Source(tempfile.SpooledTemporaryFile(_PIECE))  # noqa: SIM115
             offset = spool.file.seek(0, io.SEEK_END)
             if offset + count > _PIECE:
                 spool.file.fileno()  # moves it to disk
@@ -202,7 +171,7 @@ def _vector(stream: _Stream) -> Any:
         return np.frombuffer(packed, dtype)
     source, offset = stream.leave_on_disk(count)
     stream.skip(-count % 8)
-    return _DiskVector(source, offset, dtype, count // dtype.itemsize)
+    return DiskVector(source, offset, dtype, count // dtype.itemsize)
 
 
 def _sparse(stream: _Stream, header: _Header, label: str) -> SparseColumns:
@@ -298,7 +267,7 @@ def _struct(stream: _Stream, variable: str, wanted: Wanted) -> Record:
 
 
 def read(path: Path, wanted: Wanted) -> Mapping[str, Any]:
-    source = _Source(path.open("rb"))
+    source = Source(path.open("rb"))
     order = "<" if source.file.read(128)[126:] == b"IM" else ">"
     variables: dict[str, Any] = {}
     start, file_size = 128, path.stat().st_size

@@ -1,64 +1,47 @@
 """MAT v7.3, which is HDF5. Nothing is read until it is used, and sparse matrices in pieces."""
 
 import math
-from collections.abc import Mapping
-from functools import cache, partial
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from isal import isal_zlib
-from numpy.typing import NDArray
 
-from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_SPOTS, check_size
 from dicom_bridge.errors import InputError
-from importers.mat.values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns
+from importers.mat.chunks import DeflatedVector, Spool
+from importers.mat.disk import Source
+from importers.mat.headers import small_doubles
+from importers.mat.values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns, Vector
 
-_SMALL_BYTES = 1 << 16
-_IN_ONE_PIECE = h5py.h5d.COMPACT, h5py.h5d.CONTIGUOUS
-
-
-class _Vector:
-    """A long dataset. Deflated chunks are inflated here, faster and outside h5py's global lock."""
-
-    def __init__(self, dataset: Any) -> None:
-        self._dataset = _stored_here(dataset)
-        if dataset.ndim != 1:
-            raise ValueError("a sparse matrix's parts must be vectors")
-        deflated = (
-            dataset.compression == "gzip" and dataset.id.get_create_plist().get_nfilters() == 1
-        )
-        self._chunk = dataset.chunks[0] if deflated else 0
-        self._dtype, self._length = dataset.dtype, len(dataset)
-
-    def __len__(self) -> int:
-        return self._length
-
-    def __getitem__(self, part: slice, /) -> NDArray[Any]:
-        start, stop, _ = part.indices(self._length)
-        if not self._chunk or start >= stop:
-            return self._dataset[start:stop]
-        begin = start - start % self._chunk
-        pieces = []
-        for offset in range(begin, stop, self._chunk):
-            skipped, data = self._dataset.id.read_direct_chunk((offset,))
-            size = self._chunk * self._dtype.itemsize
-            pieces.append(data if skipped else isal_zlib.decompress(data, bufsize=size))
-        return np.frombuffer(b"".join(pieces), self._dtype)[start - begin : stop - begin]
+# Nodes are h5py's low-level identifiers: `stf` has a struct for every ray, and its high-level
+# objects take several times as long to make.
+Node = Any
 
 
-def _stored_here(dataset: Any) -> Any:
-    if dataset.is_virtual or dataset.external:
+def _stored_here(node: Node) -> Node:
+    storage = node.get_create_plist()
+    if storage.get_layout() == h5py.h5d.VIRTUAL or storage.get_external_count():
         raise InputError("it points to data in other files, which a MAT file never does.")
-    return dataset
+    return node
 
 
-def _member(group: Any, name: str) -> Any:
-    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+def _names(group: Node) -> list[str]:
+    names: list[bytes] = []
+    group.links.iterate(names.append)
+    return [name.decode() for name in names]
+
+
+def _member(group: Node, name: str) -> Node:
+    if group.links.get_info(name.encode()).type != h5py.h5l.TYPE_HARD:
         raise InputError(f"{name} is a link, which a MAT file never holds.")
-    return group[name]
+    return h5py.h5o.open(group, name.encode())
+
+
+def _has(node: Node, attribute: bytes) -> bool:
+    return bool(h5py.h5a.exists(node, attribute))
 
 
 def _class_of(node: Any) -> str:
@@ -66,92 +49,98 @@ def _class_of(node: Any) -> str:
     return name.decode() if isinstance(name, bytes) else str(name)
 
 
-def _sparse(group: Any) -> SparseColumns:
-    starts = _Vector(_member(group, "jc"))
-    check_size("a sparse matrix's columns", len(starts) - 1, MAX_SPOTS)
-    shape = int(np.ravel(group.attrs["MATLAB_sparse"])[0]), len(starts) - 1
-    if "data" not in group:  # MATLAB leaves both out of an all-zero matrix
-        return SparseColumns(shape, starts[:], np.empty(0, int), np.empty(0))
-    rows, values = _Vector(_member(group, "ir")), _Vector(_member(group, "data"))
-    return SparseColumns(shape, starts[:], rows, values)
+class _Reader:
+    def __init__(self, path: Path) -> None:
+        self.file = h5py.File(path, "r", locking=False)
+        self._source, self._spool = Source(path.open("rb", buffering=0)), Spool()
+        self._base = self.file.userblock_size
+        self._has_long_addresses = self.file.id.get_create_plist().get_sizes() == (8, 8)
 
+    def field(self, group: Node, name: str) -> Any:
+        return self._value(_member(group, name))
 
-def _struct(group: Any) -> Record | list[Record]:
-    """In a struct array, each field is a table of references that has no class of its own."""
-    names = list(group)
-    sample = _member(group, names[0]) if names else None
-    if not isinstance(sample, h5py.Dataset) or "MATLAB_class" in sample.attrs:
-        return Record(names, lambda name: _value(_member(group, name)))
-    check_size("a struct array's elements", sample.size, MAX_CELLS)
+    def _vector(self, group: Node, name: str) -> Vector:
+        dataset = h5py.Dataset(_stored_here(_member(group, name)))
+        if dataset.ndim != 1:
+            raise ValueError("a sparse matrix's parts must be vectors")
+        if dataset.compression == "gzip" and dataset.id.get_create_plist().get_nfilters() == 1:
+            return DeflatedVector(dataset, self._spool, is_index=name == "ir")
+        return dataset
 
-    @cache
-    def references(name: str) -> NDArray[Any]:
-        return _stored_here(_member(group, name))[()].ravel()
+    def _sparse(self, group: Node) -> SparseColumns:
+        starts = self._vector(group, "jc")
+        check_size("a sparse matrix's columns", len(starts) - 1, MAX_SPOTS)
+        shape = int(np.ravel(h5py.Group(group).attrs["MATLAB_sparse"])[0]), len(starts) - 1
+        if "data" not in _names(group):  # MATLAB leaves both out of an all-zero matrix
+            return SparseColumns(shape, starts[:], np.empty(0, int), np.empty(0))
+        rows, values = self._vector(group, "ir"), self._vector(group, "data")
+        return SparseColumns(shape, starts[:], rows, values)
 
-    def field(number: int, name: str) -> Any:
-        return _follow(group, references(name)[number])
+    def _referred(self, table: Node) -> Callable[[int], Any]:
+        """The means to read each value that a table of references points to."""
+        shape = table.shape
+        check_size("an array's elements", math.prod(shape), MAX_CELLS)
+        addresses = np.empty(shape, np.uint64)
+        _stored_here(table).read(h5py.h5s.ALL, h5py.h5s.ALL, addresses, h5py.h5t.STD_REF_OBJ)
+        places, references = addresses.ravel().tolist(), list[Any]()
 
-    return [Record(names, partial(field, number)) for number in range(sample.size)]
+        def value(number: int) -> Any:
+            if self._has_long_addresses:
+                doubles = small_doubles(self._source, self._base, places[number])
+                if doubles is not None:
+                    return doubles
+            if not references:
+                references.extend(h5py.Dataset(table)[()].flat)
+            return self._value(h5py.h5r.dereference(references[number], self.file.id))
 
+        return value
 
-@cache
-def _memory_space(shape: tuple[int, ...]) -> Any:
-    return h5py.h5s.create_simple(shape)
+    def _struct(self, group: Node) -> Record | list[Record]:
+        """In a struct array, each field is a table of references that has no class of its own."""
+        names = _names(group)
+        sample = _member(group, names[0]) if names else None
+        if not isinstance(sample, h5py.h5d.DatasetID) or _has(sample, b"MATLAB_class"):
+            return Record(names, partial(self.field, group))
+        count = math.prod(sample.shape)
+        check_size("a struct array's elements", count, MAX_CELLS)
+        tables = Record(names, lambda name: self._referred(_member(group, name)))
 
+        def field(number: int, name: str) -> Any:
+            return tables[name](number)
 
-def _plain_doubles(dataset: Any) -> Floats | None:
-    """A small array of doubles that lies in one piece in this file, or else None.
+        return [Record(names, partial(field, number)) for number in range(count)]
 
-    A full-size `stf` has 140,000 of them, which h5py's low-level calls read much faster.
-    """
-    size = dataset.get_storage_size()
-    if not 0 < size <= _SMALL_BYTES or not dataset.get_type().equal(h5py.h5t.IEEE_F64LE):
-        return None
-    storage = dataset.get_create_plist()
-    if storage.get_layout() not in _IN_ONE_PIECE or storage.get_external_count():
-        return None
-    shape = (1, 1) if size == 8 else dataset.shape
-    if len(shape) < 2 or 8 * math.prod(shape) != size:
-        return None
-    values = np.empty(shape)
-    dataset.read(_memory_space(shape), h5py.h5s.ALL, values, h5py.h5t.NATIVE_DOUBLE)
-    return values.T
+    def _array(self, dataset: Any) -> Any:
+        kind = _class_of(dataset)
+        if dataset.attrs.get("MATLAB_empty", 0):
+            empty = {"char": "", "struct": [], "cell": np.empty((0, 0), object)}
+            return empty.get(kind, np.empty((0, 0)))
+        if dataset.dtype == object:
+            value, cell = self._referred(dataset.id), np.empty(dataset.shape, object)
+            for number, place in enumerate(np.ndindex(cell.shape)):
+                cell[place] = value(number)
+            return np.atleast_2d(cell).T
+        check_size("an array's elements", math.prod(dataset.shape), MAX_ELEMENTS)
+        _stored_here(dataset.id)
+        data = np.atleast_2d(dataset[()]).T
+        if kind == "char":
+            rows = data.reshape(len(data), -1).astype("<u2")
+            return "\n".join(row.tobytes().decode("utf-16-le", "replace") for row in rows)
+        if data.dtype.names == ("real", "imag"):
+            return data["real"] + 1j * data["imag"]
+        return data.astype(bool) if kind == "logical" else data
 
-
-def _follow(near: Any, reference: Any) -> Any:
-    found = h5py.h5r.dereference(reference, near.id)
-    if not isinstance(found, h5py.h5d.DatasetID):
-        return _value(h5py.Group(found))
-    doubles = _plain_doubles(found)
-    return _value(h5py.Dataset(found)) if doubles is None else doubles
-
-
-def _value(node: Any) -> Any:
-    kind = _class_of(node)
-    if "MATLAB_object_decode" in node.attrs or kind == "function_handle":
-        return Opaque(kind)
-    if isinstance(node, h5py.Group):
-        return _sparse(node) if "MATLAB_sparse" in node.attrs else _struct(node)
-    if node.attrs.get("MATLAB_empty", 0):
-        empty = {"char": "", "struct": [], "cell": np.empty((0, 0), object)}
-        return empty.get(kind, np.empty((0, 0)))
-    is_cell = node.dtype == object
-    check_size("an array's elements", math.prod(node.shape), MAX_CELLS if is_cell else MAX_ELEMENTS)
-    data = np.atleast_2d(_stored_here(node)[()]).T
-    if is_cell:
-        cell = np.empty(data.shape, object)
-        for place, reference in np.ndenumerate(data):
-            cell[place] = _follow(node, reference)
-        return cell
-    if kind == "char":
-        rows = data.reshape(len(data), -1).astype("<u2")
-        return "\n".join(row.tobytes().decode("utf-16-le", "replace") for row in rows)
-    if data.dtype.names == ("real", "imag"):
-        return data["real"] + 1j * data["imag"]
-    return data.astype(bool) if kind == "logical" else data
+    def _value(self, node: Node) -> Any:
+        is_group = isinstance(node, h5py.h5g.GroupID)
+        if _has(node, b"MATLAB_object_decode"):
+            return Opaque(_class_of(h5py.Group(node) if is_group else h5py.Dataset(node)))
+        if not is_group:
+            return self._array(h5py.Dataset(node))
+        return self._sparse(node) if _has(node, b"MATLAB_sparse") else self._struct(node)
 
 
 def read(path: Path) -> Mapping[str, Any]:
-    file = h5py.File(path, "r", locking=False)
-    names = [name for name in file if not name.startswith("#")]
-    return Record(names, lambda name: _value(_member(file, name)))
+    reader = _Reader(path)
+    root = reader.file["/"].id
+    names = [name for name in _names(root) if not name.startswith("#")]
+    return Record(names, partial(reader.field, root))

@@ -9,14 +9,17 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.beams import Beam, Spots, spot_table
-from dicom_bridge.case import StoredWeights
+from dicom_bridge.case import Case, StoredWeights
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from dicom_bridge.matching import match_rows
+from dicom_bridge.protocol import Protocol
 from dicom_bridge.version import RESULT_FORMAT
 from importers.decoding import reading
 from importers.mat.values import child, numbers, required
 from importers.matrad.export import Export
+
+_HOTTEST_FRACTION_GY = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,10 @@ class SavedResult:
     min_protons: Floats
     max_protons: Floats
     protocol_text: str
+
+
+class PyRadPlanWeights(StoredWeights):
+    """Weights for a matrix of pyRadPlan's, whose optimiser knows nothing of fractions."""
 
 
 def read_saved_result(content: Mapping[str, Any]) -> SavedResult:
@@ -86,13 +93,16 @@ def _from_result(
 
 
 def _vector(content: Mapping[str, Any]) -> tuple[str, Floats] | None:
-    """`resultGUI.w`; failing that, a variable `w`, or the `w` of a file's only struct with one."""
+    """`resultGUI.w`; failing that, the `w` of a file's only struct with one, or a variable `w` or,
+    as pyRadPlan calls it, `fluence`."""
     holders = [name for name in content if name not in ("ct", "cst", "stf", "dij", "pln")]
     holders = [name for name in holders if "w" in child(content, name)]
     if "resultGUI" in holders or (len(holders) == 1 and "w" not in content):
         name = "resultGUI" if "resultGUI" in holders else holders[0]
         return f"{name}.w", numbers(child(content, name)["w"])
-    return ("w", numbers(content["w"])) if "w" in content else None
+    return next(
+        ((name, numbers(content[name])) for name in ("w", "fluence") if name in content), None
+    )
 
 
 def weight_files(export: Export) -> list[Path]:
@@ -134,7 +144,37 @@ def read_stored_weights(export: Export, spots: Spots) -> tuple[StoredWeights, ..
                     f"{len(weights[span]):,} spots. Save each plan's weights with its dij."
                 )
             weights[span] = _checked(vector, name)
-        stored.append(
-            StoredWeights(str(path), weights, tuple(np.unique(spots.beam[weights > 0]).tolist()))
-        )
+        owners = [found for found in export.beam_sets if found.block.path == path]
+        is_pyradplan = any(found.is_pyradplan for found in owners or export.beam_sets)
+        kind = PyRadPlanWeights if is_pyradplan else StoredWeights
+        stored.append(kind(str(path), weights, tuple(np.unique(spots.beam[weights > 0]).tolist())))
     return tuple(stored)
+
+
+def for_one_fraction(
+    stored: StoredWeights, case: Case, protocol: Protocol, notices: list[str]
+) -> Floats:
+    """matRad's weights are for one fraction. pyRadPlan's are for the whole course, unless they
+    give the dose that the protocol prescribes for one fraction."""
+    fractions = protocol.fractions
+    if stored.fractions is not None or fractions == 1:
+        return stored.weights
+    peak = protocol.biology.rbe * case.influence.dose(stored.weights).max()
+    prescribed = max((target.dose_per_fraction for target in protocol.targets), default=0)
+    finding = f"The weights in {Path(stored.source).name} give up to {peak:.3g} Gy"
+    if not isinstance(stored, PyRadPlanWeights):
+        if peak > (0.8 * max(fractions, 3) * prescribed or _HOTTEST_FRACTION_GY):
+            notices.append(
+                f"{finding} in EACH of {fractions} fractions, as matRad's weights are for one "
+                f"fraction. If they are for the whole course, divide them by {fractions}."
+            )
+        return stored.weights
+    if 0.8 * prescribed < peak < 1.6 * prescribed:
+        notices.append(f"{finding}, which fits one fraction's prescription, so they are for one.")
+        return stored.weights
+    notices.append(
+        f"{finding}. pyRadPlan's weights are for the whole course, so each of the {fractions} "
+        f"fractions gets 1/{fractions} of them. If they are for one fraction, state its dose in a "
+        "protocol's [[target]]."
+    )
+    return stored.weights / fractions

@@ -9,6 +9,7 @@ from dicom_bridge.planset import PlanSet
 from exporters.staging import staged
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
+from importers.matrad.weights import for_one_fraction
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import parse_protocol
 from multi_impt.pipeline import Job, assemble, export
@@ -27,7 +28,7 @@ def convert(
     structure_set: str | None = None,
     progress: Progress | None = None,
 ) -> PlanSet:
-    """Write `resultGUI.w` or a result.mat to `out`, unscaled. Stated goals are only judged."""
+    """Write `resultGUI.w` or a result.mat to `out`. Stated goals are judged, never sought."""
     run, notices = Run(progress), list[str]()
     choice = Choice(ct_series, structure_set)
     job = Job.read(run, inputs, protocol, out, force, grid, choice, with_weights=True)
@@ -43,14 +44,15 @@ def convert(
         notices.append(
             f"Each of the {len(stored)} files with weights is taken as a plan of its own."
         )
-    weighted = []
-    for k, spec in enumerate(resolved.plans):
-        own = stored[k % len(stored)]
-        # A chosen schedule leaves gaps in the numbers. A plan keeps its own, unless it is split.
-        number = own.number if own.number and len(stored) == len(resolved.plans) else k + 1
-        weighted.append((number, spec, own.weights * np.isin(case.spots.beam, spec.beams)))
     with run.phase("read", "Computing the dose"):
         case.influence.check(np.arange(len(case.spots)))
+        vectors = [for_one_fraction(own, case, resolved, notices) for own in stored]
+        weighted = []
+        for k, spec in enumerate(resolved.plans):
+            own, vector = stored[k % len(stored)], vectors[k % len(stored)]
+            # A chosen schedule leaves gaps in the numbers. A plan keeps its own unless split.
+            number = own.number if own.number and len(stored) == len(resolved.plans) else k + 1
+            weighted.append((number, spec, vector * np.isin(case.spots.beam, spec.beams)))
         plan_set = assemble(case, resolved, weighted, notices)
     with staged(Path(out), force) as folder:
         export(run, job, plan_set, folder, per_fraction)
