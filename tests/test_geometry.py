@@ -71,7 +71,8 @@ def test_beams_keep_their_own_isocentres(tmp_path):
     for ray in moved["ray"].ravel():
         ray["rayPos_bev"][2] -= 8
     path = exports.save(tmp_path / "a.mat", content)
-    assert multi_impt.convert(path, tmp_path / "out").notices == ()
+    notices = multi_impt.convert(path, tmp_path / "out").notices
+    assert [notice for notice in notices if "stand-ins" not in notice] == []
     found = {
         (first.GantryAngle, *first.IsocenterPosition)
         for _, first, *_ in dicom.spots(tmp_path / "out" / "dicom" / "RP_plan_01.dcm")

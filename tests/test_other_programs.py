@@ -15,11 +15,13 @@ from importers.dicom.plan import read_spot_maps
 from tests.support import dicom, exports
 from tests.support.outside import ROOT, conformance_errors, load_nifti, plastimatch_dose, run
 
+READERS = ROOT / ".venv-dicompyler" / "bin" / "python"
 MACHINE = """
 [machine]
 name = "Gantry 2"
 tune_id = "4.0"
 snout_id = "S1"
+spot_size_mm = 7.5
 snout_position_mm = 300
 range_shifter_id = "RS_4CM"
 source_distances_mm = [2000, 2560]
@@ -125,12 +127,16 @@ def test_plans_conform_and_dcmdump_reads_the_weights(tmp_path, unit, has_shifter
             first.SnoutPosition,
             beam.VirtualSourceAxisDistances,
         ) == ("S1", 300, [2000, 2560])
+        magnets = first.LateralSpreadingDeviceSettingsSequence
+        assert [m.IsocenterToLateralSpreadingDeviceDistance for m in magnets] == [2000, 2560]
+        assert point.ScanningSpotSize == [7.5, 7.5]
         assert beam.NumberOfRangeShifters == (has_shifter and first.GantryAngle == 0)
         if beam.NumberOfRangeShifters:
             (setting,) = point.RangeShifterSettingsSequence
             state = setting.RangeShifterSetting, setting.RangeShifterWaterEquivalentThickness
             assert state == (("IN", 40) if point.NominalBeamEnergy < 90 else ("OUT", 0))
             assert beam.RangeShifterSequence[0].RangeShifterID == "RS_4CM"
+            assert setting.IsocenterToRangeShifterDistance > 0  # matRad needs it when out, too
 
 
 def test_a_set_of_several_plans_conforms(planned):
@@ -153,15 +159,42 @@ def test_dicompyler_finds_our_mean_bed(shared, data, tmp_path, name, export):
         data / "matrad" / export, out, shared / "protocols" / f"{name}.toml", grid="ct"
     )
     files = out / "dicom" / "RS.dcm", out / "dicom" / "RD_bed.dcm"
-    theirs = json.loads(
-        run(ROOT / ".venv-dicompyler" / "bin" / "python", "-c", DICOMPYLER, *files).stdout
-    )
+    theirs = json.loads(run(READERS, "-c", DICOMPYLER, *files).stdout)
     figures = multi_impt.validate(out).structures
     share = figures[0].d95_dose / 45
     assert any(f"is {share:.0%} of the prescription" in notice for notice in result.notices)
     ours = {s.structure: s.mean_bed for s in figures}
     print({name: (round(ours[name], 4), round(theirs[name], 4)) for name in ours})
     assert theirs == pytest.approx(ours, rel=0.02)
+
+
+FREDTOOLS = """
+import sys, unittest.mock
+for unused in ("itk", "SimpleITK", "numba"):
+    sys.modules[unused] = unittest.mock.MagicMock()
+import fredtools
+spots = fredtools.getRNSpots(sys.argv[1]).query("PBMU > 0")
+columns = ["PBMU", "FGantryAngle", "FCouchAngle", "PBnomEnergy", "PBPosX", "PBPosY"]
+print([fredtools.getRNInfo(sys.argv[1])["fractionNo"], spots[columns].values.tolist()])
+"""
+
+
+def test_fredtools_reads_matrads_spots_from_a_default_export(data, tmp_path):
+    export, weights = data / "matrad" / "oblique.mat", np.arange(1.0, 794)
+    saved = exports.save(tmp_path / "w.mat", {"resultGUI": {"w": weights}})
+    multi_impt.convert([export, saved], tmp_path / "out")
+    plan = tmp_path / "out" / "dicom" / "RP_plan_01.dcm"
+    fractions, found = json.loads(run(READERS, "-c", FREDTOOLS, plan).stdout)
+
+    content, expected = scipy.io.loadmat(export, simplify_cells=True), []
+    numbers = np.column_stack([content["dij"][f"{key}Num"] for key in ("beam", "ray", "bixel")])
+    for weight, (b, r, s) in zip(weights, numbers.astype(int) - 1, strict=True):
+        beam = content["stf"][b]
+        ray = beam["ray"][r]
+        spot = np.atleast_1d(ray["energy"])[s], *ray["rayPos_bev"][[0, 2]]
+        expected.append([weight * 1e6, beam["gantryAngle"], beam["couchAngle"], *spot])
+    assert fractions == 30
+    assert np.array(sorted(found)) == pytest.approx(np.array(expected), rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize("folder", ["eclipse_plan", "raystation_plan", "head_phantom"])

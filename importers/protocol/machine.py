@@ -6,11 +6,14 @@ import numpy as np
 
 from dicom_bridge.case import Case
 from dicom_bridge.meterset import protons_per_mu, spot_bounds
+from dicom_bridge.nozzle import STAND_IN_SNOUT_POSITION_MM, STAND_IN_SPOT_SIZE_MM
 from dicom_bridge.protocol import Delivery, Machine
 from importers.protocol.table import Table
 from importers.protocol.text import ProtocolText
 
 _SHORT_STRING = 16  # DICOM's limit for these IDs
+_WIDEST_SPOT_MM = 200
+_FARTHEST_MM = 100_000
 
 
 def _identifier(table: Table, text: ProtocolText, key: str) -> str:
@@ -33,6 +36,16 @@ def _calibration(table: Table, case: Case) -> tuple[tuple[float, float], ...]:
     return tuple(rows)
 
 
+def _stand_ins(case: Case, machine: Machine) -> list[str]:
+    """The keys for which neither the protocol nor the export has a value."""
+    keys = []
+    if machine.spot_size_mm is None and np.isnan(case.spots.fwhm_mm).any():
+        keys.append(f"spot_size_mm = {STAND_IN_SPOT_SIZE_MM:g}")
+    if machine.snout_position_mm is None and any(b.nozzle_distance_mm is None for b in case.beams):
+        keys.append(f"snout_position_mm = {STAND_IN_SNOUT_POSITION_MM:g}")
+    return keys
+
+
 def read_machine(top: Table, text: ProtocolText, case: Case, notices: list[str]) -> Machine:
     table = top.table("machine", [field.name for field in fields(Machine)])
     distances = table.numbers("source_distances_mm") or []
@@ -52,10 +65,22 @@ def read_machine(top: Table, text: ProtocolText, case: Case, notices: list[str])
         table.complain(
             f"gives one range_shifter_id, but the beams use {len(thicknesses)} shifters."
         )
-    position = table.number("snout_position_mm", open_below=False)
-    return Machine(
-        name, tune, snout, position, shifter, tuple(distances), _calibration(table, case)
+    machine = Machine(
+        name=name,
+        tune_id=tune,
+        snout_id=snout,
+        snout_position_mm=table.number("snout_position_mm", most=_FARTHEST_MM, open_below=False),
+        range_shifter_id=shifter,
+        source_distances_mm=tuple(distances),
+        protons_per_mu=_calibration(table, case),
+        spot_size_mm=table.number("spot_size_mm", most=_WIDEST_SPOT_MM),
     )
+    if keys := _stand_ins(case, machine):
+        notices.append(
+            f"The RT Ion Plans hold stand-ins for what the export does not say: {', '.join(keys)}. "
+            "No dose depends on them. Give your machine's values under [machine]."
+        )
+    return machine
 
 
 def read_delivery(top: Table, case: Case, machine: Machine) -> Delivery:
