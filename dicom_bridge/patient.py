@@ -1,6 +1,6 @@
 """Who and what a set belongs to: DICOM identity, the CT, and a supplied structure set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,9 @@ IDENTITY_KEYWORDS = {
     "referring_physician": "ReferringPhysicianName",
     "frame_uid": "FrameOfReferenceUID",
     "position_reference": "PositionReferenceIndicator",
+    "id_issuer": "IssuerOfPatientID",
+    "birth_time": "PatientBirthTime",
+    "character_set": "SpecificCharacterSet",
 }
 
 
@@ -44,6 +47,10 @@ class Identity:
     referring_physician: str = ""
     frame_uid: str = ""
     position_reference: str = ""
+    # UIDs are derived from the repr, and must stay those of sets that users have stored.
+    id_issuer: str = field(default="", repr=False)
+    birth_time: str = field(default="", repr=False)
+    character_set: str = field(default="", repr=False)
 
     def conflicts(self, other: "Identity") -> list[str]:
         """What shows that the two are not one patient in one frame of reference."""

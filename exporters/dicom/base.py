@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import re
 import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -15,15 +14,11 @@ from pydicom.datadict import dictionary_VR, tag_for_keyword
 from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset, FileMetaDataset
 
-from dicom_bridge.patient import IDENTITY_KEYWORDS, Identity, Reference
+from dicom_bridge.patient import Identity, Reference
 from dicom_bridge.version import VERSION
+from exporters.dicom.identity import add_identity, without_controls
 
-_LONGEST = {"SH": 16, "LO": 64, "PN": 64, "ST": 1024}
-_FORMS = {
-    "DA": r"\d{4}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])",
-    "TM": r"([01]\d|2[0-3])([0-5]\d([0-6]\d(\.\d{1,6})?)?)?",
-    "CS": r"[MFO]",
-}
+_LONGEST = {"SH": 16, "LO": 64, "ST": 1024}
 
 
 def new_uid(*content: str) -> str:
@@ -46,8 +41,8 @@ def decimal(value: float) -> str:
 
 def fit(text: str, representation: str) -> str:
     """Text within its length in bytes, without control characters or the value separator."""
-    text = re.sub(r"[\x00-\x1f\x7f\\]", " ", text)
-    return text.encode(errors="replace")[: _LONGEST[representation]].decode(errors="ignore").strip()
+    encoded = without_controls(text).encode()
+    return encoded[: _LONGEST[representation]].decode(errors="ignore").strip()
 
 
 def item(**attributes: Any) -> Dataset:
@@ -116,35 +111,29 @@ class Study:
         return self.created.strftime("%H%M%S")
 
     def series_description(self, name: str, *details: str) -> str:
-        """The arm comes early, since viewers cut long lines. Details that do not fit are dropped."""
+        """The arm comes early, since viewers cut long lines. Details go if they do not fit."""
         parts = [f"{name} ({self.arm})" if self.arm else name, *details]
         while len(parts) > 1 and len(", ".join(parts).encode()) > _LONGEST["LO"]:
             parts.pop()
         return ", ".join(parts)
 
     def new_object(self, class_uid: str, instance_uid: str, **attributes: Any) -> Dataset:
-        shared = {}
-        for name, keyword in IDENTITY_KEYWORDS.items():
-            value, form = getattr(self.identity, name), _FORMS.get(dictionary_VR(keyword), "(?s).*")
-            shared[keyword] = value if re.fullmatch(form, value) else ""
-        if not shared["StudyDescription"]:
-            del shared["StudyDescription"]
-        return item(
-            SpecificCharacterSet="ISO_IR 192",
+        dataset = item(
             SOPClassUID=class_uid,
             SOPInstanceUID=instance_uid,
             Manufacturer="multi-impt",
             ManufacturerModelName="multi-impt (research, not a medical device)",
             SoftwareVersions=VERSION,
-            **shared,
             **attributes,
         )
+        add_identity(dataset, self.identity)
+        return dataset
 
 
-def save(dataset: Dataset, path: Path) -> Reference:
+def save(dataset: Dataset, path: Path, syntax: uid.UID = uid.ImplicitVRLittleEndian) -> Reference:
     """Implicit VR: an explicit length field holds only 8,191 spots of a layer."""
     dataset.file_meta = FileMetaDataset()
-    dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
+    dataset.file_meta.TransferSyntaxUID = syntax
     encoded = io.BytesIO()  # pydicom would bury a disk error in its own
     dataset.save_as(encoded, enforce_file_format=True)
     path.write_bytes(encoded.getbuffer())

@@ -1,7 +1,7 @@
 """The set's CT: a supplied one copied unchanged, or one written from matRad's `ct`."""
 
 import shutil
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 
 from pydicom import uid
@@ -20,7 +20,7 @@ def write_ct(ct: Ct, study: Study, folder: Path) -> Ct:
     grid = ct.grid
     dx, dy, dz = grid.spacing_mm
     series = new_uid(
-        VERSION, repr(study.identity), study.position, str(grid), digest(ct.hu.tobytes())
+        VERSION, str(astuple(study.identity)), study.position, str(grid), digest(ct.hu.tobytes())
     )
     images = []
     for number, (z, image) in enumerate(zip(grid.z, ct.hu, strict=True), 1):

@@ -16,6 +16,9 @@ from exporters.dicom.base import Study, item, new_uid, referring_to, save
 
 # 16 bits resolve 0.002% of the maximum, and some readers cannot open 32.
 _LEVELS = 65535
+# matRad takes any effective dose for RBE-weighted dose, unless its whole DoseComment is the name
+# of another of its quantities. It has none for EQD2.
+_MATRAD_NAMES = {"BED": "BED", "EQD2": "effect"}
 _RBE_MODELS = {"constant": (), "mcnamara": ("McNamara",), "wedenberg": ("Wedenberg",)}
 
 
@@ -36,9 +39,12 @@ def write_dose(
     comment: str,
     *,
     is_effective: bool,
-    is_biological: bool = False,
+    matrad_name: str = "",
 ) -> Reference:
-    """Each volume is a series of its own, so that a viewer lists it under its description."""
+    """Each volume is a series of its own, so that a viewer lists it under its description.
+
+    Only BED and EQD2 have a `matrad_name`.
+    """
     scaling, pixels = quantise(values)
     dx, dy, dz = grid.spacing_mm
     dataset = study.new_object(
@@ -68,13 +74,14 @@ def write_dose(
         HighBit=15,
         PixelRepresentation=0,
         DoseUnits="GY",
-        DoseType="EFFECTIVE" if is_effective or is_biological else "PHYSICAL",
-        DoseComment=comment,
+        DoseType="EFFECTIVE" if is_effective else "PHYSICAL",
+        DoseComment=matrad_name or comment,
         DoseSummationType="MULTI_PLAN" if len(plans) > 1 else "PLAN",
         DoseGridScaling=scaling,
         ReferencedRTPlanSequence=[referring_to(plan) for plan in plans],
     )
-    if is_biological:
+    if matrad_name:
+        dataset.ImageComments = comment
         meaning = "Composed with radiobiological effects"
         dataset.DerivationCodeSequence = [
             item(CodeValue="121377", CodingSchemeDesignator="DCM", CodeMeaning=meaning)
@@ -111,6 +118,13 @@ def write_course(
     bed_folder.mkdir(exist_ok=True)
     model = *_RBE_MODELS[biology.rbe_model], biology.describe_alpha_beta()
     for number, name, values in ((5, "BED", volumes.bed), (6, "EQD2", volumes.eqd2)):
-        texts = study.series_description(name, *model, course), f"{name}, not dose; {model[-1]}"
-        path = bed_folder / f"RD_{name.lower()}.dcm"
-        write_dose(path, values, *where, number, *texts, is_effective=True, is_biological=True)
+        write_dose(
+            bed_folder / f"RD_{name.lower()}.dcm",
+            values,
+            *where,
+            number,
+            study.series_description(name, *model, course),
+            ", ".join([f"{name} in Gy, not dose", *model, course]),
+            is_effective=True,
+            matrad_name=_MATRAD_NAMES[name],
+        )

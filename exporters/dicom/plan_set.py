@@ -1,6 +1,5 @@
 """The linked DICOM objects of a plan set."""
 
-import shutil
 from datetime import datetime
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from exporters.dicom.ct import write_ct
 from exporters.dicom.dose import write_course, write_dose
 from exporters.dicom.ion_plan import IonPlanWriter
 from exporters.dicom.structures import write_structure_set
+from exporters.dicom.supplied import copy_structure_set
 
 
 def _study(case: Case, arm: str) -> Study:
@@ -32,16 +32,15 @@ def _study(case: Case, arm: str) -> Study:
 
 def _write_anatomy(plan_set: PlanSet, study: Study, folder: Path) -> Reference | None:
     """Returns the structure set that the plans refer to."""
-    case, supplied = plan_set.case, plan_set.case.anatomy.structure_set
+    case = plan_set.case.with_structures(plan_set.protocol.derived)
     ct = write_ct(case.anatomy.ct, study, folder) if case.anatomy.ct else None
     own = [s for s in case.anatomy.structures if isinstance(s, VoxelStructure)]
-    if supplied is None:
+    if (supplied := case.anatomy.structure_set) is None:
         return write_structure_set(own, case.ct_grid, ct, study, folder / "RS.dcm") if own else None
-    shutil.copyfile(supplied.path, folder / "RS.dcm")
-    # A viewer must be able to show every structure that has a goal.
-    if judged := [s for s in own if s.name in plan_set.protocol.structures]:
-        write_structure_set(judged, case.ct_grid, ct, study, folder / "RS_cst.dcm")
-    return supplied.reference
+    # A viewer must be able to show every structure that the protocol names.
+    if named := [s for s in own if s.name in plan_set.protocol.structures]:
+        write_structure_set(named, case.ct_grid, ct, study, folder / "RS_cst.dcm")
+    return copy_structure_set(supplied, ct, study, folder / "RS.dcm")
 
 
 def write_dicom(

@@ -1,5 +1,6 @@
 """An RT Structure Set, written from voxel structures."""
 
+import colorsys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,17 +12,19 @@ from pydicom.tag import Tag
 
 from dicom_bridge.grid import Grid
 from dicom_bridge.patient import Ct, Reference
-from dicom_bridge.structures import Structure, name_key
+from dicom_bridge.structures import Structure, VoxelStructure, name_key
 from exporters.dicom.base import Study, item, new_uid, referring_to, save
 from exporters.outlines import outlines
 
 _STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"
 _TYPES = {"target": "PTV", "organ": "ORGAN", "body": "EXTERNAL", "other": ""}
+_GOLDEN_TURN = 0.381966
 _CONTOUR_DATA = Tag("ContourData")
 
 
 def _contours(structure: Structure, grid: Grid, ct: Ct | None) -> list[Dataset]:
     """Outlines on the structure's own pixels, at the z of the CT's slices."""
+    grid = structure.grid if isinstance(structure, VoxelStructure) else grid
     sampled = Grid(grid.x, grid.y, ct.grid.z if ct else grid.z, grid.spacing_mm)
     contours = []
     for k, mask in enumerate(structure.mask(sampled)):
@@ -47,7 +50,18 @@ def _interpreted_type(structure: Structure) -> str:
     return next(named, "PTV") if structure.role == "target" else _TYPES[structure.role]
 
 
-def _frame(study: Study, ct: Ct | None) -> Dataset:
+def _colours(structures: Sequence[Structure]) -> list[list[int]]:
+    """The input's colours, unless they are all alike. Ours step round the hues from red."""
+    given = [structure.colour for structure in structures]
+    if len(given) > 1 and len(set(given)) == 1:
+        given = [None] * len(given)
+    hues = (colorsys.hsv_to_rgb(k * _GOLDEN_TURN % 1, 0.8, 1) for k in range(len(given)))
+    return [
+        list(own or (round(255 * v) for v in hue)) for own, hue in zip(given, hues, strict=True)
+    ]
+
+
+def referenced_frame(study: Study, ct: Ct | None) -> Dataset:
     frame = item(FrameOfReferenceUID=study.identity.frame_uid)
     if ct:
         images = [referring_to(image) for image in ct.images]
@@ -62,10 +76,8 @@ def write_structure_set(
 ) -> Reference:
     numbered = list(enumerate(structures, 1))
     drawings = []
-    for number, structure in numbered:
-        drawing = item(
-            ReferencedROINumber=number, ROIDisplayColor=list(structure.colour or (255, 255, 0))
-        )
+    for (number, structure), colour in zip(numbered, _colours(structures), strict=True):
+        drawing = item(ReferencedROINumber=number, ROIDisplayColor=colour)
         if contours := _contours(structure, grid, ct):
             drawing.ContourSequence = contours
         drawings.append(drawing)
@@ -81,7 +93,7 @@ def write_structure_set(
         StructureSetLabel="matRad cst",
         StructureSetDate=study.date,
         StructureSetTime=study.time,
-        ReferencedFrameOfReferenceSequence=[_frame(study, ct)],
+        ReferencedFrameOfReferenceSequence=[referenced_frame(study, ct)],
         StructureSetROISequence=[
             item(
                 ROINumber=number,

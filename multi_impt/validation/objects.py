@@ -1,5 +1,6 @@
 """Checks on the files and DICOM objects: presence, references, fractions and spots."""
 
+import re
 import shutil
 import subprocess
 from collections import Counter
@@ -7,10 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from pydicom.datadict import keyword_for_tag
 
 from dicom_bridge.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.errors import InputError
 from dicom_bridge.parallel import thread_map
+from dicom_bridge.patient import IDENTITY_KEYWORDS
+from exporters.dicom.supplied import referenced_images
 from importers.exported_set import member
 from multi_impt.validation.stored_set import StoredSet
 
@@ -51,6 +55,21 @@ def references_resolve(stored: StoredSet) -> Iterator[str]:
         is_course = dose.is_biological or dose.summation == "MULTI_PLAN"
         if not set(dose.plans) <= plans or (is_course and set(dose.plans) != plans):
             yield f"{dose.file.path.name} does not refer to the set's plans."
+
+
+def absent_images(stored: StoredSet) -> Iterator[str]:
+    """No fault of the set: a structure set may have been supplied without the CT that it names."""
+    images = {
+        f.reference.instance_uid for series in stored.dicom.ct_series.values() for f in series
+    }
+    for file in stored.dicom.structure_sets:
+        with file.reading() as dataset:
+            absent = referenced_images(dataset) - images
+        if absent:
+            yield (
+                f"{file.path.name} refers to CT images that are not in the set ({len(absent)}). "
+                "A viewer may need them to show its contours."
+            )
 
 
 def fractions_agree(stored: StoredSet) -> Iterator[str]:
@@ -94,6 +113,15 @@ def spots_are_deliverable(stored: StoredSet) -> Iterator[str]:
             yield f"{plan.name}: {large} spots are above the maximum."
 
 
+def _is_not_ours(error: str) -> bool:
+    """The patient's names are repeated whole, and dciodvfy counts their bytes, not characters.
+    Its closing line on invalid values only repeats those before it."""
+    found = re.search(r"\(0x(\w{4}),0x(\w{4})\).* Length invalid for this VR", error)
+    if found:
+        return keyword_for_tag(int(found[1] + found[2], 16)) in IDENTITY_KEYWORDS.values()
+    return "contains invalid data values" in error
+
+
 def dciodvfy_finds_no_error(stored: StoredSet) -> Iterator[str]:
     """On what multi-impt wrote: a supplied CT or structure set is not ours to mend."""
     dicom, program = stored.dicom, shutil.which("dciodvfy") or "dciodvfy"
@@ -109,9 +137,8 @@ def dciodvfy_finds_no_error(stored: StoredSet) -> Iterator[str]:
             [program, path.resolve()], capture_output=True, text=True, errors="replace"
         )
         lines = [line for line in run.stderr.splitlines() if line.startswith("Error")]
-        return [
-            f"{path.name}: {line}" for line in lines or ["dciodvfy failed"] * bool(run.returncode)
-        ]
+        lines = lines or ["dciodvfy failed"] * bool(run.returncode)
+        return [f"{path.name}: {line}" for line in lines if not _is_not_ours(line)]
 
     for found in thread_map(errors, ours):
         yield from found
