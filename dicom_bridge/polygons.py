@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dicom_bridge.arrays import Floats, Mask
 
 # Two contours are the same one if their boxes and their mean outlines lie this close.
 REPEAT_TOLERANCE_MM = 0.25
+_OUTLINE_STEP_MM = 0.2
+_MOST_OUTLINE_POINTS = 20_000
 
 
 def area(polygon: Floats) -> float:
@@ -66,3 +69,15 @@ def fill_slice(polygons: Sequence[Floats], x: Floats, y: Floats, xor: bool = Fal
             mask[fill(polygon, x, y)] = is_solid
             drawn.append((polygon, is_solid))
     return mask
+
+
+def outline_distance(polygons: Sequence[Floats], points: Floats) -> Floats:
+    """How far each x, y row is from the nearest outline, to about 0.1 mm."""
+    outlines = []
+    for polygon in polygons:
+        closed = np.r_[polygon, polygon[:1]]
+        along = np.r_[0, np.linalg.norm(np.diff(closed, axis=0), axis=1).cumsum()]
+        count = min(int(along[-1] / _OUTLINE_STEP_MM) + 2, _MOST_OUTLINE_POINTS)
+        at = np.linspace(0, along[-1], count)
+        outlines.append(np.column_stack([np.interp(at, along, axis) for axis in closed.T]))
+    return KDTree(np.concatenate(outlines)).query(points)[0]

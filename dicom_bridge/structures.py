@@ -3,13 +3,14 @@
 import unicodedata
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.grid import Grid, resample_nearest
-from dicom_bridge.polygons import fill_slice
+from dicom_bridge.polygons import fill_slice, outline_distance
 
 Role = Literal["target", "organ", "body", "other"]
 
@@ -72,6 +73,22 @@ class ContourPlane:
     high: float
     polygons: tuple[Floats, ...]
     xor: bool = False
+    blends_into_next: bool = False  # the slices up to the next plane were skipped in drawing
+
+    def fill(self, grid: Grid) -> Mask:
+        return fill_slice(self.polygons, grid.x, grid.y, self.xor)
+
+
+def _blend(lower: ContourPlane, upper: ContourPlane, grid: Grid, z: Floats) -> Mask:
+    """The slices at `z` between two planes: the signed distance to the outline is interpolated."""
+    below, above = lower.fill(grid), upper.fill(grid)
+    j, i = np.nonzero(below != above)
+    points = np.c_[grid.x[i], grid.y[j]]
+    from_lower, from_upper = (outline_distance(own.polygons, points) for own in (lower, upper))
+    share = ((z - lower.z) / (upper.z - lower.z))[:, None]
+    slices = np.repeat(below[None], len(z), axis=0)
+    slices[:, j, i] ^= share * from_upper > (1 - share) * from_lower
+    return slices
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,6 +123,12 @@ class ContourStructure(Structure):
             away = np.abs(z - plane.z)
             slices = (z >= plane.low) & (z < plane.high) & (away < distance)
             if slices.any():
-                mask[slices] = fill_slice(plane.polygons, grid.x, grid.y, plane.xor)
+                mask[slices] = plane.fill(grid)
                 distance[slices] = away[slices]
+        for lower, upper in pairwise(self.planes):
+            if (
+                lower.blends_into_next
+                and (slices := (z > lower.z + 0.01) & (z < upper.z - 0.01)).any()
+            ):
+                mask[slices] = _blend(lower, upper, grid, z[slices])
         return mask
