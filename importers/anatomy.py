@@ -1,7 +1,7 @@
 """Choosing the CT and the structures, and checking that they are the export's patient."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from dicom_bridge.geometry import PATIENT_POSITIONS
 from dicom_bridge.grid import Grid, resample_linear
 from dicom_bridge.patient import Ct, Identity, StructureSet
 from dicom_bridge.structures import Structure, name_key
-from importers.dicom.ct import describe_series, read_ct
+from importers.dicom.ct import describe_series, is_reformat, read_ct
 from importers.dicom.file import DicomFile, DicomFiles
 from importers.dicom.structures import describe_structure_set, read_structure_set
 
@@ -133,13 +133,20 @@ def _check_contours_agree(found: StructureSet, own: tuple[Structure, ...], ct: C
 
 
 def join_identities(sources: list[tuple[str, Identity]]) -> Identity:
+    """The first source's, with what that leaves empty taken from others of the same study."""
     for number, (name, identity) in enumerate(sources):
         for other_name, other in sources[:number]:
             if differences := identity.conflicts(other):
                 raise InputError(
                     f"{name} does not belong with {other_name}: {'; '.join(differences)}."
                 )
-    return sources[0][1] if sources else Identity()
+    joined = Identity()
+    for _, identity in sources:
+        stated = asdict(identity)
+        if joined.study_uid not in ("", identity.study_uid):
+            stated = {"frame_uid": identity.frame_uid}
+        joined = replace(joined, **{k: v for k, v in stated.items() if not getattr(joined, k)})
+    return joined
 
 
 def _position(cts: list[Ct], notices: list[str]) -> str:
@@ -168,8 +175,11 @@ def read_anatomy(
     needs_position: bool = True,
 ) -> Anatomy:
     """Join the DICOM CT and structure set with the export's CT grid, `ct` and `cst`."""
+    candidates = list(dicom.ct_series.values())
+    if choice.ct_series is None:
+        candidates = [files for files in candidates if not is_reformat(files)] or candidates
     series = _choose(
-        list(dicom.ct_series.values()),
+        candidates,
         choice.ct_series,
         *("CT series", "--ct-series", ("SeriesInstanceUID", "SeriesDescription"), describe_series),
     )
@@ -181,7 +191,7 @@ def read_anatomy(
     )
     ct = read_ct(series, notices) if series else None
     slices, fallback = ct.grid.z if ct else None, planned.z if planned else None
-    supplied = read_structure_set(chosen[0], slices, fallback) if chosen else None
+    supplied = read_structure_set(chosen[0], slices, fallback, notices) if chosen else None
 
     sources = [(ct.source, ct.identity)] if ct else []
     sources += [(str(supplied.path), supplied.identity)] if supplied else []

@@ -11,6 +11,10 @@ from importers.mat.file import SAVE_COMMAND, is_mat, octave_format
 PathLike = str | os.PathLike[str]
 Paths = Iterable[PathLike] | PathLike
 
+_ARCHIVES = {b"PK\3\4": "zip", b"\x1f\x8b": "gzip", b"7z\xbc\xaf": "7z", b"Rar!": "rar"}
+# Office documents and NIfTI volumes start like archives too.
+_ARCHIVE_ENDINGS = (".zip", ".7z", ".rar", ".tar", ".tgz", ".tar.gz", ".dcm.gz", ".mat.gz")
+
 
 def as_paths(given: Paths) -> list[Path]:
     return [Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given))
@@ -20,6 +24,8 @@ def as_paths(given: Paths) -> list[Path]:
 class InputFiles:
     mat: list[Path] = field(default_factory=list)
     dicom: list[Path] = field(default_factory=list)
+    # What lies in the folders and may hold more, with what it is
+    unopened: dict[Path, str] = field(default_factory=dict)
 
 
 def _is_dicom(opening: bytes) -> bool:
@@ -28,36 +34,50 @@ def _is_dicom(opening: bytes) -> bool:
     return opening[128:132] == b"DICM" or bare
 
 
+def _archive(opening: bytes) -> str | None:
+    kinds = (kind for start, kind in _ARCHIVES.items() if opening.startswith(start))
+    return next(kinds, "tar" if opening[257:262] == b"ustar" else None)
+
+
 def _is_plan_set(folder: Path) -> bool:
     return all((folder / name).exists() for name in ("summary.json", "dicom", "nifti"))
 
 
-def _walk(folder: Path) -> Iterator[Path]:
+def _walk(folder: Path, found: InputFiles) -> Iterator[Path]:
     """Files in name order. Hidden ones, and our own output inside an input folder, are passed."""
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
             continue
         if path.is_file():
             yield path
-        elif path.is_dir() and not _is_plan_set(path):
+        elif path.is_dir() and _is_plan_set(path):
+            found.unopened[path] = "a set that multi-impt wrote. To use it, name it as an input"
+        elif path.is_dir():
             loops = path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
-            yield from () if loops else _walk(path)
+            yield from () if loops else _walk(path, found)
 
 
 def _sort_file(path: Path, named: bool, found: InputFiles) -> None:
     with path.open("rb") as file:
-        opening = file.read(132)
-    # In a folder, other things are expected; but a .mat that cannot be read would be a lost beam.
-    expected = named or path.suffix.lower() == ".mat"
+        opening = file.read(262)
+    # In a folder, other things are expected; but a .mat or .dcm that cannot be read would be a
+    # lost beam or dose.
+    expected = named or path.suffix.lower() in (".mat", ".dcm")
+    is_archive_by_name = path.name.lower().endswith(_ARCHIVE_ENDINGS)
     if is_mat(opening):
         found.mat.append(path)
     elif _is_dicom(opening):
         found.dicom.append(path)
-    elif expected and (kind := octave_format(opening)):
+    elif expected and not is_archive_by_name and (kind := octave_format(opening)):
         raise InputError(
             f"{path}: this looks like Octave's own {kind} format, not a MAT file. "
             f"In Octave, load it and use {SAVE_COMMAND}."
         )
+    elif kind := _archive(opening):
+        if expected:
+            raise InputError(f"{path}: the file is a {kind} archive. Unpack it first.")
+        if not path.suffix or is_archive_by_name:
+            found.unopened[path] = f"a {kind} archive. To use what it holds, unpack it"
     elif expected:
         what = "is neither a MAT nor a DICOM file" if opening else "is empty"
         raise InputError(f"{path}: the file {what}.")
@@ -70,12 +90,15 @@ def discover(inputs: Paths) -> InputFiles:
         for given in paths:
             if not given.exists():
                 raise InputError(f"{given}: no such file or folder.")
-            for path in _walk(given) if given.is_dir() else [given]:
+            for path in _walk(given, found) if given.is_dir() else [given]:
                 if path.resolve() not in seen:
                     seen.add(path.resolve())
                     _sort_file(path, path == given, found)
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be read ({error.strerror}).") from error
+    for given in paths:
+        found.unopened = {p: v for p, v in found.unopened.items() if not p.samefile(given)}
     if not found.mat and not found.dicom:
-        raise InputError(f"{', '.join(map(str, paths))}: no MAT or DICOM file found.")
+        hints = "".join(f" {path} is {what}." for path, what in found.unopened.items())
+        raise InputError(f"{', '.join(map(str, paths))}: no MAT or DICOM file found.{hints}")
     return found

@@ -1,20 +1,25 @@
-"""Adding up the doses of several plans as BED."""
+"""Adding up the doses of several plans as BED: in volumes, and at each structure's points."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from dicom_bridge.arrays import Floats
 from dicom_bridge.biology import Biology, cumulative_bed
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.case import Anatomy
-from dicom_bridge.errors import InputError
+from dicom_bridge.errors import InputError, quoted
 from dicom_bridge.grid import Grid, resample_linear
+from dicom_bridge.planset import StructureFigures
+from dicom_bridge.sampling import Field, JudgeOn, Sampling
+from dicom_bridge.structures import ContourStructure, Structure
 from dicom_bridge.volumes import CourseVolumes
 from importers.dicom.course import Part
 
 
-def _common_grid(grids: Sequence[Grid], notices: list[str]) -> Grid:
-    """The finest grid, extended until it holds the others."""
+def common_grid(parts: Sequence[Part], notices: list[str]) -> Grid:
+    """The finest dose grid, extended until it holds the others."""
+    grids = [grid for part in parts for grid, _ in part.fraction_volumes]
     finest = min(grids, key=lambda grid: grid.voxel_cc).evened()
     if all(grid.matches(finest) for grid in grids):
         return finest
@@ -37,31 +42,69 @@ def _common_grid(grids: Sequence[Grid], notices: list[str]) -> Grid:
     return Grid(x, y, z, finest.spacing_mm)
 
 
-def accumulate(
-    parts: Sequence[Part], anatomy: Anatomy, biology: Biology, grid_name: str, notices: list[str]
-) -> CourseVolumes:
-    read = {dose: dose.volume() for part in parts for dose in part.doses}
-    if grid_name == "ct" and anatomy.ct:
-        grid = anatomy.ct.grid.evened()
-    elif grid_name == "dose":
-        grid = _common_grid([own for own, _, _ in read.values()], notices)
-    else:
-        raise InputError('The grid is "dose", or "ct" if the input has a CT.')
-    doses = []
-    for part in parts:
-        total = np.zeros(grid.shape, np.float32)
-        for dose in part.doses:
-            own, values, _ = read.pop(dose)
-            rbe = biology.rbe if dose.dose_type == "PHYSICAL" else 1.0
-            total += resample_linear(values, own, grid) * (rbe * part.to_one_fraction)
-        doses.append(total)
-    masks = {name: anatomy.find(name)[0].mask(grid) for name in biology.structure_alpha_beta}
-    alpha_beta = biology.alpha_beta_map(masks, grid.shape) if masks else biology.alpha_beta
-    counts = [part.fractions for part in parts]
-    return CourseVolumes(
-        grid,
-        doses,
-        counts,
-        alpha_beta,
-        cumulative_bed(doses, counts, biology.quadratic(alpha_beta)),
-    )
+def _fraction_dose(part: Part, grid: Grid, rbe: float) -> Floats:
+    total = np.zeros(grid.shape, np.float32)
+    for dose, (own, values) in zip(part.doses, part.fraction_volumes, strict=True):
+        total += resample_linear(values, own, grid) * (rbe if dose.dose_type == "PHYSICAL" else 1)
+    return total
+
+
+class Accumulation:
+    """BED is not linear in dose, so each plan's fraction dose is interpolated first."""
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        grid: Grid,
+        anatomy: Anatomy,
+        biology: Biology,
+        judge_on: JudgeOn,
+        notices: list[str],
+    ) -> None:
+        self._anatomy, self._biology = anatomy, biology
+        self._sampling = Sampling(grid, anatomy.ct.grid if anatomy.ct else grid, judge_on)
+        self._fields = [Field(grid, _fraction_dose(part, grid, biology.rbe)) for part in parts]
+        self._counts = [part.fractions for part in parts]
+        self.measured = [s for s in anatomy.structures if len(self._sampling.points(s))]
+        notices += self._shortfalls()
+
+    def _reaches_beyond(self, structure: Structure) -> bool:
+        """The sample points end with the CT, or without one with the dose; contours may go on."""
+        if isinstance(structure, ContourStructure):
+            inside = structure.share_inside(self._sampling.dose_grid)
+            if inside is not None and inside < 1:
+                return True
+        return self._sampling.share_beyond(structure) > 0
+
+    def _shortfalls(self) -> list[str]:
+        found = [
+            f'"{structure.name}" reaches beyond the dose grid: its figures are for the part inside.'
+            for structure in self.measured
+            if self._reaches_beyond(structure)
+        ]
+        lacking = [s for s in self._anatomy.structures if s not in self.measured]
+        if beyond := [s.name for s in lacking if self._reaches_beyond(s)]:
+            found.append(f"Outside the dose grid, and so without figures: {quoted(beyond)}.")
+        if empty := [s.name for s in lacking if not self._reaches_beyond(s)]:
+            found.append(f"Enclosing no volume, and so without figures: {quoted(empty)}.")
+        return found
+
+    def figures(self, structure: Structure) -> StructureFigures:
+        """BED is with the structure's own alpha/beta, also where it overlaps another."""
+        points, biology = self._sampling.points(structure), self._biology
+        mm = points.mm
+        doses = [field.at(mm) for field in self._fields]
+        quadratic = biology.quadratic(biology.alpha_beta_of(structure.name))
+        course, bed = (cumulative_bed(doses, self._counts, q) for q in (0.0, quadratic))
+        return StructureFigures.of(structure.name, points.grid.voxel_cc, course, bed)
+
+    def volumes(self, grid_name: str) -> CourseVolumes:
+        anatomy, biology, sampling = self._anatomy, self._biology, self._sampling
+        if grid_name != "dose" and not (grid_name == "ct" and anatomy.ct):
+            raise InputError('The grid is "dose", or "ct" if the input has a CT.')
+        grid = sampling.dose_grid if grid_name == "dose" else sampling.ct_grid
+        doses = [sampling.volume(field, grid) for field in self._fields]
+        masks = {name: anatomy.find(name)[0].mask(grid) for name in biology.structure_alpha_beta}
+        alpha_beta = biology.alpha_beta_map(masks, grid.shape) if masks else biology.alpha_beta
+        bed = cumulative_bed(doses, self._counts, biology.quadratic(alpha_beta))
+        return CourseVolumes(grid, doses, self._counts, alpha_beta, bed)

@@ -1,15 +1,17 @@
+import json
+import shutil
+import warnings
+from dataclasses import astuple
+
 import numpy as np
 import pydicom
 import pytest
 
 import multi_impt
+from importers.dicom.file import open_dicom
 from tests.support import dicom, exports
-from tests.support.dicom import write_dose, write_plan
-from tests.support.outside import conformance_errors, plastimatch_dose
-
-
-def flat(gray):
-    return lambda x, y, z: gray
+from tests.support.dicom import flat, write_dose, write_plan
+from tests.support.outside import ROOT, conformance_errors, plastimatch_dose
 
 
 @pytest.fixture
@@ -172,3 +174,123 @@ def test_a_structure_beyond_the_dose_grid_is_pointed_out(folder, bed):
     assert [notice[:6] for notice in bed().notices if "beyond the dose grid" in notice] == [
         '"Long"'
     ]
+
+
+def test_a_set_of_format_1_gives_its_own_bed(tmp_path):
+    old = shutil.copytree(ROOT / "tests" / "released" / "format-1" / "out", tmp_path / "old")
+    result = multi_impt.bed(old, tmp_path / "out", old / "protocol.toml")
+    assert np.allclose(result.bed, dicom.dose_values(old / "dicom" / "RD_bed.dcm"), atol=5e-3)
+    stored = json.loads((old / "summary.json").read_text())["metrics"]["structures"]
+    assert [astuple(own)[1:] for own in result.structures] == [
+        pytest.approx(tuple(own.values())[1:], rel=1e-3) for own in stored
+    ]
+
+
+@pytest.mark.parametrize("judge_on", ["dose_grid"])
+def test_our_own_set_gives_its_own_figures(phantom, planned, tmp_path, judge_on):
+    protocol = exports.protocol(tmp_path, f'judge_on = "{judge_on}"')
+    plan_set = multi_impt.convert([phantom, planned[1] / "result.mat"], tmp_path / "set", protocol)
+    result = multi_impt.bed(tmp_path / "set", tmp_path / "out", tmp_path / "set" / "protocol.toml")
+    assert [astuple(own)[1:] for own in result.structures] == [
+        pytest.approx(astuple(own)[1:], rel=1e-3) for own in plan_set.structures
+    ]
+
+
+def test_figures_are_taken_at_the_cts_voxels_from_each_fractions_dose(folder, bed, tmp_path):
+    def dose(x, y, z):
+        return 40 - (x**2 + y**2) / 10 + z
+
+    write_dose(folder / "dose", dose, [write_plan(folder / "plan", 10)])
+    axis = np.arange(-11.0, 12, 2)
+    dicom.write_ct(folder / "ct", np.zeros((12, 12, 12)), axis, axis, axis)
+    dicom.write_structures(folder / "rs", {"Box": [(z, dicom.square(4)) for z in axis[4:8]]})
+    inside = dose(*np.meshgrid(*[axis[4:8]] * 3))
+    expected = inside * (1 + inside / 10 / 3)
+    result = bed(structure_alpha_beta={"Box": 3}, grid="ct")
+    (box,) = result.structures
+    assert (box.volume_cc, box.mean_bed, box.max_bed) == pytest.approx(
+        (0.512, expected.mean(), expected.max()), rel=1e-4
+    )
+    assert result.bed[4:8, 4:8, 4:8].mean() == pytest.approx(box.mean_bed, rel=1e-5)
+    for line in ('judge_on = "dose_grid"', "format_version = 1"):
+        (box,) = bed(protocol=exports.protocol(tmp_path, line)).structures
+        assert box.max_dose == pytest.approx(dose(2, 2, 2), rel=1e-4)
+
+
+@pytest.mark.parametrize(("half", "planes"), [(0.8, 3), (0.3, 2), (1.5, 1)])
+def test_a_structure_between_the_voxel_centres_is_measured(folder, bed, half, planes):
+    write_dose(folder / "dose", flat(60), [write_plan(folder / "plan", 30)], step=2.5)
+    slices = np.arange(-5, 5.1, 2.5)
+    lens = [(z, dicom.square(half, x=1.25, y=3.75)) for z in slices[:planes]]
+    dicom.write_structures(
+        folder / "rs", {"CTV": [(z, dicom.square(6)) for z in slices], "Lens": lens}
+    )
+    lens = bed().structures[1]
+    assert lens.mean_bed == pytest.approx(120)
+    assert lens.volume_cc == pytest.approx(4 * half**2 * 2.5 * planes / 1000, rel=0.25)
+
+
+def test_structures_without_figures_are_named(folder, bed):
+    write_dose(folder / "dose", flat(20), [write_plan(folder / "plan", 10)])
+    far = [(z, dicom.square(3, x=80)) for z in (-2, 2)]
+    dicom.write_structures(folder / "rs", {"Far": far, "Undrawn": []})
+    assert bed().notices[-2:] == (
+        'Outside the dose grid, and so without figures: "Far".',
+        'Enclosing no volume, and so without figures: "Undrawn".',
+    )
+
+
+def test_a_protocols_derived_structures_are_measured(folder, bed, tmp_path):
+    write_dose(folder / "dose", flat(20), [write_plan(folder / "plan", 10)], step=1.0)
+    boxes = {
+        name: [(z, dicom.square(half)) for z in range(-4, 5)]
+        for name, half in (("A", 4.5), ("B", 1.5))
+    }
+    dicom.write_structures(folder / "rs", boxes)
+    text = '[[structure]]\nname = "Rim"\nunion = ["A"]\nsubtract = ["B"]'
+    rim = bed(
+        protocol=exports.protocol(tmp_path, text), structure_alpha_beta={"Rim": 10}
+    ).structures[2]
+    assert (rim.structure, rim.volume_cc, rim.mean_bed) == (
+        "Rim",
+        pytest.approx(0.648),
+        pytest.approx(24),
+    )
+    assert (tmp_path / "out" / "nifti" / "masks" / "03_Rim.nii.gz").exists()
+
+
+def test_a_variable_rbe_is_refused(folder, refused, tmp_path):
+    write_dose(folder / "dose", flat(20), [write_plan(folder / "plan", 10)])
+    protocol = exports.protocol(tmp_path, '[biology]\nrbe_model = "mcnamara"')
+    assert "needs the LET" in refused("bed", folder, "-p", protocol)
+
+
+def test_bed_can_go_to_a_folder_of_its_own(folder, bed, tmp_path):
+    write_dose(folder / "dose", flat(20), [write_plan(folder / "plan", 10)])
+    bed(separate_bed=True)
+    found = {str(p.relative_to(tmp_path / "out")) for p in (tmp_path / "out").glob("*/RD_*")}
+    assert found == {"dicom/RD_course.dcm", "dicom_bed/RD_bed.dcm", "dicom_bed/RD_eqd2.dcm"}
+
+
+@pytest.mark.parametrize("is_declared", [True, False])
+def test_the_patients_identity_is_read_whole(folder, is_declared):
+    name = (
+        "\u00c5ngstr\u00f6m-M\u00fcller" * 3 + "^J\u00f8rn=" + "\u5c71\u7530" * 20 + "^\u592a\u90ce"
+    )
+    charset = {"SpecificCharacterSet": "ISO_IR 192"} if is_declared else {}
+    with warnings.catch_warnings(action="ignore"):
+        write_dose(folder / "dose", flat(20), [], PatientName=name.encode(), **charset)
+    assert open_dicom(folder / "dose").identity.patient_name == name
+
+
+def test_what_a_dose_leaves_out_of_the_identity_comes_from_the_ct(folder, bed, tmp_path):
+    write_dose(folder / "dose", flat(20), [write_plan(folder / "plan", 10)], FrameOfReferenceUID="")
+    axis = np.arange(3.0)
+    issuer = {"SpecificCharacterSet": "ISO_IR 100", "IssuerOfPatientID": "H\u00f4pital Nord"}
+    dicom.write_ct(folder / "ct", np.zeros((3, 3, 3)), axis, axis, axis, **issuer)
+    bed()
+    written = pydicom.dcmread(tmp_path / "out" / "dicom" / "RD_bed.dcm")
+    assert (written.FrameOfReferenceUID, written.IssuerOfPatientID) == (
+        dicom.FRAME,
+        "H\u00f4pital Nord",
+    )

@@ -83,6 +83,103 @@ def test_without_a_ct_a_gap_in_a_structure_stays_empty(voxels_per_slice):
     assert voxels_per_slice(contours, with_ct=False) == [9, 0, 0, 9]
 
 
+PLANES = np.arange(-20, 20.1, 2.5)
+BODY = [(z, square(46)) for z in np.arange(-45, 45.1, 2.5)]
+
+
+@pytest.fixture
+def read(tmp_path):
+    """The first structure, and the notices."""
+
+    def first(structures, ct_slices=None):
+        if ct_slices is not None:
+            axis = np.array([-50.0, 50])
+            dicom.write_ct(tmp_path, np.zeros((len(ct_slices), 2, 2)), axis, axis, ct_slices)
+        dicom.write_structures(tmp_path / "rs.dcm", structures)
+        inputs = Inputs.read(tmp_path)
+        return inputs.anatomy(Choice()).structures[0], inputs.export.notices
+
+    return first
+
+
+def stretches(structure):
+    """Where the line x = y = 0 enters and leaves it."""
+    z = np.arange(-60, 60, 0.05) + 0.025
+    inside = structure.mask(Grid(np.zeros(1), np.zeros(1), z)).ravel()
+    return pytest.approx((z[np.flatnonzero(np.diff(inside))] + 0.025).tolist(), abs=0.051)
+
+
+def column(planes):
+    return [(z, square(21.25)) for z in planes]
+
+
+@pytest.mark.parametrize(
+    "others",
+    [PLANES + 0.1, PLANES + 0.8, PLANES + 1.25, PLANES - 2, [0.7], np.arange(-20, 20, 0.5)],
+)
+def test_another_structures_planes_do_not_thin_a_structure(read, others):
+    ctv, _ = read({"CTV": column(PLANES), "Marker": [(z, square(6, x=35)) for z in others]})
+    assert stretches(ctv) == [-21.25, 21.25]
+
+
+@pytest.mark.parametrize("with_ct", [False, True])
+@pytest.mark.parametrize(
+    "drawn",
+    [
+        *(range(0, 17, step) for step in (2, 3, 4, 5, 8)),
+        (0, 2, 5, 7, 10, 12, 16),
+        (0, 1, 2, 4, 6, 8, 9, 10),
+        (0, 1, 3, 4, 6, 7, 9, 10),
+        (3, 5),
+    ],
+    ids=str,
+)
+def test_a_structure_drawn_on_some_slices_is_solid(read, drawn, with_ct):
+    planes = PLANES[list(drawn)]
+    ctv, notices = read({"CTV": column(planes), "Body": BODY}, PLANES if with_ct else None)
+    assert stretches(ctv) == [planes[0] - 1.25, planes[-1] + 1.25]
+    assert not any("gap" in notice for notice in notices)
+
+
+@pytest.mark.parametrize("beside", ["nothing", "body", "ct"])
+@pytest.mark.parametrize(
+    ("lower", "upper"), [((0, 1, 2), (4, 5, 6)), ((0, 1), (5, 6)), ((0, 1, 2), (12,))]
+)
+def test_a_gap_between_two_parts_stays_a_gap(read, lower, upper, beside):
+    structures = {"CTV": column(PLANES[[*lower, *upper]])}
+    ctv, notices = read(
+        structures | ({"Body": BODY} if beside == "body" else {}),
+        PLANES if beside == "ct" else None,
+    )
+    ends = PLANES[[lower[0], lower[-1], upper[0], upper[-1]]] + [-1.25, 1.25, -1.25, 1.25]
+    assert stretches(ctv) == ends.tolist()
+    assert any("narrow gaps" in notice for notice in notices) == (upper[0] - lower[-1] <= 4)
+
+
+def test_two_parts_on_alternate_slices_are_each_solid(read):
+    ctv, _ = read({"CTV": column(PLANES[[0, 2, 4, 10, 12, 14]]), "Body": BODY})
+    assert stretches(ctv) == [-21.25, -8.75, 3.75, 16.25]
+
+
+def test_markers_that_lie_apart_are_not_joined(read):
+    seeds, _ = read({"Seeds": [(0, square(2)), (5, square(2, x=9)), (10, square(2))], "Body": BODY})
+    assert stretches(seeds) == [-1.25, 1.25, 8.75, 11.25]
+
+
+def test_a_structure_from_a_thicker_series_keeps_its_own_thickness(read):
+    ctv, _ = read({"CTV": column([-9.3, -3.3, 2.7, 8.7])}, PLANES)
+    assert stretches(ctv) == [-12.3, 11.7]
+
+
+def test_skipped_slices_of_a_cone_are_interpolated(read):
+    turns = np.linspace(0, 2 * np.pi, 90, endpoint=False)
+    circle = np.c_[np.cos(turns), np.sin(turns)]
+    cone, _ = read({"Cone": [(z, circle * (22 - z)) for z in PLANES[::4]], "Body": BODY})
+    axis = np.arange(-45, 45, 0.5)
+    areas = cone.mask(Grid(axis, axis, PLANES)).sum(axis=(1, 2)) * 0.25
+    assert np.sqrt(areas / np.pi) == pytest.approx(22 - PLANES, abs=0.15)
+
+
 @given(st.integers(0, 2**32 - 1))
 def test_filling_equals_matplotlibs(seed):
     random = np.random.default_rng(seed)

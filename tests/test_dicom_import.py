@@ -117,6 +117,9 @@ def test_odd_structure_names_stay_names(tmp_path, content):
     [
         ({"ImageOrientationPatient": [1, 0, 0, 0, 0.9848, -0.1736]}, "tilted by 10.0 degrees"),
         ({"ImageOrientationPatient": [0.8, 0.6, 0, -0.6, 0.8, 0]}, "rotated in plane"),
+        ({"ImageOrientationPatient": [1, 0, 0, 0, 0, -1]}, "slices are coronal"),
+        ({"ImageOrientationPatient": [0, 1, 0, 0, 0, -1]}, "slices are sagittal"),
+        ({"RescaleIntercept": None}, "no RescaleIntercept"),
         ({"PatientPosition": "FFDR"}, "FFDR"),
         ({"Rows": 60000, "Columns": 60000}, "above the limit"),
         ({"PixelSpacing": [5, 5]}, "spans"),
@@ -127,6 +130,12 @@ def test_a_ct_that_does_not_fit_is_refused(tmp_path, content, export, refused, a
     assert words in refused(
         "convert", export, dicom.write_ct_of(tmp_path / "ct", content, **attributes)
     )
+
+
+def test_a_coronal_reformat_beside_the_axial_series_is_passed_over(tmp_path, content):
+    dicom.write_ct_of(tmp_path / "a", content, ImageOrientationPatient=[1, 0, 0, 0, 0, -1])
+    dicom.write_ct_of(tmp_path / "b", content)
+    assert Inputs.read(tmp_path).anatomy(Choice()).ct.files[0].parent.name == "b"
 
 
 def test_a_sheared_stack_and_a_truncated_slice_are_refused(tmp_path, content, export, refused):

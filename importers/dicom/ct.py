@@ -1,11 +1,14 @@
 """A DICOM CT series."""
 
 import numpy as np
+from pydicom.dataset import Dataset
 
+from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.errors import InputError
 from dicom_bridge.patient import Ct
-from importers.dicom.file import DicomFile, axial_directions, decimals, pixels, to_patient_axes
+from importers.dicom.file import DicomFile, decimals
+from importers.dicom.image import axial_directions, pixels, plane_name, to_patient_axes
 
 _SAME_PLACE_MM = 0.05
 
@@ -16,6 +19,23 @@ def describe_series(files: list[DicomFile]) -> str:
         f'{first.text("SeriesInstanceUID")} "{first.text("SeriesDescription")}", '
         f"{len(files)} slices in {first.path.parent}"
     )
+
+
+def is_reformat(files: list[DicomFile]) -> bool:
+    """Whether a series is coronal or sagittal, as those that scanners add to the axial one are."""
+    try:
+        with files[0].reading() as dataset:
+            return plane_name(dataset) != "axial"
+    except InputError:
+        return False
+
+
+def _ct_numbers(dataset: Dataset) -> Floats:
+    stored = pixels(dataset)
+    if dataset.get("RescaleIntercept") in (None, "") and stored.min() >= 0:
+        raise InputError("it has no RescaleIntercept, so its CT numbers are unknown.")
+    slope = np.float32(float(dataset.get("RescaleSlope") or 1))
+    return stored * slope + np.float32(float(dataset.get("RescaleIntercept") or 0))
 
 
 def _layout(file: DicomFile) -> list[float]:
@@ -56,9 +76,7 @@ def read_ct(files: list[DicomFile], notices: list[str]) -> Ct:
     hu = np.empty((len(files), rows, columns), np.int16)
     for image, file in zip(hu, files, strict=True):
         with file.reading() as dataset:
-            slope = np.float32(dataset.get("RescaleSlope") or 1)
-            intercept = np.float32(dataset.get("RescaleIntercept") or 0)
-            image[:] = np.clip(np.rint(pixels(dataset) * slope + intercept), -32768, 32767)
+            image[:] = np.clip(np.rint(_ct_numbers(dataset)), -32768, 32767)
     with files[0].reading() as dataset:
         grid, hu = to_patient_axes(hu, z, dataset, float(dataset.get("SliceThickness") or 1))
     if not grid.is_even:

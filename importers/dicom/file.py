@@ -1,26 +1,31 @@
 """Reading DICOM files tolerantly, and sorting them by kind."""
 
+import filecmp
+import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
-from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.dataset import Dataset
+from pydicom.multival import MultiValue
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
 from dicom_bridge.patient import IDENTITY_KEYWORDS, Identity, Reference
 from importers.decoding import reading
 
-# Direction cosines this far from an axis move a voxel 300 mm away by 0.1 mm.
-_AXIS_TOLERANCE = 3e-4
+_BY_MODALITY = {
+    "CT": uid.CTImageStorage,
+    "RTSTRUCT": uid.RTStructureSetStorage,
+    "RTPLAN": uid.RTPlanStorage,
+    "RTDOSE": uid.RTDoseStorage,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +44,8 @@ class DicomFile:
         return Identity(**{name: self.text(key) for name, key in IDENTITY_KEYWORDS.items()})
 
     def text(self, keyword: str) -> str:
-        with self.reading():
-            value = self.dataset.get(keyword)
-            return "" if value is None else str(value).strip("\0 ")
+        with self.reading() as dataset:
+            return text(dataset, keyword)
 
     @contextmanager
     def reading(self) -> Iterator[Dataset]:
@@ -81,26 +85,78 @@ def open_dicom(path: Path) -> DicomFile:
     return DicomFile(path, dataset)
 
 
+def _restore_uids(file: DicomFile) -> None:
+    """An object that lacks its class or instance UID is known by its file header or modality."""
+    with file.reading() as dataset:
+        meta = dataset.file_meta
+        by_modality = _BY_MODALITY.get(file.text("Modality").upper(), "")
+        if by_modality == uid.RTPlanStorage and "IonBeamSequence" in dataset:
+            by_modality = uid.RTIonPlanStorage
+        classes = file.text("SOPClassUID"), text(meta, "MediaStorageSOPClassUID"), by_modality
+        if found := next((own for own in classes if re.fullmatch(r"\d+(\.\d+)+", own)), None):
+            dataset.add_new("SOPClassUID", "UI", found)
+        if not file.text("SOPInstanceUID"):
+            dataset.add_new("SOPInstanceUID", "UI", text(meta, "MediaStorageSOPInstanceUID"))
+
+
+def _kind(file: DicomFile) -> str:
+    """The class, or for a vendor's private RT class the standard one that it stands for."""
+    stated, modality = file.reference.class_uid, file.text("Modality").upper()
+    is_private_rt = not stated.startswith("1.2.840.10008.") and modality != "CT"
+    return _BY_MODALITY.get(modality, stated) if is_private_rt else stated
+
+
+def _is_copy(file: DicomFile, other: DicomFile) -> bool:
+    """For files of one UID and position. Anonymisers and scripts give one UID to several RT
+    objects, so those must also have the same content."""
+    if _kind(file) == uid.CTImageStorage:
+        return file.text("SeriesInstanceUID") == other.text("SeriesInstanceUID")
+    with file.reading() as dataset:
+        return filecmp.cmp(file.path, other.path, shallow=False) or dataset == other.dataset
+
+
 def sort_dicom(paths: list[Path]) -> DicomFiles:
     """An object that is there twice is taken once."""
-    found, seen = DicomFiles(), set()
-    by_class = {
+    found = DicomFiles()
+    seen: dict[tuple[str, str], list[DicomFile]] = {}
+    by_class: dict[str, list[DicomFile]] = {
         uid.RTStructureSetStorage: found.structure_sets,
         uid.RTIonPlanStorage: found.plans,
         uid.RTPlanStorage: found.plans,
         uid.RTDoseStorage: found.doses,
     }
     for file in map(open_dicom, paths):
-        reference = file.reference
-        key = reference.instance_uid, file.text("ImagePositionPatient")
-        if reference.instance_uid and key in seen:
-            continue
-        seen.add(key)
-        if reference.class_uid == uid.CTImageStorage and "LOCALIZER" not in file.text("ImageType"):
+        _restore_uids(file)
+        if instance := file.reference.instance_uid:
+            namesakes = seen.setdefault((instance, file.text("ImagePositionPatient")), [])
+            if any(_is_copy(file, other) for other in namesakes):
+                continue
+            namesakes.append(file)
+        if _kind(file) == uid.CTImageStorage and "LOCALIZER" not in file.text("ImageType"):
             found.ct_series.setdefault(file.text("SeriesInstanceUID"), []).append(file)
         else:
-            by_class.get(uid.UID(reference.class_uid), found.others).append(file)
+            by_class.get(_kind(file), found.others).append(file)
     return found
+
+
+def text(dataset: Dataset, keyword: str) -> str:
+    """An attribute as it was written, or "". Scripts write UTF-8 without declaring it."""
+    value = dataset.get(keyword)
+    values = value if isinstance(value, MultiValue) else [] if value is None else [value]
+    found = "\\".join(map(str, values)).strip("\0 ")
+    if not found.isascii() and dataset.original_character_set in ("iso8859", ["iso8859"]):
+        with suppress(UnicodeError):
+            return found.encode("latin-1").decode()
+    return found
+
+
+def whole(dataset: Dataset, keyword: str) -> int | None:
+    """An integer attribute that may be absent or empty."""
+    if not (stated := text(dataset, keyword)):
+        return None
+    if not re.fullmatch(r"[+-]?\d+(\.0*)?", stated):
+        raise InputError(f'{keyword} is "{stated[:40]}", not a whole number.')
+    return int(float(stated))
 
 
 def decimals(dataset: Dataset, keyword: str, size: int | None = None) -> Floats:
@@ -110,54 +166,3 @@ def decimals(dataset: Dataset, keyword: str, size: int | None = None) -> Floats:
     if (found.size != size if size else not found.size) or not np.isfinite(found).all():
         raise InputError(f"{keyword} is missing or malformed.")
     return found
-
-
-def pixels(dataset: Dataset) -> NDArray[Any]:
-    """The decoded image, which the dataset does not keep."""
-    syntax = dataset.file_meta.TransferSyntaxUID
-    if "PixelData" not in dataset:
-        raise EOFError
-    if syntax.is_compressed and not pydicom.pixels.get_decoder(syntax).is_available:
-        raise InputError(
-            f"its pixels are compressed as {syntax.name}. Install multi-impt with its "
-            "[jpeg] extra to read them."
-        )
-    deferred = dataset.get_item("PixelData", keep_deferred=True)
-    image = pydicom.pixels.pixel_array(dataset)
-    dataset["PixelData"] = deferred
-    return image
-
-
-def axial_directions(dataset: Dataset) -> Floats:
-    """The directions of a row and of a column, which must each lie along x or y."""
-    directions = decimals(dataset, "ImageOrientationPatient", 6).reshape(2, 3)
-    rounded = np.round(directions)
-    if np.abs(directions - rounded).max() > _AXIS_TOLERANCE or abs(np.cross(*rounded)[2]) != 1:
-        tilt = np.degrees(np.arccos(min(1.0, abs(np.cross(*directions)[2]))))
-        fault = f"tilted by {tilt:.1f} degrees (gantry tilt)" if tilt > 0.01 else "rotated in plane"
-        raise InputError(
-            f"its slices are {fault}: ImageOrientationPatient is {directions.ravel().tolist()}. "
-            "Resample it to axial slices."
-        )
-    return rounded
-
-
-def to_patient_axes(
-    frames: NDArray[Any], z: Floats, dataset: Dataset, thickness: float
-) -> tuple[Grid, NDArray[Any]]:
-    """Frames as stored, [frame, row, column] at `z`, turned into [z, y, x] on ascending axes."""
-    along_row, along_column = axial_directions(dataset)
-    corner = decimals(dataset, "ImagePositionPatient", 3)
-    row_step, column_step = decimals(dataset, "PixelSpacing", 2)
-    if min(row_step, column_step) <= 0:
-        raise InputError("PixelSpacing must be positive.")
-    x_step, y_step = (along_row * column_step + along_column * row_step)[:2]
-    if not along_row[0]:
-        frames = frames.transpose(0, 2, 1)
-    x = corner[0] + x_step * np.arange(frames.shape[2])
-    y = corner[1] + y_step * np.arange(frames.shape[1])
-    frames = frames[:, :: int(np.sign(y_step)), :: int(np.sign(x_step))]
-    if (np.diff(z) < 0).any():
-        frames = frames[np.argsort(z)]
-    grid = Grid(np.sort(x), np.sort(y), np.sort(z), (abs(x_step), abs(y_step), thickness))
-    return grid, np.ascontiguousarray(frames)

@@ -8,7 +8,7 @@ from pydicom.dataset import Dataset
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_FRACTIONS, check_size
 from dicom_bridge.errors import InputError
-from importers.dicom.file import DicomFile, decimals
+from importers.dicom.file import DicomFile, decimals, text, whole
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ def fraction_groups(file: DicomFile) -> list[FractionGroup]:
             for beam in beams
             if (beam.get("TreatmentDeliveryType") or "TREATMENT") != "TREATMENT"
         }
-        groups = []
+        groups: list[FractionGroup] = []
         for group in dataset.get("FractionGroupSequence") or []:
-            fractions = int(group.get("NumberOfFractionsPlanned") or 0)
+            fractions = whole(group, "NumberOfFractionsPlanned") or 0
             check_size("NumberOfFractionsPlanned", fractions, MAX_FRACTIONS)
             metersets = {
                 int(beam.ReferencedBeamNumber): None
@@ -54,9 +54,18 @@ def fraction_groups(file: DicomFile) -> list[FractionGroup]:
                 for beam in group.get("ReferencedBeamSequence") or []
                 if int(beam.ReferencedBeamNumber) not in idle
             }
-            number = int(group.FractionGroupNumber)
+            number = whole(group, "FractionGroupNumber")
+            number = len(groups) + 1 if number is None else number
             groups.append(FractionGroup(number, fractions if fractions > 0 else None, metersets))
         return groups
+
+
+def doses_named_by(file: DicomFile) -> set[str]:
+    """The instance UIDs of the RT Doses that a plan refers to."""
+    with file.reading() as dataset:
+        owners = [dataset, *(dataset.get("FractionGroupSequence") or [])]
+        links = (link for owner in owners for link in owner.get("ReferencedDoseSequence") or [])
+        return {text(link, "ReferencedSOPInstanceUID") for link in links} - {""}
 
 
 def _scanned_beam(beam: Dataset, meterset: float) -> ScannedBeam:

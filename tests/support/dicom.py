@@ -105,33 +105,42 @@ def write_structures(path, structures, frame=FRAME, kind="CLOSED_PLANAR", **attr
     return path
 
 
-def write_plan(path, fractions, beams=(1,)):
+def write_plan(path, fractions, beams=(1,), **attributes):
+    """`fractions` is a number, or a list with one for each fraction group."""
     references = [item(ReferencedBeamNumber=number, BeamMeterset=100) for number in beams]
-    group = item(
-        FractionGroupNumber=1, NumberOfFractionsPlanned=fractions, ReferencedBeamSequence=references
-    )
+    groups = [
+        item(
+            FractionGroupNumber=n, NumberOfFractionsPlanned=count, ReferencedBeamSequence=references
+        )
+        for n, count in enumerate(np.atleast_1d(fractions).tolist(), 1)
+    ]
     return write(
         path,
         uid.RTPlanStorage,
         Modality="RTPLAN",
         RTPlanLabel=path.stem,
-        FractionGroupSequence=[group],
+        FractionGroupSequence=groups,
+        **attributes,
     ).SOPInstanceUID
 
 
-def write_dose(path, dose, plans, summation="PLAN", beam=None, step=4.0, start=-10.0, **attributes):
+def flat(gray):
+    return lambda x, y, z: gray
+
+
+def write_dose(
+    path, dose, plans, summation="PLAN", beam=None, step=4.0, start=-10.0, group=None, **attributes
+):
     """`dose` is a function of x, y and z, sampled in a cube from `start` to 10 mm."""
     axis = np.arange(start, 10.001, step)
     z, y, x = np.meshgrid(axis, axis, axis, indexing="ij")
     references = [
         item(ReferencedSOPClassUID=uid.RTPlanStorage, ReferencedSOPInstanceUID=p) for p in plans
     ]
-    if beam:
-        group = item(
-            ReferencedFractionGroupNumber=1,
-            ReferencedBeamSequence=[item(ReferencedBeamNumber=beam)],
-        )
-        references[0].ReferencedFractionGroupSequence = [group]
+    if beam or group:
+        link = item(ReferencedFractionGroupNumber=group or 1)
+        link.ReferencedBeamSequence = [item(ReferencedBeamNumber=beam)] if beam else []
+        references[0].ReferencedFractionGroupSequence = [link]
     own = {
         "Modality": "RTDOSE",
         "FrameOfReferenceUID": FRAME,
