@@ -7,7 +7,7 @@ import numpy as np
 from dicom_bridge.arrays import Floats
 from dicom_bridge.grid import Grid, resample_linear
 from dicom_bridge.patient import Ct
-from dicom_bridge.structures import ContourStructure, Structure
+from dicom_bridge.structures import ContourStructure, Structure, VoxelStructure
 from exporters.report.packing import (
     Box,
     Record,
@@ -22,19 +22,20 @@ from exporters.report.packing import (
 
 # The CT numbers that are kept: close together only where a narrow window can show it.
 _HU = np.r_[-1000, -960:-200:20, -200:300:5, 300:1500:25, 1500:4001:100]
-_MOST_SHARP_VOXELS = 7_000_000
-_MOST_OVERVIEW_VOXELS = 1_500_000
+_AIR_BELOW_HU = -500
+_MOST_SHARP_VOXELS = 8_000_000
+_MOST_OVERVIEW_VOXELS = 4_000_000
 _MOST_MASK_VOXELS = 2_000_000
 _CONTOUR_STEPS = 8191  # across a structure: under 0.1 mm
 
 
-def _sharp_box(grid: Grid, treated_mm: Floats) -> Box:
+def _sharp_box(grid: Grid, treated_mm: Floats, patient_mm: Floats) -> Box:
     """The treated region, with as wide a margin as there is room for."""
     for margin in (100, 70, 50, 35, 20, 10):
-        box = box_round(grid, treated_mm + np.array([[-margin], [margin]]))
+        box = box_round(grid, np.clip(treated_mm + np.array([[-margin], [margin]]), *patient_mm))
         if part(grid, box).size <= _MOST_SHARP_VOXELS:
             break
-    return thinned(grid, box, 2 * _MOST_SHARP_VOXELS)
+    return thinned(grid, box, _MOST_SHARP_VOXELS * 3 // 2)
 
 
 def ct_record(ct: Ct, treated_mm: Floats) -> Record:
@@ -43,9 +44,11 @@ def ct_record(ct: Ct, treated_mm: Floats) -> Record:
     if not grid.is_even:
         grid = grid.evened()
         hu = resample_linear(hu, ct.grid, grid).astype(np.int16)
-    boxes = [box_of(hu > _HU[1])]
-    if part(grid, boxes[0]).size > _MOST_SHARP_VOXELS:
-        boxes = [thinned(grid, boxes[0], _MOST_OVERVIEW_VOXELS), _sharp_box(grid, treated_mm)]
+    patient_mm = part(grid, box_of(hu >= _AIR_BELOW_HU)).bounds_mm
+    boxes = [whole := box_round(grid, patient_mm)]
+    if part(grid, whole).size > _MOST_SHARP_VOXELS:
+        overview = thinned(grid, whole, _MOST_OVERVIEW_VOXELS)
+        boxes = [overview, _sharp_box(grid, treated_mm, patient_mm)]
     every_hu = np.arange(2**16, dtype=np.uint16).view(np.int16)
     code_of = np.searchsorted((_HU[1:] + _HU[:-1]) / 2, every_hu).astype(np.uint8)
     blocks = [
@@ -67,12 +70,13 @@ def _as_drawn(structure: ContourStructure, bounds_mm: Floats) -> Record:
 
 
 def shape_records(structures: Sequence[Structure], grid: Grid) -> list[Record | None]:
-    """Each structure's mask on the part of `grid` round it, and its contours if it has any."""
+    """Each structure's voxels; or its contours, and their mask on the part of `grid` round it."""
 
     def record(structure: Structure) -> Record | None:
         if (bounds := structure.bounds_mm()) is None:
             return None
-        own = part(grid, thinned(grid, box_round(grid, bounds), _MOST_MASK_VOXELS))
+        whole = structure.grid.evened() if isinstance(structure, VoxelStructure) else grid
+        own = part(whole, thinned(whole, box_round(whole, bounds), _MOST_MASK_VOXELS))
         mask = geometry(own) | {"data": deflated(np.packbits(structure.mask(own), axis=2))}
         drawn = _as_drawn(structure, bounds) if isinstance(structure, ContourStructure) else None
         return {"mask": mask, "drawn": drawn}

@@ -4,11 +4,9 @@ import { data } from "data.js";
 import { unpacked } from "packing.js";
 import { Volume, blank } from "volume.js";
 
-const load = async (record, kernel) => new Volume(record, await unpacked(record), kernel);
+const LET_FROM = 0.05; // of the highest course dose
 const { alphaBeta, terms, maps } = data.tissues;
-const [onDoseGrid, onCt] = maps
-  ? await Promise.all([maps.onDoseGrid, maps.onCt].map((map) => load(map, "nearest")))
-  : [];
+let onDoseGrid, onCt;
 
 // Each point's place in `alphaBeta`. A contour may pass between a voxel centre of the dose grid and
 // the nearest one of the CT, so such a point is looked up on its own grid.
@@ -90,11 +88,15 @@ class Course {
   }
 }
 
-export const LET_FROM = 0.05; // of the highest course dose
+export const courses = [];
 
-export const courses = await Promise.all(data.arms.map(async (arm) => {
-  const loading = Object.entries(arm.fields).map(
-    async ([name, record]) => [name, await load(record, data.interpolation)],
-  );
-  return new Course(arm, Object.fromEntries(await Promise.all(loading)));
-}));
+export async function loadCourses() {
+  const load = async (record, kernel) => new Volume(record, await unpacked(record), kernel);
+  if (maps) [onDoseGrid, onCt] = [await load(maps.onDoseGrid, "nearest"), await load(maps.onCt, "nearest")];
+  for (const arm of data.arms) {
+    const loading = Object.entries(arm.fields).map(
+      async ([name, record]) => [name, await load(record, data.interpolation)],
+    );
+    courses.push(new Course(arm, Object.fromEntries(await Promise.all(loading))));
+  }
+}

@@ -3,12 +3,15 @@ import { unpacked } from "packing.js";
 import { Volume, blank } from "volume.js";
 
 const AIR = -1000;
+const blocks = [];
 
-const blocks = await Promise.all((data.ct?.blocks ?? []).map(async (block) => {
-  const codes = await unpacked(block), hu = new Int16Array(codes.buffer);
-  for (let k = 0; k < codes.length; k++) hu[k] = data.ct.hu[codes[k]];
-  return new Volume(block, hu, "picture");
-}));
+export async function loadCt() {
+  for (const block of data.ct?.blocks ?? []) {
+    const codes = await unpacked(block), hu = new Int16Array(codes.buffer), table = data.ct.hu;
+    for (let k = 0; k < codes.length; k++) hu[k] = table[codes[k]];
+    blocks.push(new Volume(block, hu, "picture"));
+  }
+}
 
 // CT numbers. A later block is sharper, and covers an earlier one.
 export const ctNumbers = (raster) =>

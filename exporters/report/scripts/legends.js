@@ -18,12 +18,12 @@ export function structureSwitches(holder) {
       update({ shown: names.filter((own) => (own === name ? box.checked : state.shown.includes(own))) });
     });
     follow(["shown"], () => (box.checked = state.shown.includes(name)));
-    holder.append(html("label", { title: name }, box, swatch(colour), html("span", {}, name)));
+    holder.append(html("label", {}, box, swatch(colour), html("span", {}, name)));
   }
   if (names.length < 5) return;
-  for (const [label, shown] of [["All", names], ["None", []]]) {
+  for (const [label, shown] of [["None", []], ["All", names]]) {
     const button = html("button", { type: "button", class: "link" }, label);
     button.addEventListener("click", () => update({ shown }));
-    holder.append(button);
+    holder.prepend(button);
   }
 }

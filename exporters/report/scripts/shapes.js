@@ -65,9 +65,11 @@ class Shape {
   }
 }
 
-export const shapes = new Map(await Promise.all(
-  data.structures.filter(({ shape }) => shape).map(async ({ name, shape }) => [
-    name,
-    new Shape(shape, await inflated(shape.mask.data), shape.drawn && (await unpacked(shape.drawn.corners))),
-  ]),
-));
+export const shapes = new Map(); // by name
+
+export function loadShapes() {
+  return Promise.all(data.structures.filter(({ shape }) => shape).map(async ({ name, shape }) => {
+    const corners = shape.drawn && (await unpacked(shape.drawn.corners));
+    shapes.set(name, new Shape(shape, await inflated(shape.mask.data), corners));
+  }));
+}
