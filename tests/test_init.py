@@ -280,6 +280,7 @@ def test_with_no_typed_target_the_likely_ones_are_listed(content, tmp_path, cli)
         (["--target", "Target=60Gy"], "without a unit"),
         (["--target", "Target=6000"], "not cGy"),
         (["--target", "Target=nan"], "course dose"),
+        (["--target", "Target=2"], "dose of the whole course"),
         (["--target", "Target=0"], "above 0"),
         (["--target", "Target", "--target", "target=9"], "twice"),
         (["--fractions", "0"], "from 1 to"),

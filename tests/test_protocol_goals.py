@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import multi_impt
 from dicom_bridge.case import ExportedScenario, StoredWeights
@@ -12,9 +13,12 @@ from dicom_bridge.grid import Grid
 from dicom_bridge.protocol import Robustness
 from dicom_bridge.scenarios import Scenario
 from exporters.protocol_toml import protocol_toml
+from importers.anatomy import Choice
+from importers.inputs import Inputs
 from importers.protocol.resolve import resolve_for_doses, resolve_protocol
 from importers.protocol.text import parse_protocol
 from tests.support import exports
+from tests.support.outside import load_nifti
 
 PLAIN = exports.PROTOCOL
 EVERYTHING = """\
@@ -23,7 +27,7 @@ max_dose_outside = 104.5
 beams_per_plan = 3
 
 [[structure]]
-name = "Core + 6"
+name = "Core +\u00a06"
 union = ["Core"]
 margin_mm = 6
 
@@ -31,7 +35,7 @@ margin_mm = 6
 name = "Rind"
 union = ["core +6", "Far_Away"]
 intersect = "Body"
-subtract = ["Core"]
+subtract = ["\uff23ore"]
 
 [[structure]]
 name = "Inner"
@@ -120,7 +124,8 @@ def test_every_key_reaches_its_field(case):
     assert (first.volume_cc, first.priority, first.robust) == (0.03, 0, True)
     assert (second.volume_cc, second.priority, second.robust) == (None, 1, False)
     assert protocol.robustness == Robustness(2, 3.5, "auto", False)
-    assert (protocol.max_dose_outside, protocol.spares[0].weight, notices) == (104.5, 0.5, "")
+    assert (protocol.max_dose_outside, protocol.spares[0].weight) == (104.5, 0.5)
+    assert "no effect" not in notices
     assert [len(plan.beams) for plan in protocol.plans] == [3, 3, 2]
     assert [s.role for s in protocol.derived] == ["organ", "organ", "target"]
     assert protocol.derived[1].recipe.union == ("Core + 6", "Far away")
@@ -139,6 +144,12 @@ def test_every_key_reaches_its_field(case):
 def test_the_written_protocol_reads_back_the_same(case, text):
     protocol = resolve(text, case)[0]
     assert resolve(protocol_toml(protocol, case, []), case)[0] == protocol
+
+
+def test_a_robust_key_without_the_table_gets_a_notice(case):
+    assert (
+        "Without a [robustness] table, robust has no" in resolve(PLAIN + "robust = true", case)[1]
+    )
 
 
 def test_chosen_plans_are_converted_as_they_were_stored(case):
@@ -244,6 +255,30 @@ def test_finished_doses_get_the_biology_and_the_derived_structures(case):
     biology, has_rbe, judge_on, derived = resolve_for_doses(text, case.anatomy, case.dose_grid)
     assert (biology.structure_alpha_beta, has_rbe, judge_on) == ({"Rind": 3}, False, "patient")
     assert derived == resolve(EVERYTHING, case)[0].derived
+
+
+@pytest.mark.parametrize("has_ct", [True, False])
+def test_derived_structures_are_exported_and_known_again(tmp_path, has_ct):
+    content = exports.weighted()
+    inside = exports.as_volume(content, exports.in_structure(content, 1))
+    if not has_ct:
+        del content["ct"]
+    text = '[[structure]]\nname = "PRV"\nunion = "Core"\nmargin_mm = 3\n'
+    out = tmp_path / "out"
+    source = exports.save(tmp_path / "a.mat", content)
+    first = multi_impt.convert(source, out, exports.protocol(tmp_path, text))
+    (file,) = (out / "nifti" / "masks").glob("*PRV*")
+    assert np.array_equal(load_nifti(file)[0], ndimage.binary_dilation(inside))
+    again = multi_impt.convert([source, out / "result.mat"], tmp_path / "again")
+    assert again.protocol == first.protocol
+
+    anatomy = Inputs.read(out / "dicom").anatomy(Choice())
+    grid = first.case.dose_grid
+    finer = Grid(*(np.arange(axis[0] + 0.1, axis[-1], 4) for axis in grid.axes[::-1]))
+    assert np.array_equal(anatomy.find("PRV")[0].mask(grid), ndimage.binary_dilation(inside))
+    assert resolve_for_doses(parse_protocol(text, "p"), anatomy, finer)[3] == ()
+    with pytest.raises(multi_impt.InputError, match="Choose another name"):
+        resolve_for_doses(parse_protocol(text.replace("3", "15"), "p"), anatomy, finer)
 
 
 def test_inspect_shows_what_a_protocol_matches(path, tmp_path, cli):

@@ -1,6 +1,7 @@
 """From the names that a protocol types to the input's structures."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, field, replace
 
 from dicom_bridge.case import Anatomy
@@ -12,7 +13,8 @@ from importers.protocol.text import ProtocolText
 
 def loose_key(name: str) -> str:
     """Without `_`, `-` and spaces, except between digits: PTV_5_4 is not PTV54."""
-    return re.sub(r"(?<!\d) | (?!\d)", "", re.sub(r"[\s_-]+", " ", name_key(name)))
+    plain = name_key(unicodedata.normalize("NFKC", name))
+    return re.sub(r"(?<!\d) | (?!\d)", "", re.sub(r"[\s_-]+", " ", plain))
 
 
 @dataclass

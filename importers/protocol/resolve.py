@@ -76,17 +76,17 @@ def resolve_for_doses(
     top, is_version_1 = _top(text)
     judge_on, table = _judge_on(top, is_version_1, []), biology_table(top)
     names = Names(text, anatomy)
-    derived = read_structures(top, names, anatomy.ct.grid if anatomy.ct else grid)
+    derived = read_structures(top, names, anatomy.ct.grid if anatomy.ct else grid, bool(anatomy.ct))
     biology = read_biology(table, names)
     if top.problems:
         raise report(text.source, top.problems)
     return biology, "rbe" in table, judge_on, tuple(derived)
 
 
-def match_names(text: ProtocolText, anatomy: Anatomy, grid: Grid) -> tuple[Names, JudgeOn]:
+def match_names(text: ProtocolText, anatomy: Anatomy, ct_grid: Grid) -> tuple[Names, JudgeOn]:
     """What each name in a protocol means here, even where the protocol does not fit."""
     (top, is_version_1), names = _top(text), Names(text, anatomy)
-    read_structures(top, names, anatomy.ct.grid if anatomy.ct else grid)
+    read_structures(top, names, ct_grid)
     for key in ("target", "limit", "spare"):
         for table in top.tables(key, ["structure"]):
             names.find(table, table.text("structure"))

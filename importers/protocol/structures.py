@@ -1,6 +1,7 @@
 """The protocol's [[structure]] tables."""
 
 import numpy as np
+from scipy import ndimage
 
 from dicom_bridge.derived import DerivedStructure, Recipe, derive
 from dicom_bridge.grid import Grid
@@ -19,10 +20,11 @@ def _name(table: Table, names: Names) -> str | None:
     typed = table.text("name")
     if typed is None:
         return None
-    name = names.text.readings(typed)[0].strip()
+    name = " ".join(names.text.readings(typed)[0].split())
     if not name or len(name.encode()) > LONGEST_NAME or "\\" in name or not name.isprintable():
         table.complain(
-            f"has a name that DICOM cannot hold: 1 to {LONGEST_NAME} bytes, and no backslash."
+            f"has a name that DICOM cannot hold: 1 to {LONGEST_NAME} bytes, all printable, and no "
+            "backslash."
         )
     return name
 
@@ -44,14 +46,21 @@ def _build(table: Table, name: str, names: Names, grid: Grid) -> DerivedStructur
     return structure
 
 
-def _is_copy(other: Structure, structure: DerivedStructure) -> bool:
+def _is_copy(other: Structure, structure: DerivedStructure, is_exact: bool) -> bool:
     """A set that this protocol produced has the structure already, as contours."""
-    voxels = np.flatnonzero(other.mask(structure.grid))
-    return np.array_equal(voxels, structure.voxels)
+    a, b = other.mask(structure.grid), structure.mask(structure.grid)
+    if is_exact:
+        return np.array_equal(a, b)
+    return bool((a <= ndimage.binary_dilation(b)).all() and (b <= ndimage.binary_dilation(a)).all())
 
 
-def read_structures(top: Table, names: Names, grid: Grid) -> list[DerivedStructure]:
-    """Each joins `names`, so that goals and later tables can name it."""
+def read_structures(
+    top: Table, names: Names, grid: Grid, is_ct_grid: bool = True
+) -> list[DerivedStructure]:
+    """Each joins `names`, so that goals and later tables can name it.
+
+    On another grid than the CT's, a copy in the input may differ by a voxel.
+    """
     found: list[DerivedStructure] = []
     for table in top.tables("structure", ("name", *_LISTS, "margin_mm")):
         if (name := _name(table, names)) is None:
@@ -62,6 +71,6 @@ def read_structures(top: Table, names: Names, grid: Grid) -> list[DerivedStructu
         elif not namesakes:
             found.append(structure)
             names.add(structure)
-        elif namesakes[0] in found or not _is_copy(namesakes[0], structure):
+        elif namesakes[0] in found or not _is_copy(namesakes[0], structure, is_ct_grid):
             table.complain(f'is named "{name}", as another structure is. Choose another name.')
     return found

@@ -23,6 +23,7 @@ DECIMALS = 4  # of a dose in Gy
 _USUAL_FRACTION_GY = 2.0
 _USUAL_FRACTIONS = 30
 _HIGHEST_COURSE_GY = 300
+_LOWEST_FRACTION_GY = 0.3  # below it, a dose per fraction was typed for the course dose
 _TARGET_NAME = re.compile("[pcgi]tv|target|tumou?r|boost", re.IGNORECASE)
 
 
@@ -118,6 +119,11 @@ def choose_course(
     course = Course(count, {s: float(d or count * _USUAL_FRACTION_GY) for s, d in stated.items()})
     for target, dose in course.doses.items():
         each = course.dose_per_fraction(target)
+        if targets and each < _LOWEST_FRACTION_GY:
+            raise InputError(
+                f'--target gives "{target.name}" {dose:g} Gy, which is {each:g} Gy in each of '
+                f"{count} fractions. GY is the dose of the whole course."
+            )
         if stated[target] is None:
             notices.append(
                 f'The input prescribes no dose: {each:g} Gy a fraction to "{target.name}" is '

@@ -81,7 +81,7 @@ class Regions:
         short = structure.name.encode()[: LONGEST_NAME - 20].decode(errors="ignore")
         numbered = (f"{short} less overlaps {number}" for number in count(1))
         names = (
-            "".join(c if c.isprintable() and c != "\\" else "_" for c in name).strip()
+            "".join(c if c.isprintable() and c != "\\" else "_" for c in " ".join(name.split()))
             for name in chain([f"{structure.name} less {', '.join(owners)}"], numbered)
         )
         free = (n for n in names if n not in self.sources and not self._case.anatomy.find(n))
