@@ -58,6 +58,14 @@ def _course(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--fractions", type=int, metavar="N", help="the length of the course")
 
 
+def _separate_bed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--separate-bed",
+        action="store_true",
+        help="put BED and EQD2 in OUT/dicom_bed, where no folder import takes them for the dose",
+    )
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="multi-impt",
@@ -116,6 +124,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="for all tissue (default: 2), or for one structure",
     )
     bed.add_argument("--rbe", type=float, help="applied to PHYSICAL doses only (default: 1)")
+    bed.add_argument(
+        "--dose-is",
+        choices=("fraction", "course"),
+        help="what a dose holds, where its file leaves that in doubt",
+    )
+    _separate_bed(bed)
 
     send = command("send", "store a set on a DICOM node")
     send.add_argument("out", metavar="OUT")
