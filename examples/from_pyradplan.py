@@ -16,5 +16,6 @@ pln.prop_dose_calc = {"dose_grid": {"resolution": {"x": 5, "y": 5, "z": 5}}, "ca
 stf = pyRadPlan.generate_stf(ct, cst, pln)
 dij = pyRadPlan.calc_dose_influence(ct, cst, stf, pln)
 
+# Call to_matrad() only once on a dij: each call reorders its rows in place.
 parts = {"ct": ct, "cst": cst, "pln": pln, "stf": stf, "dij": dij}
 scipy.io.savemat("tg119.mat", {name: part.to_matrad() for name, part in parts.items()})

@@ -6,21 +6,24 @@ function resultGUI = matRad_multiImptOptimization(ct, cst, stf, pln, dij, vararg
 %
 % Options
 %   Protocol  a TOML protocol. Without one, the goals come from cst and pln.
+%   Settings  protocol keys to set on top of either, with a struct for each table:
+%             struct('beam_choice', 'optimise', 'robustness', struct('setup_mm', 3))
 %   Out       a folder in which to keep the DICOM set and the report.
 %   Force     true to replace that folder.
 %   Command   the path of the multi-impt program, if it is not on the PATH.
 %
-% resultGUI, with cubes on the CT grid
+% resultGUI, with the cubes of result.mat, on the CT grid
 %   w, physicalDose, RBExDose   the average fraction, which is what matRad's analysis expects
 %   wPlans                      a column of weights for each plan, in dij's order
 %   physicalDose_plan1, ...     one fraction of each plan
 %   BED                         of the whole course, in Gy
-%   multiImpt                   fractions of each plan, schedule, goalsMet, goals
+%   multiImpt                   fractions of each plan, schedule, goalsMet, goals, verdict, summary
 %
 % Research software, not a medical device.
 
     parser = inputParser();
     parser.addParameter('Protocol', '');
+    parser.addParameter('Settings', struct(), @(value) isstruct(value) && isscalar(value));
     parser.addParameter('Out', '');
     parser.addParameter('Force', false);
     parser.addParameter('Command', 'multi-impt');
@@ -38,16 +41,15 @@ function resultGUI = matRad_multiImptOptimization(ct, cst, stf, pln, dij, vararg
         out = fullfile(work, 'out');
     end
     words = {char(options.Command), 'plan', exported, '--grid=ct', ['--out=' out]};
-    if ~isempty(char(options.Protocol))
+    if ~isempty(fieldnames(options.Settings))
+        words{end + 1} = ['--protocol=' protocolWithSettings(options, exported, work)];
+    elseif ~isempty(char(options.Protocol))
         words{end + 1} = ['--protocol=' char(options.Protocol)];
     end
     if options.Force
         words{end + 1} = '--force';
     end
-    [status, printed] = runProgram(words);
-    if status ~= 0 && status ~= 3
-        error('multiImpt:failed', 'multi-impt failed with status %d:\n%s', status, printed);
-    end
+    [status, printed] = runProgram(words, '');
     fprintf('%s', printed);
 
     summary = jsondecode(fileread(fullfile(out, 'summary.json')));
@@ -57,43 +59,38 @@ function resultGUI = matRad_multiImptOptimization(ct, cst, stf, pln, dij, vararg
     end
 end
 
-function saveExport(file, ct, cst, stf, pln, dij)
-    % Objects are left out or made plain, as only MATLAB can read them back.
-    pln = keepFields(pln, {'radiationMode', 'numOfFractions'});
-    unused = {'mLETDose', 'radDepthCubes', 'multScen', 'bioModel', 'bioParam'};
-    dij = rmfield(dij, intersect(fieldnames(dij), unused));
-    for row = 1:size(cst, 1) * (size(cst, 2) >= 6)
-        if iscell(cst{row, 6})
-            cst{row, 6} = cellfun(@plain, cst{row, 6}, 'UniformOutput', false);
+function file = protocolWithSettings(options, exported, work)
+    source = char(options.Protocol);
+    if isempty(source)
+        words = {char(options.Command), 'init', exported};
+        if isfield(options.Settings, 'fractions')
+            words{end + 1} = sprintf('--fractions=%g', options.Settings.fractions);
         end
+        source = fullfile(work, 'suggested.toml');
+        runProgram(words, [' > ' quoted(source)]);
+        text = fileread(source);
+        remarks = regexp(text, '(?m)^# Not translated[^\n]*\n', 'match');
+        fprintf('%s', remarks{:});
+        % Without its plans the beams are dealt in the same way, or as the settings ask.
+        text = regexprep(text, '\[\[plan\]\]\r?\n([^\r\n]+\r?\n)*', '');
+    else
+        text = fileread(source);
     end
-    about = whos('dij');
-    version = '-v7';
-    if about.bytes >= 2^31 && isOctave()
-        error('multiImpt:tooLarge', ...
-              'Octave cannot save a dij above 2 GB. Save one file for each plan and run multi-impt on those.');
-    elseif about.bytes >= 2^31
-        version = '-v7.3';
-    end
-    save(file, 'ct', 'cst', 'stf', 'pln', 'dij', version);
+    file = fullfile(work, 'protocol.toml');
+    handle = fopen(file, 'w');
+    fprintf(handle, '%s', withSettings(text, options.Settings));
+    fclose(handle);
 end
 
-function objective = plain(objective)
-    if isobject(objective)
-        objective = struct('className', class(objective), 'parameters', {objective.parameters});
-    end
-end
-
-function record = keepFields(record, names)
-    record = rmfield(record, setdiff(fieldnames(record), names));
-end
-
-function [status, printed] = runProgram(words)
+function [status, printed] = runProgram(words, redirection)
     command = strjoin(cellfun(@quoted, words, 'UniformOutput', false), ' ');
     if isunix() && ~isOctave()
         command = ['env -u LD_LIBRARY_PATH ' command];  % MATLAB's own libraries break Python's
     end
-    [status, printed] = system([command ' 2>&1']);
+    [status, printed] = system([command ' 2>&1' redirection]);
+    if status ~= 0 && status ~= 3
+        error('multiImpt:failed', 'multi-impt failed with status %d:\n%s', status, printed);
+    end
 end
 
 function word = quoted(word)
@@ -112,16 +109,22 @@ function resultGUI = asResultGUI(result, summary)
     resultGUI.w = record.weights * fractions / sum(fractions);
     resultGUI.wPlans = record.weights;
     resultGUI.RBExDose = double(result.courseDose) / sum(fractions);
-    resultGUI.physicalDose = resultGUI.RBExDose / record.RBE;
-    resultGUI.BED = double(result.BED);
+    for name = setdiff(fieldnames(result), {'courseDose'}).'
+        if isnumeric(result.(name{1}))
+            resultGUI.(name{1}) = double(result.(name{1}));
+        end
+    end
+    resultGUI.physicalDose = 0;
     for plan = 1:numel(fractions)
-        name = sprintf('physicalDose_plan%d', plan);
-        resultGUI.(name) = double(result.(name));
+        cube = resultGUI.(sprintf('physicalDose_plan%d', plan));
+        resultGUI.physicalDose = resultGUI.physicalDose + cube * fractions(plan) / sum(fractions);
     end
     resultGUI.multiImpt.fractions = fractions;
     resultGUI.multiImpt.schedule = record.schedule(:);
     resultGUI.multiImpt.goalsMet = logical(record.goalsMet);
     resultGUI.multiImpt.goals = summary.goals;
+    resultGUI.multiImpt.verdict = summary.verdict;
+    resultGUI.multiImpt.summary = summary;
 end
 
 function removeFolder(folder)
@@ -129,8 +132,4 @@ function removeFolder(folder)
         confirm_recursive_rmdir(false, 'local');
     end
     rmdir(folder, 's');
-end
-
-function answer = isOctave()
-    answer = exist('OCTAVE_VERSION', 'builtin') ~= 0;
 end

@@ -1,6 +1,9 @@
 """MAT v5, v7 and v7.3, objects, damage, and Octave's own formats."""
 
+import math
 import struct
+from collections.abc import Mapping
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -9,11 +12,12 @@ import scipy.io
 from scipy.sparse import csc_array
 
 import multi_impt
-from benchmarks.mat73 import MatlabObject, save_v73
+from benchmarks.mat73 import CHUNK, MatlabObject, save_v73
 from dicom_bridge.errors import InputError
-from importers.mat import v5
+from importers.mat import chunks, v5, v73
 from importers.mat.file import read_mat
-from importers.mat.values import Opaque
+from importers.mat.headers import small_doubles
+from importers.mat.values import Opaque, SparseColumns, is_cell
 from tests.support import exports
 from tests.support.outside import run
 
@@ -48,6 +52,53 @@ def test_v73_values_are_those_that_matlab_was_given(data):
     assert len(model["electrode"]) == 16
     assert dense(model["stimulation"][0]["stim_pattern"]).sum() == 0  # what flows in flows out
     assert np.count_nonzero(dense(model["stimulation"][0]["stim_pattern"])) == 2
+
+
+def plain(value):
+    if isinstance(value, Mapping):
+        return {name: plain(value[name]) for name in value}
+    if isinstance(value, list) or is_cell(value):
+        return [plain(entry) for entry in value]
+    return dense(value) if isinstance(value, SparseColumns) else value
+
+
+def test_matlabs_headers_give_what_the_hdf5_library_gives(data, monkeypatch):
+    path, taken = data / "mat73" / "testfile1.mat", []
+
+    def counted(*arguments):
+        taken.append(small_doubles(*arguments))
+        return taken[-1]
+
+    monkeypatch.setattr(v73, "small_doubles", counted)
+    direct = plain(read_mat(path))
+    monkeypatch.setattr(v73, "small_doubles", lambda *_: None)
+    np.testing.assert_equal(direct, plain(read_mat(path)))
+    assert any(value is not None for value in taken)
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_v73_chunks_are_inflated_once_if_the_disk_has_room(tmp_path, monkeypatch, has_room):
+    monkeypatch.setattr(chunks, "_LEAST_KEPT", 0)
+    monkeypatch.setattr(chunks, "_FREE_BYTES_LEFT", 0 if has_room else 1 << 62)
+    content = exports.workspace((0,))
+    path = save_v73(tmp_path / "b.mat", scipy.io.loadmat(exports.save(tmp_path / "a.mat", content)))
+    found, expected = read_mat(path)["dij"]["physicalDose"][0, 0], exports.matrix(content)
+    inflate = Mock(wraps=chunks.isal_zlib.decompress)
+    monkeypatch.setattr(chunks.isal_zlib, "decompress", inflate)
+    spans = np.sort(np.random.default_rng(0).integers(0, expected.nnz, (20, 2)))
+    for start, stop in *spans.tolist(), (0, expected.nnz):
+        assert np.array_equal(found.rows[start:stop], expected.indices[start:stop])
+        assert np.array_equal(found.values[start:stop], expected.data[start:stop])
+    assert (inflate.call_count == 2 * math.ceil(expected.nnz / CHUNK)) == has_room
+
+
+@pytest.mark.parametrize("row", [2**32 + 5, 2**63 + 5])
+def test_a_v73_row_that_would_wrap_round_is_refused(tmp_path, refused, row):
+    path = exports.save(tmp_path / "a.mat", exports.weighted((0,)))
+    save_v73(path, scipy.io.loadmat(path))
+    with h5py.File(path, "r+") as file:
+        file[file["dij/physicalDose"][0, 0]]["ir"][3] = np.uint64(row)
+    assert "outside its rows" in refused("convert", path)
 
 
 def test_a_v73_copy_gives_the_same_plan(shared, data, tmp_path):

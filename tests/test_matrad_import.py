@@ -4,6 +4,7 @@ import scipy.io
 from scipy.sparse import csc_array
 
 import multi_impt
+from importers.matrad import influence
 from tests.support import dicom, exports
 from tests.support.exports import read
 
@@ -28,22 +29,19 @@ def test_a_file_saved_by_matlab_converts_to_its_own_cube(data, tmp_path):
     assert plan.physical_dose.transpose(1, 2, 0) == pytest.approx(expected, rel=1e-6)
 
 
-def test_extracted_rows_and_prices_equal_the_matrix(tmp_path):
-    content = exports.workspace()
-    case = read(exports.save(tmp_path / "a.mat", content))
-    dense = np.stack(
-        [
-            exports.as_volume(content, column).ravel()
-            for column in exports.matrix(content).toarray().T
-        ],
-        1,
+def test_pieces_equal_the_matrix(tmp_path, monkeypatch):
+    monkeypatch.setattr(influence, "_PIECE_ENTRIES", 5000)
+    content = exports.cropped(exports.workspace((0, 90)), 20)
+    case, matrix = read(exports.save(tmp_path / "a.mat", content)), exports.matrix(content)
+    columns = np.flatnonzero(np.random.default_rng(0).random(matrix.shape[1]) < 0.3)
+    groups, pieces = zip(*case.influence.pieces(columns), strict=True)
+    rows = exports.as_volume(content, np.arange(matrix.shape[0])).ravel()
+    assert len(pieces) > 3
+    assert np.array_equal(np.concatenate(groups), columns)
+    assert np.array_equal(
+        np.hstack([piece.toarray() for piece in pieces]),
+        matrix[:, columns].toarray()[rows].astype(np.float32),
     )
-    random = np.random.default_rng(0)
-    columns, voxels = np.arange(3, dense.shape[1], 3), random.permutation(len(dense))[:500]
-    price = random.random(case.dose_grid.shape)
-    matrix, cost = case.influence.extract(columns, voxels, price)
-    assert np.allclose(matrix.toarray(), dense[voxels][:, columns], rtol=1e-6, atol=0)
-    assert cost == pytest.approx(price.ravel() @ dense[:, columns], rel=1e-5)
 
 
 def test_a_file_for_each_angle_equals_one_file(tmp_path):
@@ -150,6 +148,7 @@ FAULTS = {
     "NaN": (set_entry(np.nan), "a NaN or infinite entry"),
     "infinite": (set_entry(np.inf), "a NaN or infinite entry"),
     "negative": (set_entry(-1e-4), "a negative entry"),
+    "beyond float32": (set_entry(1e300), "a NaN or infinite entry"),
     "fewer beams": (set_field("stf", to=lambda stf: stf[:, :-1]), "does not fit its stf"),
     "a ray too far": (set_field("dij", "rayNum", to=lambda n: n + 1), "does not fit its stf"),
     "a spot twice": (
@@ -164,6 +163,16 @@ FAULTS = {
     "no matrix": (set_field("dij", "physicalDose", to=0), "no physicalDose"),
     "no stf": (lambda content: content.pop("stf"), "no stf"),
     "no dij": (lambda content: content.pop("dij"), "no dose-influence matrix"),
+    "unreadable shifter": (
+        lambda content: set_field("stf", "ray", (0, 0), "rangeShifter", (0, 0), to="40 mm")(
+            exports.add_range_shifter(content)
+        ),
+        "rangeShifter must be a struct",
+    ),
+    "unreadable minimum": (
+        lambda content: content["dij"].update(minMU="0.5"),
+        "dij.minMU must hold a number",
+    ),
     "helium": (set_field("pln", "radiationMode", to="helium"), '"helium"'),
     "shifted ct": (set_field("ct", "x", to=lambda x: x + 3), "differs from dij's"),
     "mirrored axis": (set_field("dij", "doseGrid", "y", to=lambda y: y[::-1]), "does not ascend"),

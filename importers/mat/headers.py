@@ -1,6 +1,6 @@
 """Small arrays of doubles, read straight from their HDF5 object headers.
 
-A full-size `stf` has 140,000 of them, and the HDF5 library takes ten times as long over each.
+A full-size `stf` has 140,000 of them, and the HDF5 library takes several times as long over each.
 Only the form that MATLAB writes is known here: a version 1 header with a version 3 layout.
 """
 

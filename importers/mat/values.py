@@ -84,6 +84,14 @@ def first(value: Any) -> Any:
     return value
 
 
+def is_blank(value: Any) -> bool:
+    """Whether a value is absent, empty, or the 0 that pyRadPlan writes for what it lacks."""
+    value = first(value)
+    if isinstance(value, np.ndarray):
+        return not value.size or (value.size == 1 and value.item() == 0)
+    return not value
+
+
 def records(value: Any) -> list[Mapping[str, Any]]:
     """A struct, a struct array or a cell of structs, as a list."""
     if isinstance(value, Mapping):

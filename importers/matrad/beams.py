@@ -15,6 +15,7 @@ from dicom_bridge.grid import Grid
 from dicom_bridge.scenarios import NOMINAL, Scenario
 from importers.mat.values import (
     child,
+    is_blank,
     numbers,
     records,
     required,
@@ -68,6 +69,28 @@ def read_grids(dij: Mapping[str, Any], ct: Mapping[str, Any]) -> tuple[Grid, Gri
     return read_grid(child(dij, "doseGrid") or dij, "dij.doseGrid", MAX_DOSE_VOXELS, start), ct_grid
 
 
+def _shifters(value: Any, spots: int, where: str) -> Floats:
+    """Rows of ID, thickness and distance from the source, which are zero without a shifter."""
+    shifters = records(value)
+    thickness = [scalar(shifter, "eqThickness") for shifter in shifters]
+    if not (shifters or is_blank(value)) or any(
+        t is None and not is_blank(s.get("eqThickness", "absent"))
+        for s, t in zip(shifters, thickness, strict=True)
+    ):
+        raise InputError(f"{where} must be a struct with a number for eqThickness.")
+    if not any(thickness):
+        return np.zeros(3)
+    table = np.array(
+        [
+            (scalar(s, "ID") or 0, t, scalar(s, "sourceRashiDistance") or 0) if t else (0, 0, 0)
+            for s, t in zip(shifters, thickness, strict=True)
+        ]
+    )
+    if len(table) not in (1, spots) or not (abs(table) < 1e9).all() or table[:, 1].min() < 0:
+        raise InputError(f"{where} must give a finite ID, thickness and distance for each energy.")
+    return table
+
+
 def _ray_table(ray: Mapping[str, Any], where: str) -> Floats:
     """A row for each spot: x, y, energy, focus, FWHM, and the shifter's ID, thickness and place."""
     if "energy" in ray and not numbers(ray["energy"]).size:
@@ -82,15 +105,7 @@ def _ray_table(ray: Mapping[str, Any], where: str) -> Floats:
     table[:, 3] = focus if focus.size == energy.size and (abs(focus) < 1e6).all() else 1
     width = numbers(ray.get("focusFWHM"))
     table[:, 4] = width if width.size == energy.size else np.nan
-    shifters = records(ray.get("rangeShifter"))
-    thickness = [scalar(shifter, "eqThickness") or 0.0 for shifter in shifters]
-    if any(thickness):
-        if len(shifters) not in (1, len(energy)) or not all(0 <= t < np.inf for t in thickness):
-            raise InputError(f"{where}.rangeShifter must give a thickness for each energy.")
-        table[:, 5:] = [
-            (scalar(s, "ID") or 0, t, scalar(s, "sourceRashiDistance") or 0) if t else (0, 0, 0)
-            for s, t in zip(shifters, thickness, strict=True)
-        ]
+    table[:, 5:] = _shifters(ray.get("rangeShifter"), len(energy), f"{where}.rangeShifter")
     return table
 
 
@@ -139,7 +154,8 @@ def _stf_rows(
 def _per_spot(dij: Mapping[str, Any], names: tuple[str, ...], count: int, default: float) -> Floats:
     for name in names:
         values = numbers(dij.get(name))
-        if values.size and (values.size not in (1, count) or not (values >= 0).all()):
+        is_sound = values.size in (1, count) and (values >= 0).all()
+        if not (is_sound or is_blank(dij.get(name))):
             raise InputError(f"dij.{name} must hold a number for each spot, none negative or NaN.")
         if values.any():  # pyRadPlan writes 0 for what it lacks
             return np.broadcast_to(values, count).copy()

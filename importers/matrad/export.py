@@ -28,6 +28,7 @@ from importers.matrad.rbe import usable_model
 from importers.matrad.structures import read_cst
 
 Workspaces = Mapping[Path, Mapping[str, Any]]
+_LEAST_FRACTION_GY = 0.5
 
 
 @dataclass
@@ -224,6 +225,21 @@ def _read_course(export: Export) -> None:
         export.fractions = courses.pop()
 
 
+def _check_objective_doses(export: Export) -> None:
+    """pyRadPlan never divides by the fractions, so its users may ask for one fraction's dose."""
+    if not export.fractions or not any(found.is_pyradplan for found in export.beam_sets):
+        return
+    targets = (s for s in export.structures if s.role == "target")
+    highest = max(
+        (o.parameters[0] for s in targets for o in s.objectives if o.parameters), default=0
+    )
+    if 0 < highest < _LEAST_FRACTION_GY * export.fractions:
+        export.notices.append(
+            f"The objectives ask for {highest:g} Gy, which is read as the dose of all "
+            f"{export.fractions} fractions. If it is one fraction's, state the doses in a protocol."
+        )
+
+
 def read_export(paths: list[Path]) -> Export:
     export = Export(dict(zip(paths, thread_map(_open, paths), strict=True)))
     _read_beam_sets(export)
@@ -232,4 +248,5 @@ def read_export(paths: list[Path]) -> Export:
         _keep_what_all_have(export)
     _read_patient(export)
     _read_course(export)
+    _check_objective_doses(export)
     return export

@@ -4,10 +4,8 @@ from collections.abc import Mapping
 from math import inf, isnan, nan
 from typing import Any
 
-import numpy as np
-
 from dicom_bridge.structures import Objective
-from importers.mat.values import Opaque, is_cell, numbers, records, scalar, text
+from importers.mat.values import Opaque, is_blank, is_cell, numbers, records, scalar, text
 
 # matRad 2's types: matRad 3's class, and its parameters as fields or as fixed numbers
 _OLD_TYPES: dict[str, tuple[str | float, ...]] = {
@@ -94,5 +92,4 @@ def read_objectives(value: Any) -> list[Objective]:
         return [objective for entry in value.ravel("F") for objective in read_objectives(entry)]
     if isinstance(value, Mapping | list):
         return [objective for record in records(value) if record for objective in _read(record)]
-    is_empty = not value.size if isinstance(value, np.ndarray) else not value
-    return [] if is_empty else [Objective("unreadable objective")]
+    return [] if is_blank(value) else [Objective("unreadable objective")]

@@ -52,8 +52,8 @@ def save(path, content, **options):
     return path
 
 
-def read(*paths):
-    return Inputs.read(paths).case(Choice())
+def read(*paths, with_weights=False):
+    return Inputs.read(paths).case(Choice(), with_weights)
 
 
 def protocol(folder, text=PROTOCOL):
