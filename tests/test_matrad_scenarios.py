@@ -7,6 +7,7 @@ import scipy.io
 from benchmarks.mat73 import MatlabObject, save_v73
 from dicom_bridge.errors import InputError
 from dicom_bridge.scenarios import Scenario
+from dicom_bridge.structures import Objective
 from tests.support import exports
 from tests.support.exports import read
 
@@ -110,6 +111,19 @@ def test_undescribed_scenarios_that_may_lack_the_nominal_are_refused(tmp_path, c
     content = exports.with_scenarios(exports.workspace((0,)), dict.fromkeys(cells, NO_ERROR))
     with pytest.raises(InputError, match="known to be the nominal"):
         read(with_object(tmp_path, content, "multScen", class_name))
+
+
+def test_the_objects_that_octave_saves_are_read(tmp_path):
+    def as_object(fields, class_name):
+        record = np.array([tuple(fields.values())], [(name, object) for name in fields])
+        return scipy.io.matlab.MatlabObject(record, class_name)
+
+    content = exports.with_scenarios(exports.workspace((0,)), GRID)
+    content["pln"]["multScen"] = as_object(content["pln"]["multScen"], "matRad_WorstCaseScenarios")
+    content["cst"][1, 5] = as_object({"parameters": 7.0}, "DoseObjectives.matRad_MeanDose")
+    case = read(saved(tmp_path, content))
+    assert len(case.scenarios) == 4
+    assert case.anatomy.structures[1].objectives == (Objective("MeanDose", (7,)),)
 
 
 def test_other_ct_phases_are_left_out_with_a_notice(tmp_path):

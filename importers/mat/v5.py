@@ -206,6 +206,10 @@ def _plain(value: Any) -> Any:
     if scipy.sparse.issparse(value):
         value = value.tocsc()
         return SparseColumns(value.shape, value.indptr, value.indices, value.data)
+    if isinstance(value, MatlabObject) and value.size == 1 and value.dtype.names:
+        # Octave saves an object's properties as a struct's fields.
+        names, entry, kind = value.dtype.names, np.asarray(value).flat[0], value.classname
+        return Record({*names, "className"}, lambda n: _field(entry, n) if n in names else kind)
     if isinstance(value, MatlabOpaque | MatlabObject | MatlabFunction):
         return Opaque(getattr(value, "classname", None) or "object")
     if not isinstance(value, np.ndarray):

@@ -1,7 +1,8 @@
 """What a MAT file of any version is read into.
 
 struct -> `Record`; struct array -> list of them; cell -> object array; numbers -> array in
-MATLAB's shape; text -> str; sparse -> `SparseColumns`; MATLAB object -> `Opaque`.
+MATLAB's shape; text -> str; sparse -> `SparseColumns`; MATLAB object -> `Opaque`;
+Octave object -> `Record`, with a field `className`.
 """
 
 import typing
