@@ -69,8 +69,7 @@ function file = protocolWithSettings(options, exported, work)
         source = fullfile(work, 'suggested.toml');
         runProgram(words, [' > ' quoted(source)]);
         text = fileread(source);
-        remarks = regexp(text, '(?m)^# Not translated[^\n]*\n', 'match');
-        fprintf('%s', remarks{:});
+        fprintf('%s', regexp(text, '^(#[^\n]*\n)*', 'match', 'once'));  % what it assumed or left out
         % Without its plans the beams are dealt in the same way, or as the settings ask.
         text = regexprep(text, '\[\[plan\]\]\r?\n([^\r\n]+\r?\n)*', '');
     else

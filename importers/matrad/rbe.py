@@ -24,8 +24,9 @@ _SUPPORTED: dict[str, RbeModel] = {
 def _model_name(pln: Mapping[str, Any]) -> str:
     for field in "bioModel", "bioParam":
         value = pln.get(field)
-        if isinstance(value, Opaque) and value.class_name != "matRad_BiologicalModel":
-            return value.class_name.removeprefix("matRad_")
+        kind = value.class_name if isinstance(value, Opaque) else ""
+        if kind.startswith("matRad_") and kind != "matRad_BiologicalModel":  # that is any model
+            return kind.removeprefix("matRad_")
         if name := text(value) or text(child(pln, field).get("model")):
             return name
     # matRad 2 joins the model and the quantity, as in const_RBExD.
