@@ -65,7 +65,7 @@ def main(folder: str) -> None:
         "status": info["status"],
         "non_zeros": int(dij.physical_dose.flat[0].nnz),
     }
-    scipy.io.savemat(Path(folder, "weights.mat"), {"w": np.maximum(weights, 0) / FRACTIONS})
+    scipy.io.savemat(Path(folder, "weights.mat"), {"w": np.maximum(weights, 0)})
     Path(folder, "timing.json").write_text(json.dumps(timing))
 
 

@@ -1,4 +1,4 @@
-"""Full-size TG-119: our six plans beside pyRadPlan's one, and the machine's limits.
+"""Full-size TG-119: our six plans beside pyRadPlan's one.
 
     python -m benchmarks.speed
 
@@ -14,7 +14,7 @@ from pathlib import Path
 
 import scipy.io
 
-from benchmarks import cases, machine
+from benchmarks import cases
 from benchmarks.measuring import Measured, print_table, run_command
 
 _PHASES = ("read", "setup", "iterations", "export", "report")
@@ -135,7 +135,6 @@ def main() -> None:
             cases.run_pyradplan(cache, "pyradplan_solve.py", work)
             timing = json.loads((work / "timing.json").read_text())
             print_side_by_side(ours["Six v7 files"], judge_pyradplan(cache, protocol, work), timing)
-        print_table("The machine", machine.measure(cases.tg119(cache), protocol))
         started = time.perf_counter()
         subprocess.run(
             [sys.executable, "-m", "multi_impt", "--help"], check=True, capture_output=True

@@ -1,8 +1,9 @@
 """The linear-quadratic model.
 
-With d the physical dose of one fraction, BED is the sum over fractions of
-rbe * d + (rbe_quadratic * d)^2 / alpha_beta. The program works in RBE-weighted dose D = rbe * d,
-where each fraction adds D + q * D^2.
+With d the physical dose of one fraction, BED is the sum over fractions of x + y^2 / alpha_beta,
+where x = RBEmax d and y = RBEmin d. With a constant RBE those factors are `rbe` and
+`rbe_quadratic`, and a fraction of weighted dose D = rbe * d adds D + q * D^2. In variable models
+they are linear in the dose-averaged LET, so x and y are linear in d and in d times LET.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,6 +29,22 @@ class Biology:
         values = (self.alpha_beta, self.rbe, self.rbe_quadratic)
         if not all(value > 0 for value in (*values, *self.structure_alpha_beta.values())):
             raise ValueError("alpha/beta and RBE must be positive")
+
+    @property
+    def needs_let(self) -> bool:
+        return self.rbe_model != "constant"
+
+    def coefficients(self, alpha_beta: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """For x and for y: the factor on dose, and the one on dose times LET in keV/um."""
+        if self.rbe_model == "mcnamara":  # McNamara et al., Phys Med Biol 60 (2015), as in matRad
+            return (0.999064, 0.35605 / alpha_beta), (1.1012, -0.0038703 * alpha_beta**0.5)
+        if self.rbe_model == "wedenberg":  # Wedenberg et al., Acta Oncol 52 (2013)
+            return (1.0, 0.434 / alpha_beta), (1.0, 0.0)
+        return (self.rbe, 0.0), (self.rbe_quadratic, 0.0)
+
+    def fraction_bed(self, physical_dose: Floats, let_dose: Any, alpha_beta: Any) -> Floats:
+        x, y = (a * physical_dose + b * let_dose for a, b in self.coefficients(alpha_beta))
+        return x + y * y / alpha_beta
 
     def alpha_beta_of(self, structure: str) -> float:
         return self.structure_alpha_beta.get(structure, self.alpha_beta)
@@ -74,6 +91,11 @@ def cumulative_bed(
     for dose, count in zip(fraction_doses, counts, strict=True):
         total += float(count) * dose * (1 + quadratic * dose)
     return total
+
+
+def dose_for_bed(bed_of_fraction: Any, quadratic: Any) -> Any:
+    """The root of d + q d^2 = BED, in the form that is exact for small q too."""
+    return 2 * bed_of_fraction / (1 + np.sqrt(np.maximum(1 + 4 * quadratic * bed_of_fraction, 0)))
 
 
 def eqd2(bed: Floats, alpha_beta: Any) -> Floats:

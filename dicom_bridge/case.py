@@ -13,7 +13,7 @@ from dicom_bridge.beams import Beam, Spots
 from dicom_bridge.biology import RbeModel
 from dicom_bridge.grid import Grid
 from dicom_bridge.patient import Ct, Identity, StructureSet
-from dicom_bridge.protocol import Target
+from dicom_bridge.protocol import Protocol, Target
 from dicom_bridge.sampling import JudgeOn, Points, Sampling
 from dicom_bridge.scenarios import Scenario
 from dicom_bridge.structures import Structure, name_key
@@ -24,10 +24,6 @@ class Influence(typing.Protocol):
 
     def pieces(self, columns: Indices) -> Iterator[tuple[Indices, csc_array]]:
         """The ascending `columns`, a few at a time and checked. Rows are voxel numbers."""
-        ...
-
-    def extract(self, columns: Indices, voxels: Indices, price: Floats) -> tuple[csc_array, Floats]:
-        """The rows `voxels` of the ascending `columns`, and each whole column times `price`."""
         ...
 
     def check(self, columns: Indices) -> None:
@@ -123,11 +119,12 @@ class Case:
             self._voxels[structure] = np.flatnonzero(structure.mask(self.dose_grid))
         return self._voxels[structure]
 
-    def voxels_outside(self, structure: str, targets: Iterable[Target]) -> Indices:
-        voxels = self.voxels(structure)
-        for target in targets:
-            voxels = np.setdiff1d(voxels, self.voxels(target.structure), assume_unique=True)
-        return voxels
+    def alpha_beta_map(self, protocol: Protocol, grid: Grid) -> Floats | float:
+        """A volume only if it varies."""
+        if not protocol.biology.structure_alpha_beta:
+            return protocol.biology.alpha_beta
+        masks = {name: self.anatomy.find(name)[0].mask(grid) for name in protocol.structures}
+        return protocol.biology.alpha_beta_map(masks, grid.shape)
 
     def mask(self, structure: str | Structure) -> Mask:
         mask = np.zeros(self.dose_grid.size, bool)

@@ -25,6 +25,7 @@ class DeliveryFigures:
     switches_down: int
     seconds: float
     includes_beam_on: bool
+    sequenced_arc_seconds: float  # an estimate: see `_sequenced_arc_seconds`
 
 
 def layers(spots: Spots, protons: Floats, beam: int) -> list[Indices]:
@@ -79,6 +80,22 @@ def rotation_seconds(degrees: float, timing: Timing) -> float:
     return degrees / speed + speed / acceleration
 
 
+def _sequenced_arc_seconds(
+    sequence: Sequence[tuple[float, float]], beam_s: float, timing: Timing
+) -> float:
+    """The same layers and spots, as an energy-sequenced arc such as SPArc would give them.
+
+    The gantry turns while layers are given, in sweeps down through the energies, and the energy
+    goes up only between two sweeps. That takes as long as the slower of the gantry and the layers.
+    It flatters the arc: a real sequence moves layers to other angles, and is optimised again.
+    """
+    angles, energies = np.unique([g % 360 for g, _ in sequence]), {e for _, e in sequence}
+    span = 360 - np.diff(angles, append=angles[0] + 360).max()
+    ups = math.ceil(len(sequence) / len(energies)) - 1
+    switching = ups * timing.energy_up_s + (len(sequence) - 1 - ups) * timing.energy_down_s
+    return max(switching + beam_s, rotation_seconds(float(span), timing))
+
+
 def delivery_figures(
     beams: Sequence[Beam],
     order: Sequence[int],
@@ -95,12 +112,15 @@ def delivery_figures(
         for layer in layers(spots, protons, beam)
     ]
     count = int(np.count_nonzero(protons))
-    seconds, ups, downs = count * timing.spot_s, 0, 0
+    beam_s = count * timing.spot_s
+    if protons_per_mu is not None:
+        beam_s += float((protons / protons_per_mu).sum()) * timing.mu_s
+    seconds, ups, downs = beam_s, 0, 0
     for (gantry, energy), (next_gantry, next_energy) in pairwise(sequence):
         up, down = next_energy > energy, next_energy < energy
         switching = up * timing.energy_up_s + down * timing.energy_down_s
         seconds += max(switching, rotation_seconds(angle_between(gantry, next_gantry), timing))
         ups, downs = ups + up, downs + down
-    if protons_per_mu is not None:
-        seconds += float((protons / protons_per_mu).sum()) * timing.mu_s
-    return DeliveryFigures(count, len(sequence), ups, downs, seconds, protons_per_mu is not None)
+    as_arc = _sequenced_arc_seconds(sequence, beam_s, timing)
+    has_beam_on = protons_per_mu is not None
+    return DeliveryFigures(count, len(sequence), ups, downs, seconds, has_beam_on, as_arc)

@@ -1,17 +1,15 @@
 """A finished set of plans, and how it measures up."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-
-from dicom_bridge.arrays import Floats, Indices
-from dicom_bridge.biology import cumulative_bed
+from dicom_bridge.arrays import Floats
 from dicom_bridge.case import Case
+from dicom_bridge.course import Course
 from dicom_bridge.delivery import DeliveryFigures
 from dicom_bridge.protocol import Protocol, rotation
 from dicom_bridge.ranks import GOAL_TOLERANCE, coverage_value
+from dicom_bridge.sampling import Field
 
 SolverStatus = Literal["converged", "goals_met", "conflict", "iteration_limit"]
 
@@ -25,20 +23,7 @@ class Plan:
     fractions: int
     protons: Floats
     physical_dose: Floats
-
-
-def fraction_doses(plans: Sequence[Plan], protocol: Protocol, voxels: Indices) -> Floats:
-    """RBE-weighted, a row for each plan."""
-    return protocol.biology.rbe * np.array([plan.physical_dose.ravel()[voxels] for plan in plans])
-
-
-def structure_bed(
-    plans: Sequence[Plan], protocol: Protocol, structure: str, voxels: Indices
-) -> Floats:
-    """BED in the voxels, with the structure's own alpha/beta."""
-    quadratic = protocol.biology.quadratic(protocol.biology.alpha_beta_of(structure))
-    counts = [plan.fractions for plan in plans]
-    return cumulative_bed(fraction_doses(plans, protocol, voxels), counts, quadratic)
+    let_dose: Floats | None = None  # that times its dose-averaged LET, in keV/um
 
 
 @dataclass(frozen=True)
@@ -56,6 +41,9 @@ class Goal:
     scenario: str | None = None  # for a goal that holds in every scenario: the worst one
     plan: int | None = None  # for a goal on single fractions: the worst plan's number
     worst_mm: tuple[float, float, float] | None = None  # its hottest or coldest point
+    # With [robustness], for any goal: its worst figure in the scenarios, whether or not it binds
+    worst_value: float | None = None
+    worst_scenario: str | None = None
 
     @property
     def miss(self) -> float:
@@ -121,6 +109,16 @@ class RobustFigures:
             return "from the export's matrices"
         return "estimated from the nominal matrix and the CT"
 
+    def __str__(self) -> str:
+        lines = [
+            f"{own.structure}: worst D95 under errors is {own.d95_percent:.1f}% of the "
+            f"prescription (plan {own.plan}, {own.scenario})."
+            for own in self.targets
+        ]
+        return "\n".join(
+            [*lines, f"The {len(self.scenarios) - 1} error scenarios are {self.origin}."]
+        )
+
 
 @dataclass(frozen=True)
 class LetFigures:
@@ -164,6 +162,8 @@ class SolverRun:
     rows: int
     non_zeros: int  # in those rows
     setup_seconds: float
+    # For each goal that gave way, the goals that pressed against it, as places in the verdict
+    at_odds: dict[int, tuple[int, ...]] = field(default_factory=dict)
 
     @property
     def iterations(self) -> int:
@@ -207,6 +207,35 @@ class ScheduleChoice:
         )
 
 
+@dataclass(frozen=True)
+class BeamChoice:
+    """Organ BED as in `ScheduleChoice`: of the choice, its best single plan and the dealt plans."""
+
+    plans: int
+    organ_bed: float
+    single_organ_bed: float
+    single_meets_goals: bool
+    dealt_plans: int
+    dealt_organ_bed: float | None  # None if one of them does not reach the targets
+    dealt_meets_goals: bool
+    choices_tried: int
+
+    def __str__(self) -> str:
+        def beside(what: str, bed: float | None, meets_goals: bool) -> str:
+            missed = "" if meets_goals else " with a goal missed"
+            return "" if bed is None else f"; {what} {bed:.3g} Gy{missed}"
+
+        dealt = f"the beams dealt into {self.dealt_plans} plan(s) give"
+        text = f"Beams are the best of {self.choices_tried} choices tried: organ BED is "
+        text += f"{self.organ_bed:.3g} Gy" + beside(
+            dealt, self.dealt_organ_bed, self.dealt_meets_goals
+        )
+        if self.plans == 1:
+            return text + ". One plan is best: alternating plans gains nothing here."
+        single = self.single_organ_bed, self.single_meets_goals
+        return text + beside("the best single plan gives", *single) + "."
+
+
 @dataclass(frozen=True, eq=False)
 class PlanSet:
     case: Case
@@ -217,13 +246,15 @@ class PlanSet:
     structures: tuple[StructureFigures, ...]
     delivery: tuple[DeliveryFigures, ...]
     integral_dose_gy_l: float
+    course: Course
     solver: SolverRun | None = None  # None for weights that were converted
-    schedule_choice: ScheduleChoice | None = None
+    schedule_choice: ScheduleChoice | BeamChoice | None = None
     notices: tuple[str, ...] = ()
     robustness: RobustFigures | None = None
     let: tuple[LetFigures, ...] = ()
     histograms: tuple[Histogram, ...] = ()
     conflicts: tuple[str, ...] = ()  # which goals are at odds, and what bound could be met
+    extremes: tuple[Field, ...] = ()  # over the scenarios: lowest dose, highest dose, highest BED
 
     @property
     def goals_met(self) -> bool:
@@ -234,7 +265,10 @@ class PlanSet:
         missed = [goal for goal in self.goals if not goal.met]
         if not missed:
             return f"All {len(self.goals)} goals are met." if self.goals else "No goals were set."
-        names = "; ".join(f"{g.structure} {g.quantity} by {g.miss:.1%}" for g in missed)
+        names = "; ".join(
+            f"{g.structure} {g.quantity} by {g.miss:.1%}" + f" ({g.scenario})" * bool(g.scenario)
+            for g in missed
+        )
         return f"{len(missed)} of {len(self.goals)} goals missed: {names}."
 
     @property

@@ -1,6 +1,8 @@
 """The ranks by which dose-volume goals are judged, counted from the hottest voxel."""
 
 import math
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -22,17 +24,37 @@ def exempt_count(volume_percent: float, voxels: int) -> int:
     return min(voxels - 1, math.floor(volume_percent * voxels / 100 + 1e-9))
 
 
-def at_rank(values: Floats, rank: int) -> float:
-    """The `rank`-th largest value, from 1."""
-    return float(np.partition(values, len(values) - rank)[len(values) - rank])
+def at_rank(values: Floats, rank: int) -> Floats:
+    """The `rank`-th largest value along the last axis, from 1."""
+    place = values.shape[-1] - rank
+    return values.max(axis=-1) if rank == 1 else np.partition(values, place)[..., place]
 
 
 def coverage_value(values: Floats, coverage_percent: float) -> float:
-    return at_rank(values, covered_count(coverage_percent, len(values)))
+    return float(at_rank(values, covered_count(coverage_percent, len(values))))
 
 
-def limit_value(bed: Floats, kind: str, volume_percent: float) -> float:
-    """The figure that a `max`, `mean` or `volume` limit bounds."""
-    if kind == "mean":
-        return float(bed.mean(dtype=np.float64))
-    return at_rank(bed, exempt_count(volume_percent, len(bed)) + 1)
+@dataclass(frozen=True)
+class Rule:
+    """Of some points, `percent` get at least `level`; or all but `percent` get at most `level`;
+    or their mean is at most `level`."""
+
+    statistic: Literal["least", "most", "mean"]
+    level: float
+    percent: float = 0.0
+
+    @property
+    def binds_every_point(self) -> bool:
+        return (self.statistic, self.percent) in (("most", 0), ("least", 100))
+
+    def figure(self, values: Floats) -> Floats:
+        """What the rule bounds, along the last axis."""
+        if self.statistic == "mean":
+            return values.mean(axis=-1, dtype=np.float64)
+        if self.statistic == "least":
+            return at_rank(values, covered_count(self.percent, values.shape[-1]))
+        return at_rank(values, exempt_count(self.percent, values.shape[-1]) + 1)
+
+    def miss(self, figure: Floats) -> Floats:
+        """The share by which it is missed; negative if it is met with room."""
+        return (figure / self.level - 1) * (-1 if self.statistic == "least" else 1)

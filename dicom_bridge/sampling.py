@@ -25,8 +25,8 @@ _SPLIT_FROM = 1.25
 _THIN_FROM = 500  # points; a smaller structure keeps all the CT's voxels
 _FEWEST = 50  # points; below that, contours are sampled more finely than the CT
 _MOST_SPLITS = 3  # each into three along every axis
-# A place this near a voxel centre, in voxels, is on it: that spares 63 of its 64 neighbours.
-_SNAP = 1e-3
+# Powers of the root of x^4 = x + 1, whose multiples fill the unit interval most evenly
+_DITHER = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,44 +43,55 @@ class Points:
     def volume_cc(self) -> float:
         return len(self) * self.grid.voxel_cc
 
-    @property
+    @cached_property
     def mm(self) -> Floats:
         return self.grid.points_mm(self.voxels)
 
     def where(self, chosen: Mask | Indices) -> "Points":
         return Points(self.grid, self.voxels[chosen])
 
+    def thinned(self, most: float, turn: int = 0) -> "Points":
+        """About `most` of them, more evenly spread than random draws would be. A smaller sample
+        is part of a larger one; another `turn` gives other points."""
+        if len(self) <= most:
+            return self
+        indices = np.column_stack(np.unravel_index(self.voxels, self.grid.shape))
+        draw = (indices @ _DITHER + turn * 0.6180339887498949) % 1
+        count = max(1, int(most))
+        return self.where(np.sort(np.argpartition(draw, count - 1)[:count]))
+
+    def mask(self) -> Mask:
+        mask = np.zeros(self.grid.size, bool)
+        mask[self.voxels] = True
+        return mask.reshape(self.grid.shape)
+
     def inside(self, structure: Structure) -> Mask:
         return structure.mask(self.grid).ravel()[self.voxels]
 
 
-def places(grid: Grid, points_mm: Floats) -> Floats:
-    """Rows of x, y, z in mm, as fractional [z, y, x] indices into an even grid."""
-    first = np.array([axis[0] for axis in grid.axes])
-    found = (points_mm[:, ::-1] - first) / grid.spacing_mm[::-1]
-    whole = np.rint(found)
-    return np.where(np.abs(found - whole) < _SNAP, whole, found).astype(np.float32, order="C")
+def places(grid: Grid, points_mm: Floats, box: tuple[slice, ...] = (slice(None),) * 3) -> Floats:
+    """Rows of x, y, z in mm, as places in a padded volume on an even grid, or on a box of it."""
+    axes = [axis[part] for axis, part in zip(grid.axes, box, strict=True)]
+    first, last = np.array([(axis[0], len(axis) - 1.0) for axis in axes]).T.copy()
+    points_mm = np.ascontiguousarray(points_mm, float)
+    return cubic.locate(points_mm, first, np.array(grid.spacing_mm[::-1], float), last)
 
 
 class Field:
-    """A dose, or dose times LET, at any point. Only the box where it is not zero is kept.
-
-    The outermost voxels' values reach one voxel further, since matRad's dose grid may end that
-    far short of the CT. Beyond that the field is zero.
-    """
+    """A dose, or dose times LET, at any point. Only the box where it is not zero is kept."""
 
     def __init__(self, grid: Grid, values: Floats) -> None:
         if not grid.is_even:
             values, grid = resample_linear(values, grid, grid.evened()), grid.evened()
         self.grid, is_used = grid, values != 0
+        plane = is_used.any(axis=0)
         box = []
-        for axis in range(3):
-            used = np.flatnonzero(is_used.any(axis=tuple({0, 1, 2} - {axis})))
+        for profile in (is_used.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0)):
+            used = np.flatnonzero(profile)
             low, high = (used[0], used[-1]) if used.size else (0, 0)
-            box.append(slice(max(0, low - 2), min(grid.shape[axis], high + 3)))
+            box.append(slice(max(0, low - 2), high + 3))
         self._box = tuple(box)
-        self._low, self._high = np.array([(s.start, s.stop - 1) for s in box], np.float32).T
-        self._padded = np.pad(values[self._box].astype(np.float32), cubic.PAD, mode="edge")
+        self._padded = np.pad(values[self._box].astype(np.float32, "C"), cubic.PAD, mode="edge")
 
     def at(self, points_mm: Floats) -> Floats:
         """Interpolation undershoots at the foot of a slope, so the result is cut off at zero."""
@@ -88,24 +99,16 @@ class Field:
 
     def unclipped_at(self, points_mm: Floats) -> Floats:
         """Linear in the field, for a part of a sum."""
-        place = places(self.grid, points_mm)
-        held = np.clip(place, self._low, self._high)
-        values = np.zeros(len(place), np.float32)
-        cubic.gather(self._padded, held + (cubic.PAD - self._low), values)
-        return values * (np.abs(place - held).max(axis=1, initial=0) <= 1)
+        values = np.zeros(len(points_mm), np.float32)
+        cubic.gather(self._padded, places(self.grid, points_mm, self._box), values)
+        return values
 
     def box_of(self, grid: Grid) -> tuple[slice, ...]:
         """The part of `grid` outside of which the field is zero."""
+        ends = (own[part][[0, -1]] for own, part in zip(self.grid.axes, self._box, strict=True))
         return tuple(
-            slice(*np.searchsorted(axis, own[0] + step * np.array([low - 1.01, high + 1.01])))
-            for axis, own, step, low, high in zip(
-                grid.axes,
-                self.grid.axes,
-                self.grid.spacing_mm[::-1],
-                self._low,
-                self._high,
-                strict=True,
-            )
+            slice(*np.searchsorted(axis, own + step * np.array([-1.01, 1.01])))
+            for axis, own, step in zip(grid.axes, ends, self.grid.spacing_mm[::-1], strict=True)
         )
 
     def on(self, grid: Grid) -> Floats:

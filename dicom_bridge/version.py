@@ -3,7 +3,7 @@
 VERSION = "0.1.0"
 
 PROTOCOL_FORMAT = 2
-RESULT_FORMAT = 1
-SUMMARY_FORMAT = 1
+RESULT_FORMAT = 2
+SUMMARY_FORMAT = 2
 
 DISCLAIMER = "Research software, not a medical device. Not for the treatment of patients."

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.biology import cumulative_bed, eqd2
-from dicom_bridge.grid import Grid, resample_linear
+from dicom_bridge.biology import RbeModel, cumulative_bed, dose_for_bed, eqd2
+from dicom_bridge.grid import Grid
+from dicom_bridge.parallel import thread_map
 from dicom_bridge.planset import PlanSet
+from dicom_bridge.sampling import Field
 
 
 @dataclass(frozen=True, eq=False)
 class CourseVolumes:
-    """Doses are RBE-weighted. `alpha_beta` is a volume only if it varies."""
+    """Doses are weighted by the constant RBE. `alpha_beta` is a volume only if it varies."""
 
     grid: Grid
     fraction_doses: Sequence[Floats]
@@ -25,6 +27,11 @@ class CourseVolumes:
     lowest_dose: Floats | None = None
     highest_dose: Floats | None = None
     highest_bed: Floats | None = None
+    # With a variable RBE: each plan's physical dose times LET, and the course's weighted dose
+    let_doses: Sequence[Floats] = ()
+    variable_rbe_dose: Floats | None = None
+    rbe_model: RbeModel = "constant"
+    scenario_source: str = ""
 
     @property
     def course_dose(self) -> Floats:
@@ -37,17 +44,33 @@ class CourseVolumes:
 
 def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
     """BED is not linear in dose, so each fraction's dose is interpolated first."""
-    case, biology = plan_set.case, plan_set.protocol.biology
-    doses = [
-        resample_linear(biology.rbe * plan.physical_dose, case.dose_grid, grid)
-        for plan in plan_set.plans
-    ]
-    alpha_beta: Floats | float = biology.alpha_beta
-    if biology.structure_alpha_beta:
-        masks = {
-            name: case.anatomy.find(name)[0].mask(grid) for name in plan_set.protocol.structures
-        }
-        alpha_beta = biology.alpha_beta_map(masks, grid.shape)
-    counts = [plan.fractions for plan in plan_set.plans]
-    bed = cumulative_bed(doses, counts, biology.quadratic(alpha_beta))
-    return CourseVolumes(grid, doses, counts, alpha_beta, bed.astype(np.float32, copy=False))
+    case, protocol, course = plan_set.case, plan_set.protocol, plan_set.course
+    biology, sampling = protocol.biology, case.sampling(protocol.judge_on)
+
+    def on_grid(fields: Sequence[Field]) -> list[Floats]:
+        return thread_map(lambda field: sampling.volume(field, grid), fields)
+
+    physical, counts = on_grid(course.fields()), course.counts.tolist()
+    let_doses = on_grid(course.fields(of_let=True)) if case.let_influence else []
+    let = None
+    if let_doses:
+        dose, let_dose = (cumulative_bed(part, counts, 0.0) for part in (physical, let_doses))
+        let = np.divide(let_dose, dose, np.zeros_like(dose), where=dose > 1e-3 * dose.max())
+    alpha_beta = case.alpha_beta_map(protocol, grid)
+    bed = np.zeros(grid.shape, np.float32)
+    weighted = np.zeros_like(bed) if biology.needs_let else None
+    for number, (dose, count) in enumerate(zip(physical, counts, strict=True)):
+        own = biology.fraction_bed(dose, let_doses[number] if let_doses else 0.0, alpha_beta)
+        bed += count * own
+        if weighted is not None:
+            weighted += count * dose_for_bed(own, 1 / alpha_beta)
+        dose *= biology.rbe
+    extremes: Sequence[Floats | None] = on_grid(plan_set.extremes) or (None, None, None)
+    lowest, highest, highest_bed = extremes
+    return CourseVolumes(
+        *(grid, physical, counts, alpha_beta, bed, let, lowest, highest, highest_bed),
+        let_doses if biology.needs_let else (),
+        weighted,
+        biology.rbe_model,
+        course.uncertainty.source,
+    )

@@ -10,9 +10,9 @@ from exporters.tables import goal_value
 
 ARM_NAMES = {"multi-impt": "Multi-IMPT", "arc": "ARC", "impt": "IMPT"}
 ARC_CAVEAT = (
-    "ARC here is the paper's: every angle in every fraction, with no energy sequencing. It is "
-    "timed as static beams, so a sequenced arc could be much quicker. IMPT is the first plan's "
-    "beams throughout."
+    "ARC here is the paper's: every angle in every fraction. Its dose is not energy-sequenced, so "
+    "it is timed twice: as static beams, and as an estimate for the same spots and layers in a "
+    "sequenced arc. IMPT is the best single plan if beams are chosen, else the first plan's beams."
 )
 
 
@@ -65,6 +65,13 @@ def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
         name = targets[0].structure
         add(name, "conformity index", "", [t.conformity_index for t in targets], 3)
         add(name, "Dmax of the course", "%", [t.max_course_dose_percent for t in targets], 2)
+    worst = [arm.robustness.targets for arm in arms.values() if arm.robustness]
+    for coverages in zip(*worst, strict=True) if first.robustness else ():
+        source = (
+            "exported" if first.robustness and first.robustness.source == "export" else "estimated"
+        )
+        quantity = f"worst D95 in the {source} scenarios"
+        add(coverages[0].structure, quantity, "%", [own.d95_percent for own in coverages], 1)
     for goals in zip(*(arm.goals for arm in arms.values()), strict=True):
         goal, by_arm = goals[0], dict(zip(arms, goals, strict=True))
         missed = tuple(name for name, own in by_arm.items() if not own.met)
@@ -72,8 +79,12 @@ def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
             bound = f"{goal.relation} {goal_value(goal.asked)}"
             values = {name: own.reached for name, own in by_arm.items()}
             rows.append(Row(goal.structure, goal.quantity, goal.unit, bound, values, missed))
+        if goal.worst_scenario and not goal.scenario and goal.kind not in ("coverage", "max_dose"):
+            worst_values = [own.worst_value or 0.0 for own in goals]
+            add(goal.structure, f"{goal.quantity}, worst case", goal.unit, worst_values, 2)
     listed = {(row.structure, row.quantity) for row in rows}
     organs = {limit.structure for limit in first.protocol.limits}
+    organs |= {spare.structure for spare in first.protocol.spares}
     organs |= {s.name for s in first.case.anatomy.structures if s.role == "body"}
     for figures in zip(*(arm.structures for arm in arms.values()), strict=True):
         for quantity, figure in (("mean BED", "mean_bed"), ("max BED", "max_bed")):
@@ -82,15 +93,18 @@ def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
     order = list(dict.fromkeys(row.structure for row in rows))
     rows.sort(key=lambda row: order.index(row.structure))
     add("Patient", "integral dose", "Gy(RBE) L", [a.integral_dose_gy_l for a in arms.values()], 2)
-    time = "delivery time" + ("" if first.delivery[0].includes_beam_on else ", without beam-on")
+    beam_on = "" if first.delivery[0].includes_beam_on else ", without beam-on"
     for quantity, unit, figure in (
         ("spots", "", "spots"),
         ("energy layers", "", "energy_layers"),
         ("energy switches up", "", "switches_up"),
         ("energy switches down", "", "switches_down"),
-        (time, "s", "seconds"),
+        (f"delivery time as static beams{beam_on}", "s", "seconds"),
     ):
         add("Per fraction", quantity, unit, [_per_fraction(a, figure) for a in arms.values()], 1)
+    timed = {name: "sequenced_arc_seconds" if name == "arc" else "seconds" for name in arms}
+    seconds = [_per_fraction(arms[name], figure) for name, figure in timed.items()]
+    add("Per fraction", f"delivery time with ARC sequenced (estimate){beam_on}", "s", seconds, 1)
     return rows
 
 

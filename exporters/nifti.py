@@ -45,17 +45,31 @@ def write_volumes(
 ) -> dict[str, str]:
     """Returns the name of the structure in each mask file."""
     grid, alpha_beta = volumes.grid, volumes.alpha_beta
+    model = "" if volumes.rbe_model == "constant" else f", {volumes.rbe_model} RBE"
+    origin = f"scenarios: {volumes.scenario_source}"
     masks = {mask_file(n, structure.name): structure for n, structure in enumerate(structures, 1)}
     # Made on demand: on a CT's grid each is hundreds of megabytes.
     jobs: list[tuple[str, Callable[[], NDArray[Any]], Grid, str]] = [
         ("dose.nii.gz", lambda: volumes.course_dose, grid, "Course dose, Gy(RBE)"),
-        ("bed.nii.gz", lambda: volumes.bed, grid, "BED, Gy"),
-        ("eqd2.nii.gz", lambda: volumes.eqd2, grid, "EQD2, Gy"),
+        ("bed.nii.gz", lambda: volumes.bed, grid, f"BED, Gy{model}"),
+        ("eqd2.nii.gz", lambda: volumes.eqd2, grid, f"EQD2, Gy{model}"),
     ]
     for number, dose in zip(plan_numbers, volumes.fraction_doses, strict=True):
         jobs.append(
             (f"plan_{number:02}_fraction_dose.nii.gz", dose.view, grid, "One fraction, Gy(RBE)")
         )
+    for number, dose in zip(plan_numbers, volumes.let_doses, strict=False):
+        name = f"plan_{number:02}_fraction_let_dose.nii.gz"
+        jobs.append((name, dose.view, grid, "One fraction, physical dose x LET, Gy keV/um"))
+    for name, volume, description in (
+        ("let", volumes.let, "Dose-averaged LET of the course, keV/um"),
+        ("variable_rbe_dose", volumes.variable_rbe_dose, f"Course dose, Gy(RBE){model}"),
+        ("scenario_min_dose", volumes.lowest_dose, f"Lowest course dose, Gy(RBE), {origin}"),
+        ("scenario_max_dose", volumes.highest_dose, f"Highest course dose, Gy(RBE), {origin}"),
+        ("scenario_max_bed", volumes.highest_bed, f"Highest BED, Gy{model}, {origin}"),
+    ):
+        if volume is not None:
+            jobs.append((f"{name}.nii.gz", volume.view, grid, description))
     if isinstance(alpha_beta, np.ndarray):
         jobs.append(("alpha_beta.nii.gz", alpha_beta.view, grid, "alpha/beta, Gy"))
     if ct and ct.grid.is_even:

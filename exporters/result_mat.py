@@ -17,6 +17,20 @@ def _cube(volume: Floats) -> Floats:
     return np.asfortranarray(volume.transpose(1, 2, 0), np.float32)
 
 
+def _sample_points(plan_set: PlanSet) -> np.ndarray:
+    """For each structure with figures: a grid, and its points as runs of that grid's voxels."""
+    case, judge_on = plan_set.case, plan_set.protocol.judge_on
+    found = [(s.name, own) for s in case.anatomy.structures if len(own := case.points(s, judge_on))]
+    names = "nameUtf8", "x", "y", "z", "spacing", "runStarts", "runLengths"
+    records = np.empty(len(found), [(name, object) for name in names])
+    for number, (name, points) in enumerate(found):
+        grid, first = points.grid, np.flatnonzero(np.diff(points.voxels, prepend=-2) != 1)
+        runs = points.voxels[first].astype(float), np.diff(first, append=len(points)).astype(float)
+        text = np.frombuffer(name.encode(), np.uint8)
+        records[number] = text, grid.x, grid.y, grid.z, np.array(grid.spacing_mm), *runs
+    return records
+
+
 def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol_text: str) -> None:
     """Each cube is a variable of its own, since one variable holds at most 2 GB."""
     case, protocol, plans = plan_set.case, plan_set.protocol, plan_set.plans
@@ -45,6 +59,8 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
             scipy.io.savemat(file, {name: value}, do_compression=True, oned_as="column")
 
         put("multiImpt", record)
+        if protocol.judge_on == "patient":
+            put("samplePoints", _sample_points(plan_set))
         put("courseDose", _cube(volumes.course_dose))
         put("BED", _cube(volumes.bed))
         for number, dose in enumerate(volumes.fraction_doses, 1):

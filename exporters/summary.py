@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from dicom_bridge.planset import PlanSet
+from dicom_bridge.planset import BeamChoice, PlanSet, ScheduleChoice
 from dicom_bridge.version import DISCLAIMER, SUMMARY_FORMAT, VERSION
 from exporters.tables import angles
 
@@ -41,7 +41,10 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
     return {
         "goals_met": plan_set.goals_met,
         "verdict": plan_set.verdict,
+        "conflicts": plan_set.conflicts,
+        "judge_on": plan_set.protocol.judge_on,
         "goals": [asdict(goal) | {"met": goal.met} for goal in plan_set.goals],
+        "robustness": plan_set.robustness and asdict(plan_set.robustness),
         "fractions": plan_set.protocol.fractions,
         "biology": asdict(plan_set.protocol.biology),
         "plans": [
@@ -52,6 +55,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         "metrics": {
             "targets": [asdict(figures) for figures in plan_set.targets],
             "structures": [asdict(figures) for figures in plan_set.structures],
+            "let": [asdict(figures) for figures in plan_set.let],
             "integral_dose_gy_l": plan_set.integral_dose_gy_l,
         },
         "solver": solver
@@ -64,6 +68,9 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
             "rows": solver.rows,
             "non_zeros": solver.non_zeros,
         },
-        "schedule_choice": choice and asdict(choice) | {"gain": choice.gain},
+        "schedule_choice": asdict(choice) | {"gain": choice.gain}
+        if isinstance(choice, ScheduleChoice)
+        else None,
+        "beam_choice": asdict(choice) if isinstance(choice, BeamChoice) else None,
         "notices": plan_set.notices,
     }

@@ -6,7 +6,7 @@ from dataclasses import astuple
 from pathlib import Path
 
 from dicom_bridge.geometry import machine_angles
-from dicom_bridge.planset import Goal, Plan, PlanSet, StructureFigures
+from dicom_bridge.planset import Goal, LetFigures, Plan, PlanSet, StructureFigures
 
 STRUCTURE_HEADINGS = (
     *("structure", "volume cc", "mean dose Gy", "D95% Gy", "max dose Gy"),
@@ -54,12 +54,33 @@ def goal_value(value: float) -> str:
     )
 
 
-def goal_rows(goals: Iterable[Goal]) -> list[list[str]]:
-    rows = [["structure", "goal", "unit", "asked", "reached", "met"]]
+def goal_rows(goals: Sequence[Goal]) -> list[list[str]]:
+    """Under errors, two more columns give each goal's worst figure and its scenario."""
+    rows = [["structure", "goal", "unit", "asked", "reached", "met", "worst case", "in scenario"]]
     for g in goals:
         asked = f"{g.relation} {goal_value(g.asked)}"
-        rows.append([g.structure, g.quantity, g.unit, asked, goal_value(g.reached), g.verdict])
-    return rows
+        worst = (
+            ["", ""]
+            if g.worst_value is None
+            else [goal_value(g.worst_value), g.worst_scenario or ""]
+        )
+        rows.append(
+            [g.structure, g.quantity, g.unit, asked, goal_value(g.reached), g.verdict, *worst]
+        )
+    return rows if any(goal.worst_scenario for goal in goals) else [row[:-2] for row in rows]
+
+
+def let_rows(figures: Sequence[LetFigures]) -> list[list[str]]:
+    models = list(figures[0].mean_bed)
+    beds = [f"{figure} BED {model}" for figure in ("mean", "max") for model in models]
+    body = (
+        [
+            f.structure,
+            *(f"{v:.2f}" for v in (f.mean_let, *f.mean_bed.values(), *f.max_bed.values())),
+        ]
+        for f in figures
+    )
+    return [["structure", "LET keV/um", *beds], *body]
 
 
 def structure_rows(figures: Iterable[StructureFigures]) -> list[list[str]]:

@@ -9,12 +9,14 @@ import nibabel
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
+from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape, check_size
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
+from dicom_bridge.sampling import Points
 from dicom_bridge.version import SUMMARY_FORMAT
 from importers.decoding import reading
 from importers.mat.file import read_mat
+from importers.mat.values import numbers, records, required
 from importers.matrad.weights import SavedResult, read_saved_result
 
 
@@ -47,6 +49,23 @@ def read_result(folder: Path) -> SavedResult:
     path = member(folder, "result.mat")
     with reading(path):
         return read_saved_result(read_mat(path))
+
+
+def read_sample_points(folder: Path) -> list[tuple[str, Points]]:
+    """Where each structure's figures were taken, in a set that was judged in the patient."""
+    path, found = member(folder, "result.mat"), []
+    with reading(path):
+        for record in records(read_mat(path)["samplePoints"]):
+            x, y, z, (dx, dy, dz), starts, lengths = (
+                required(record, name, "samplePoints")
+                for name in ("x", "y", "z", "spacing", "runStarts", "runLengths")
+            )
+            grid = Grid(x, y, z, (dx, dy, dz))
+            check_size("samplePoints", lengths.sum(), min(grid.size, MAX_CT_VOXELS))
+            offsets = (starts - np.cumsum(lengths) + lengths).repeat(lengths.astype(int))
+            name = numbers(record["nameUtf8"]).astype(np.uint8).tobytes().decode()
+            found.append((name, Points(grid, offsets.astype(int) + np.arange(len(offsets)))))
+    return found
 
 
 def read_nifti(folder: Path, name: str) -> tuple[Grid, Floats]:

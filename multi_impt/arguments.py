@@ -97,6 +97,7 @@ def build_parser() -> argparse.ArgumentParser:
         planning.add_argument(
             "--per-fraction", action="store_true", help="one RT Ion Plan for each fraction"
         )
+        _separate_bed(planning)
         if name != "convert":
             _course(planning)
 

@@ -10,7 +10,7 @@ from dicom_bridge.errors import printable
 from dicom_bridge.planset import PlanSet, StructureFigures
 from dicom_bridge.version import DISCLAIMER
 from exporters.comparison import ARC_CAVEAT, ARM_NAMES, arm_notices, comparison_text_rows
-from exporters.tables import angles, goal_rows, structure_rows, text_table
+from exporters.tables import angles, goal_rows, let_rows, structure_rows, text_table
 
 if TYPE_CHECKING:
     from multi_impt import BedResult, SendReport, Validation
@@ -59,15 +59,22 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
         counts = plan.number, plan.fractions, delivery.spots, delivery.energy_layers
         plans.append([*map(str, counts), angles(plan_set, plan)])
     lines = [f"{t.structure}: conformity index {t.conformity_index:.3f}." for t in plan_set.targets]
-    lines += [str(part) for part in (plan_set.solver, plan_set.schedule_choice) if part]
+    lines += [
+        str(part)
+        for part in (plan_set.robustness, plan_set.solver, plan_set.schedule_choice)
+        if part
+    ]
+    named = [own for own in plan_set.let if own.structure in plan_set.protocol.structures]
     show(
         f"Wrote {out}. Start with report.html. {DISCLAIMER}",
         _notices(plan_set.notices),
         text_table(plans, left=[4]),
-        "\n".join(lines),
-        text_table(goal_rows(plan_set.goals), left=[0, 1, 2, 5])
+        "\n".join(filter(None, lines)),
+        text_table(let_rows(named)) if named else "",
+        text_table(goal_rows(plan_set.goals), left=[0, 1, 2, 5, 7])
         if plan_set.goals
         else _structures(plan_set.structures),
+        "\n".join(plan_set.conflicts),
         plan_set.verdict,
     )
 
@@ -78,6 +85,9 @@ def show_comparison(arms: Mapping[str, PlanSet], out: str) -> None:
         _notices([*arm_notices(arms), ARC_CAVEAT]),
         *(str(arm.schedule_choice or "") for arm in arms.values()),
         text_table(comparison_text_rows(arms), left=[0, 1, 2]),
+        "\n".join(
+            f"{ARM_NAMES[name]}: {own}" for name, arm in arms.items() for own in arm.conflicts
+        ),
         "\n".join(f"{ARM_NAMES[name]}: {arm.verdict}" for name, arm in arms.items()),
     )
 
@@ -93,7 +103,7 @@ def show_validation(validation: "Validation") -> None:
     figures = _structures(validation.structures)
     show(
         "\n".join(lines),
-        figures and f"What a viewer should show for the course dose and the BED:\n{figures}",
+        figures and f"The course dose and the BED, from the DICOM volumes:\n{figures}",
         validation.verdict and f"As planned: {validation.verdict}",
         "The files are sound." if validation.ok else "The set has faults. Do not use it.",
     )

@@ -7,18 +7,17 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
 from dicom_bridge.arrays import Floats
 from dicom_bridge.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.case import Case
+from dicom_bridge.course import Course
 from dicom_bridge.delivery import delivery_figures
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from dicom_bridge.meterset import as_exported, protons_per_mu
-from dicom_bridge.parallel import thread_map
-from dicom_bridge.planset import Plan, PlanSet, ScheduleChoice, SolverRun
+from dicom_bridge.planset import BeamChoice, Plan, PlanSet, ScheduleChoice, SolverRun
 from dicom_bridge.protocol import PlanSpec, Protocol
+from dicom_bridge.uncertainty import Uncertainty
 from exporters.plan_set import write_plan_set
 from exporters.report import write_report
 from exporters.staging import check_destination
@@ -29,10 +28,13 @@ from importers.inputs import Inputs
 from importers.protocol.text import ProtocolText, read_protocol_text
 from multi_impt.notices import plan_notices
 from multi_impt.run import Run, hash_files
-from optimizer import metrics
-from optimizer.formulate import formulate
-from optimizer.schedule import choose_schedule
-from optimizer.solve import solve
+from optimizer import planning
+from optimizer.asked.demands import demands
+from optimizer.asked.task import Task
+from optimizer.metrics import figures, verdict
+from optimizer.metrics.histograms import histograms
+from optimizer.planning import Outcome
+from optimizer.settings import Settings
 
 
 def output_grid(case: Case, name: str) -> Grid:
@@ -88,78 +90,99 @@ class Job:
 
 
 def assemble(
-    case: Case,
+    uncertainty: Uncertainty,
     protocol: Protocol,
     weighted: Sequence[tuple[int, PlanSpec, Floats]],
     notices: Sequence[str],
     solver: SolverRun | None = None,
-    choice: ScheduleChoice | None = None,
+    choice: ScheduleChoice | BeamChoice | None = None,
 ) -> PlanSet:
     """Round each numbered plan's weights as DICOM will, and judge those on the whole matrix."""
-    case = case.with_structures(protocol.derived)
-
-    def finish(entry: tuple[int, PlanSpec, Floats]) -> Plan:
-        number, spec, weights = entry
-        protons = as_exported(weights * PROTONS_PER_WEIGHT, case.spots, protocol)
-        if not protons.any():
+    case = uncertainty.case
+    protons = [as_exported(w * PROTONS_PER_WEIGHT, case.spots, protocol) for _, _, w in weighted]
+    for (number, _, _), own in zip(weighted, protons, strict=True):
+        if not own.any():
             cause = "Lower the minimum spot" if solver else "Check its beams against the weights"
             raise InputError(f"Plan {number} has no spot with weight. {cause}.")
-        dose = case.influence.dose(protons / PROTONS_PER_WEIGHT)
-        return Plan(number, spec.beams, spec.fractions, protons, dose)
-
-    plans = tuple(thread_map(finish, weighted))
+    weights, counts = (
+        [p / PROTONS_PER_WEIGHT for p in protons],
+        [s.fractions for _, s, _ in weighted],
+    )
+    course = Course(uncertainty, protocol.biology, weights, counts)
+    kinds = (False, True) if case.let_influence else (False,)
+    volumes = ([field.on(case.dose_grid) for field in course.fields(of_let)] for of_let in kinds)
+    plans = tuple(
+        Plan(number, spec.beams, spec.fractions, own, *doses)
+        for (number, spec, _), own, *doses in zip(weighted, protons, *volumes, strict=True)
+    )
+    goals = verdict.judge(protocol, demands(case, protocol, uncertainty.scenarios), course, plans)
     calibration = protons_per_mu(case.spots, protocol.machine)
     return PlanSet(
         case,
         protocol,
         plans,
-        metrics.judge(case, protocol, plans),
-        metrics.target_figures(case, protocol, plans),
-        metrics.structure_figures(case, protocol, plans),
+        goals,
+        tuple(figures.target_figures(protocol, course, target) for target in protocol.targets),
+        figures.structure_figures(protocol, course),
         tuple(
             delivery_figures(
                 case.beams, p.beams, case.spots, p.protons, calibration, protocol.timing
             )
             for p in plans
         ),
-        metrics.integral_dose(case, protocol, plans),
+        figures.integral_dose(protocol, course),
+        course,
         solver,
         choice,
-        (*case.notices, *notices, *plan_notices(case, protocol, plans)),
+        (*case.notices, *notices, *plan_notices(uncertainty, protocol, plans, goals)),
+        verdict.robust_figures(protocol, course, plans),
+        figures.let_figures(protocol, course),
+        tuple(histograms(protocol, course, plans)),
+        verdict.conflicts(goals, solver) if solver else (),
+        figures.extremes(protocol, course) if protocol.robustness else (),
     )
 
 
-def optimise(run: Run, case: Case, protocol: Protocol, notices: Sequence[str]) -> PlanSet:
-    case = case.with_structures(protocol.derived)
+def uncertainty_of(case: Case, protocol: Protocol) -> Uncertainty:
+    """The case as the protocol sees it: with its derived structures, under its errors."""
+    return Uncertainty(case.with_structures(protocol.derived), protocol.robustness)
+
+
+def solve(run: Run, uncertainty: Uncertainty, protocol: Protocol) -> Outcome:
     with run.phase("read", "Reading the matrix"):
-        formulation = formulate(case, protocol)
-    problem, columns, choice = formulation.problem, formulation.columns, None
+        task = Task(uncertainty, protocol, Settings())
     started = time.perf_counter()
-    if protocol.chooses_schedule:
-        is_free = protocol.schedule == "optimise"
-        solution, choice = choose_schedule(problem, is_free, protocol.max_plans, run.say)
-        counts = choice.counts
-    else:
-        counts = tuple(problem.counts.tolist())
-        solution = solve(problem.with_counts(counts), progress=run.say)
-    run.add("setup", solution.run.setup_seconds)
-    run.add("iterations", time.perf_counter() - started - solution.run.setup_seconds)
-    del formulation, problem  # the matrices are most of the memory
-
-    weighted = []
-    for k, own in zip(np.flatnonzero(counts).tolist(), solution.weights, strict=True):
-        weights = np.zeros(len(case.spots))
-        weights[columns[k]] = own
-        weighted.append((k + 1, PlanSpec(protocol.plans[k].beams, counts[k]), weights))
-    with run.phase("export", "Computing the final dose"):
-        return assemble(case, protocol, weighted, notices, solution.run, choice)
+    outcome = planning.optimise(task, run.say)
+    run.add("setup", outcome.run.setup_seconds)
+    run.add("iterations", time.perf_counter() - started - outcome.run.setup_seconds)
+    return outcome
 
 
-def export(run: Run, job: Job, plan_set: PlanSet, folder: Path, per_fraction: bool) -> None:
+def judged(
+    run: Run, uncertainty: Uncertainty, protocol: Protocol, outcome: Outcome, notices: Sequence[str]
+) -> PlanSet:
+    with run.phase("judge", "Judging the final dose"):
+        return assemble(uncertainty, protocol, outcome.plans, notices, outcome.run, outcome.choice)
+
+
+def optimise(run: Run, case: Case, protocol: Protocol, notices: Sequence[str]) -> PlanSet:
+    uncertainty = uncertainty_of(case, protocol)
+    return judged(run, uncertainty, protocol, solve(run, uncertainty, protocol), notices)
+
+
+def export(
+    run: Run,
+    job: Job,
+    plan_set: PlanSet,
+    folder: Path,
+    per_fraction: bool,
+    separate_bed: bool = False,
+    arm: str = "",
+) -> None:
     # Writing keeps one core busy, which leaves another for hashing gigabytes of input.
     with run.phase("export", "Writing the plan set"), ThreadPoolExecutor(1) as background:
         hashing = background.submit(lambda: job.hashes)
-        about_files = write_plan_set(folder, plan_set, job.grid, per_fraction)
+        about_files = write_plan_set(folder, plan_set, job.grid, per_fraction, separate_bed, arm)
         hashing.result()
     with run.phase("report", "Writing the report"):
         write_report(folder / "report.html", {"": plan_set}, job.hashes)

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from optimizer import projections as p
+from dicom_bridge.biology import dose_for_bed
+from optimizer.admm import projections as p
 
 seeds = st.integers(0, 2**32 - 1)
 quadratics = st.floats(1e-3, 5)
@@ -64,6 +65,19 @@ def test_convex_projection_equals_a_conic_solvers(kind, seed):
     assert BALLS[kind][0](dose, shares, 0.4, 0.7) == pytest.approx(z.value, abs=2e-4)
 
 
+@pytest.mark.parametrize("of_mean", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_variable_rbe_projection_equals_a_conic_solvers(of_mean, seed):
+    (x, shares, _), y = draw(seed), draw(seed + 9)[0]
+    u, v = cvxpy.Variable(x.shape), cvxpy.Variable(x.shape)
+    values = shares @ (u + 1.5 * cvxpy.square(v))
+    moved = cvxpy.sum(shares @ (cvxpy.square(u - x) + cvxpy.square(v - y)))
+    limit = (cvxpy.mean(values) if of_mean else values) <= 1.2
+    cvxpy.Problem(cvxpy.Minimize(moved), [limit]).solve("CLARABEL")
+    found = p.project_paraboloid(x, y, shares, 1.5, 1.2, of_mean)
+    assert np.array(found) == pytest.approx(np.array([u.value, v.value]), abs=2e-4)
+
+
 @given(seed=seeds, q=quadratics)
 def test_shares_stand_for_repeated_fractions(seed, q):
     dose, _, _ = draw(seed)
@@ -75,7 +89,7 @@ def test_shares_stand_for_repeated_fractions(seed, q):
 
 @given(level=levels, q=st.floats(1e-9, 5))
 def test_dose_for_bed_inverts_bed(level, q):
-    assert p.dose_for_bed(level + q * level**2, q) == pytest.approx(level)
+    assert dose_for_bed(level + q * level**2, q) == pytest.approx(level)
 
 
 @given(weight=st.floats(-5, 20), least=st.floats(0, 5), room=st.floats(0, 5))

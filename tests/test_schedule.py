@@ -1,17 +1,40 @@
 import json
+from dataclasses import replace
 from itertools import product
 
 import pytest
 
 import multi_impt
-from optimizer.schedule import choose_schedule, score
-from optimizer.solve import solve
+from dicom_bridge.protocol import PlanSpec
+from optimizer.admm.solve import solve
+from optimizer.choice import schedule
+from optimizer.choice.search import Search, score
+from optimizer.settings import Settings
 from tests.support import exports
 from tests.support.problems import FAR, line_problem
 
 
-def quietly(message):
-    pass
+class OneBeamEach:
+    """Stands in for a sketch: each plan of a problem is a beam."""
+
+    entries = 0
+
+    def __init__(self, whole):
+        self.whole = whole
+
+    def spots_of(self, beam):
+        return self.whole.plans[beam].spots
+
+    def problem(self, plans):
+        own = (replace(self.whole.plans[p.beams[0]], fractions=p.fractions) for p in plans)
+        return replace(self.whole, plans=tuple(own))
+
+
+def choose_schedule(problem, shares_are_free, max_plans):
+    rough = OneBeamEach(problem)
+    search = Search(rough, lambda plans, _: solve(rough.problem(plans)), Settings(), lambda _: None)
+    even = tuple(PlanSpec((k,), plan.fractions) for k, plan in enumerate(problem.plans))
+    return schedule.choose_schedule(search, even, shares_are_free, max_plans)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -19,8 +42,8 @@ def test_the_choice_is_within_a_percent_of_the_best_of_all_splits(seed):
     options = {"seed": seed, "counts": (2, 2, 2), "coverage": 90, "spill": (0.05, 0.05, 0.05)}
     problem = line_problem(limits=[(FAR, "max", 6.0)], **options)
     splits = [counts for counts in product(range(7), repeat=3) if sum(counts) == 6]
-    scores = {c: score(problem.with_counts(c), solve(problem.with_counts(c))) for c in splits}
-    _, choice = choose_schedule(problem, True, None, quietly)
+    scores = {c: score(solve(problem.with_counts(c))) for c in splits}
+    _, choice = choose_schedule(problem, True, None)
     best = min(scores.values())
     assert scores[choice.counts][0] == best[0] == 0
     assert choice.organ_bed <= 1.01 * best[1]
@@ -29,7 +52,7 @@ def test_the_choice_is_within_a_percent_of_the_best_of_all_splits(seed):
 
 def test_a_bad_plan_loses_its_share():
     problem = line_problem(counts=(4, 4, 4), coverage=90, spill=(0.02, 0.3, 0.02))
-    _, choice = choose_schedule(problem, True, None, quietly)
+    _, choice = choose_schedule(problem, True, None)
     assert choice.counts[1] < 4
     assert sum(choice.counts) == 12
     assert choice.gain > 0.1
@@ -37,7 +60,7 @@ def test_a_bad_plan_loses_its_share():
 
 def test_max_plans_keeps_the_best_with_even_shares():
     problem = line_problem(counts=(3, 3, 3, 3), coverage=90, spill=(0.3, 0.02, 0.2, 0.02))
-    assert choose_schedule(problem, False, 2, quietly)[1].counts == (0, 6, 0, 6)
+    assert choose_schedule(problem, False, 2)[1].counts == (0, 6, 0, 6)
 
 
 def test_a_chosen_schedule_is_exported_and_converts_again(phantom, tmp_path, cli):

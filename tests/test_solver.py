@@ -4,9 +4,22 @@ import numpy as np
 import pytest
 from scipy.sparse import random_array
 
-from optimizer.solve import Settings, solve
-from optimizer.u_step import MatrixFree, SpotSide, VoxelSide, choose_u_step
-from tests.support.problems import FAR, NEAR, TARGET, check_solution, conic_solution, line_problem
+from dicom_bridge.ranks import Rule
+from optimizer.admm.solve import solve
+from optimizer.admm.u_step import MatrixFree, Scaled, SpotSide, VoxelSide, choose_u_step
+from optimizer.asked.demands import DOSE_SHAPE
+from optimizer.asked.maps import MatrixMap
+from optimizer.asked.problem import Bound
+from optimizer.settings import Settings, Stages
+from tests.support.problems import (
+    FAR,
+    NEAR,
+    TARGET,
+    check_solution,
+    conic_solution,
+    limits_of,
+    line_problem,
+)
 
 EXACT = Settings(margin=0)
 
@@ -28,8 +41,8 @@ def test_objective_is_within_a_thousandth_of_a_conic_solvers(seed, share, covera
     problem = binding(share, seed=seed, coverage=coverage, spots=spots)
     solution = solve(problem, EXACT)
     assert solution.objective == pytest.approx(conic_solution(problem), rel=1e-3)
-    for figure, limit in zip(check_solution(problem, solution), problem.limits, strict=True):
-        assert figure == pytest.approx(limit.bed, rel=1e-3)
+    for figure, limit in zip(check_solution(problem, solution), limits_of(problem), strict=True):
+        assert figure == pytest.approx(limit.rule.level, rel=1e-3)
     assert solution.run.status == "converged"
 
 
@@ -43,9 +56,28 @@ def test_objective_is_within_a_thousandth_of_a_conic_solvers(seed, share, covera
 )
 def test_the_paths_for_large_cases_reach_the_same_optimum(settings, step):
     problem = binding(0.8, spots=70)
-    solution = solve(problem, settings)
+    solution = solve(problem, settings, sketch=lambda: problem)
     assert set(solution.run.u_steps) == {step}
     assert solution.objective == pytest.approx(conic_solution(problem), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_smoothing_reaches_a_conic_solvers_optimum(seed):
+    problem = binding(0.8, seed=seed, smooth=0.3)
+    assert solve(problem, EXACT).objective == pytest.approx(conic_solution(problem), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["max", "mean"])
+def test_a_variable_rbe_limit_reaches_a_conic_solvers_optimum(kind):
+    """Its linear and its squared dose are different rows."""
+
+    def bounded(bed):
+        return line_problem(limits=[(NEAR, kind, bed, 0, 1, NEAR - 1)])
+
+    bound = 0.7 * check_solution(bounded(1e3), solve(bounded(1e3)))[0]
+    solution = solve(bounded(bound), EXACT)
+    assert solution.objective == pytest.approx(conic_solution(bounded(bound)), rel=1e-3)
+    assert check_solution(bounded(bound), solution)[0] == pytest.approx(bound, rel=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["max", "mean"])
@@ -76,7 +108,10 @@ def test_coverage_volume_limit_and_minimum_spot_hold_together(seed):
 def test_the_cumulative_target_goal_raises_bed():
     problem = line_problem(coverage=90)
     asked = 1.06 * 9 * (2 + 0.1 * 4)
-    problem = replace(problem, targets=(replace(problem.targets[0], min_bed=asked, quadratic=0.1),))
+    problem = replace(
+        problem,
+        bounds=(*problem.bounds, Bound(Rule("least", asked, 90), TARGET, DOSE_SHAPE + 1, 2, 0.1)),
+    )
     solution = solve(problem)
     check_solution(problem, solution)
     doses = solution.doses[:, TARGET]
@@ -87,45 +122,48 @@ def test_the_cumulative_target_goal_raises_bed():
 def test_units_of_dose_and_weight_do_not_matter(gray, weight):
     """Powers of two change no rounding, so every discrete choice must come out the same."""
     problem = binding(0.9, coverage=90, minimum=0.1)
+    per_weight = gray / weight
+
+    def plan(own):
+        spots = replace(
+            own.spots, cost=own.spots.cost * per_weight, min_weight=own.spots.min_weight * weight
+        )
+        return replace(own, map=MatrixMap(own.map.matrix * np.float32(per_weight)), spots=spots)
+
+    def bound(own):
+        rule = replace(own.rule, level=own.rule.level * gray)
+        return replace(own, rule=rule, quadratic=own.quadratic and own.quadratic / gray)
+
     scaled = replace(
         problem,
-        plans=tuple(
-            replace(
-                p,
-                matrix=p.matrix * np.float32(gray / weight),
-                cost=p.cost * gray / weight,
-                min_weight=p.min_weight * weight,
-            )
-            for p in problem.plans
-        ),
-        aim=problem.aim * gray,
-        cap=problem.cap * gray,
-        targets=tuple(
-            replace(t, dose=t.dose * gray, max_dose=t.max_dose * gray) for t in problem.targets
-        ),
-        limits=tuple(
-            replace(x, bed=x.bed * gray, quadratic=x.quadratic / gray) for x in problem.limits
-        ),
+        plans=tuple(map(plan, problem.plans)),
+        terms=replace(problem.terms, aim=problem.terms.aim * gray, cap=problem.terms.cap * gray),
+        bounds=tuple(map(bound, problem.bounds)),
     )
     assert solve(scaled).objective == pytest.approx(solve(problem).objective, rel=1e-9)
 
 
 def test_running_out_of_iterations_is_not_called_convergence():
-    assert solve(binding(0.6), Settings(final_rounds=1)).run.status in (
+    assert solve(binding(0.6), Settings(stages=Stages(final_rounds=1))).run.status in (
         "goals_met",
         "iteration_limit",
     )
 
 
-@pytest.mark.parametrize("method", [SpotSide, VoxelSide, MatrixFree])
-def test_u_step_solves_its_normal_equations(method):
+@pytest.mark.parametrize(
+    ("method", "rows", "steps"),
+    [(SpotSide, 900, 1), (VoxelSide, 900, 1), (MatrixFree, 900, 6), (SpotSide, 6000, 20)],
+    ids=["spot side", "voxel side", "without a factor", "with a factor of sampled rows"],
+)
+def test_u_step_solves_its_normal_equations(method, rows, steps):
     random = np.random.default_rng(1)
-    matrix = random_array((900, 600), density=0.02, format="csc", dtype=np.float32, rng=random)
-    a, b = random.normal(size=900), random.normal(size=600)
-    step, u, bu = method(matrix), np.zeros(600), np.zeros(900)
-    for _ in range(6 if method is MatrixFree else 1):
+    matrix = random_array((rows, 600), density=0.02, format="csc", dtype=np.float32, rng=random)
+    a, b, row_scale = random.normal(size=rows), random.normal(size=600), random.uniform(1, 2, rows)
+    scaled = Scaled(MatrixMap(matrix), row_scale, random.normal(size=rows), Settings())
+    step, u, bu = method(scaled), np.zeros(600), np.zeros(rows)
+    for _ in range(steps):
         u, bu = step.solve(a, b, u, bu)
-    dense = matrix.toarray().astype(float)
+    dense = row_scale[:, None] * matrix.toarray() / scaled.column_scale
     expected = np.linalg.solve(dense.T @ dense + np.eye(600), dense.T @ a + b)
     assert u == pytest.approx(expected, abs=1e-3)
     assert bu == pytest.approx(dense @ expected, abs=1e-3)

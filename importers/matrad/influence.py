@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_array, hstack
+from scipy.sparse import csc_array
 
-from dicom_bridge.arrays import Floats, Indices, keep_rows
+from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.compiled import kernel
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
@@ -135,16 +135,6 @@ class FileInfluence:
             for group, piece in block.pieces(own, precision):
                 yield group + offset, piece
             offset = end
-
-    def extract(self, columns: Indices, voxels: Indices, price: Floats) -> tuple[csc_array, Floats]:
-        place = np.full(self._grid.size, -1, np.int32)
-        place[voxels] = np.arange(len(voxels))
-        price = price.astype(np.float32).ravel()
-        kept, costs = [], []
-        for _, piece in self.pieces(columns):
-            costs.append(piece.T @ price)
-            kept.append(keep_rows(piece, place, len(voxels)))
-        return hstack(kept, format="csc"), np.concatenate(costs).astype(float)
 
     def dose(self, weights: Floats) -> Floats:
         dose = np.zeros(self._grid.size)

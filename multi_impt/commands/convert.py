@@ -12,7 +12,7 @@ from importers.discovery import PathLike, Paths
 from importers.matrad.weights import for_one_fraction
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import parse_protocol
-from multi_impt.pipeline import Job, assemble, export
+from multi_impt.pipeline import Job, assemble, export, uncertainty_of
 from multi_impt.run import Progress, Run
 
 
@@ -27,6 +27,7 @@ def convert(
     ct_series: str | None = None,
     structure_set: str | None = None,
     progress: Progress | None = None,
+    separate_bed: bool = False,
 ) -> PlanSet:
     """Write `resultGUI.w` or a result.mat to `out`. Stated goals are judged, never sought."""
     run, notices = Run(progress), list[str]()
@@ -53,7 +54,7 @@ def convert(
             # A chosen schedule leaves gaps in the numbers. A plan keeps its own unless split.
             number = own.number if own.number and len(stored) == len(resolved.plans) else k + 1
             weighted.append((number, spec, vector * np.isin(case.spots.beam, spec.beams)))
-        plan_set = assemble(case, resolved, weighted, notices)
+        plan_set = assemble(uncertainty_of(case, resolved), resolved, weighted, notices)
     with staged(Path(out), force) as folder:
-        export(run, job, plan_set, folder, per_fraction)
+        export(run, job, plan_set, folder, per_fraction, separate_bed)
     return plan_set

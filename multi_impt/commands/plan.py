@@ -41,6 +41,7 @@ def plan(
     progress: Progress | None = None,
     targets: Targets = (),
     fractions: int | None = None,
+    separate_bed: bool = False,
 ) -> PlanSet:
     """Optimise the plans together and write them to `out`.
 
@@ -51,5 +52,5 @@ def plan(
     job = Job.read(run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set))
     plan_set = optimise(run, job.case, planning_protocol(job, notices, targets, fractions), notices)
     with staged(Path(out), force) as folder:
-        export(run, job, plan_set, folder, per_fraction)
+        export(run, job, plan_set, folder, per_fraction, separate_bed)
     return plan_set

@@ -14,6 +14,7 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.geometry import machine_angles, spot_sign
 from dicom_bridge.grid import Grid
 from dicom_bridge.matching import match_rows
+from dicom_bridge.sampling import JudgeOn
 from importers import exported_set
 from importers.dicom.dose import RtDose, read_dose
 from importers.dicom.file import DicomFile, DicomFiles, sort_dicom
@@ -71,6 +72,11 @@ class StoredSet:
     @cached_property
     def biology(self) -> Biology:
         return Biology(**self.summary["biology"])
+
+    @property
+    def judge_on(self) -> JudgeOn:
+        """Format 1 knew only the dose grid."""
+        return "patient" if self.summary.get("judge_on") == "patient" else "dose_grid"
 
     @cached_property
     def result(self) -> SavedResult:

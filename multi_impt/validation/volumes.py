@@ -9,11 +9,12 @@ from dicom_bridge.beams import PROTONS_PER_WEIGHT, spot_table
 from dicom_bridge.biology import eqd2
 from dicom_bridge.case import Case
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid, resample_linear
+from dicom_bridge.grid import Grid
 from dicom_bridge.matching import match_rows
 from dicom_bridge.planset import StructureFigures
+from dicom_bridge.sampling import Field
 from importers.dicom.dose import RtDose
-from importers.exported_set import read_nifti
+from importers.exported_set import read_nifti, read_sample_points
 from multi_impt.validation.stored_set import StoredPlan, StoredSet
 
 # Of a volume's maximum. Rounding to 16 bits, carried through the sum of squares, stays under half.
@@ -38,6 +39,29 @@ def _fraction_dose(stored: StoredSet, plan: StoredPlan) -> Floats:
     return _dicom(stored, stored.dose_of(plan)) / max(1, plan.fractions)
 
 
+def _let_dose_file(stored: StoredSet, plan: StoredPlan) -> str:
+    return f"nifti/plan_{stored.number_of(plan):02}_fraction_let_dose.nii.gz"
+
+
+def _fraction(stored: StoredSet, plan: StoredPlan) -> list[Floats]:
+    """One fraction's physical dose and, if the RBE varies, that times LET."""
+    physical = _fraction_dose(stored, plan) / stored.biology.rbe
+    return (
+        [physical, _nifti(stored, _let_dose_file(stored, plan))]
+        if stored.biology.needs_let
+        else [physical]
+    )
+
+
+def _received(
+    stored: StoredSet, plan: StoredPlan, parts: list[Floats], alpha_beta: Floats | float
+) -> Floats:
+    """The dose and the BED of all a plan's fractions."""
+    biology, (physical, *let_dose) = stored.biology, parts
+    bed = biology.fraction_bed(physical, let_dose[0] if let_dose else 0.0, alpha_beta)
+    return plan.fractions * np.array([biology.rbe * physical, bed], float)
+
+
 def _differs(name: str, values: Floats, source: str, expected: Floats) -> Iterator[str]:
     error = float(np.abs(values - expected).max()) / max(float(expected.max()), 1e-12)
     if not error <= _TOLERANCE:
@@ -53,12 +77,9 @@ def grids_agree(stored: StoredSet) -> Iterator[str]:
 
 
 def bed_follows_from_doses(stored: StoredSet) -> Iterator[str]:
-    course, bed = np.zeros(stored.grid.shape), np.zeros(stored.grid.shape)
-    quadratic = stored.biology.quadratic(stored.alpha_beta)
+    course, bed = totals = np.zeros((2, *stored.grid.shape))
     for plan in stored.plans:
-        dose = _fraction_dose(stored, plan)
-        course += plan.fractions * dose
-        bed += plan.fractions * dose * (1 + quadratic * dose)
+        totals += _received(stored, plan, _fraction(stored, plan), stored.alpha_beta)
     for volume, expected in (
         (stored.course, course),
         (stored.biological("BED"), bed),
@@ -90,22 +111,42 @@ def nifti_equals_dicom(stored: StoredSet) -> Iterator[str]:
 def dose_follows_from_spots(stored: StoredSet, case: Case) -> Iterator[str]:
     spots = spot_table(case.beams, case.spots)
     per_meterset = stored.result.protons_per_meterset[match_rows(spots, stored.result.spots)]
-    known: dict[bytes, Floats] = {}  # a set by fraction repeats its plans
+    sampling, matrices = case.sampling(stored.judge_on), [case.influence]
+    if stored.biology.needs_let:
+        if case.let_influence is None:
+            raise InputError("The set's RBE varies with LET, but the export has no mLETDose.")
+        matrices.append(case.let_influence)
+    known: dict[bytes, list[Floats]] = {}  # a set by fraction repeats its plans
     for plan in stored.plans:
         weights = plan.metersets(spots) * per_meterset / PROTONS_PER_WEIGHT
         if (key := weights.tobytes()) not in known:
-            dose = stored.biology.rbe * case.influence.dose(weights)
-            known[key] = resample_linear(dose, case.dose_grid, stored.grid)
-        name = stored.dose_of(plan).file.path.name
-        yield from _differs(
-            name, _fraction_dose(stored, plan), "the dose of its spot maps", known[key]
-        )
+            fields = (Field(case.dose_grid, matrix.dose(weights)) for matrix in matrices)
+            known[key] = [sampling.volume(field, stored.grid) for field in fields]
+        names = stored.dose_of(plan).file.path.name, _let_dose_file(stored, plan)
+        for name, own, expected in zip(names, _fraction(stored, plan), known[key], strict=False):
+            yield from _differs(name, own, "the dose of its spot maps", expected)
+
+
+def _figures_at_points(stored: StoredSet) -> tuple[StructureFigures, ...]:
+    structures = read_sample_points(stored.folder)
+    totals = [np.zeros((2, len(points))) for _, points in structures]
+    for plan in stored.plans:
+        fields = [Field(stored.grid, volume) for volume in _fraction(stored, plan)]
+        for (name, points), total in zip(structures, totals, strict=True):
+            parts = [field.at(points.mm) for field in fields]
+            total += _received(stored, plan, parts, stored.biology.alpha_beta_of(name))
+    return tuple(
+        StructureFigures.of(name, points.grid.voxel_cc, *total)
+        for (name, points), total in zip(structures, totals, strict=True)
+    )
 
 
 def viewer_figures(stored: StoredSet) -> tuple[StructureFigures, ...]:
-    """From the DICOM volumes themselves, so these are what a viewer should show."""
+    """From the DICOM volumes themselves: at the set's sample points, or else in its masks."""
     course, bed = _dicom(stored, stored.course), _dicom(stored, stored.biological("BED"))
-    masks = ((name, _nifti(stored, file) > 0) for file, name in stored.summary["masks"].items())
+    masks = [(name, _nifti(stored, file) > 0) for file, name in stored.summary["masks"].items()]
+    if stored.judge_on == "patient":
+        return _figures_at_points(stored)
     return tuple(
         StructureFigures.of(name, stored.grid.voxel_cc, course[mask], bed[mask])
         for name, mask in masks

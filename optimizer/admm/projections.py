@@ -10,10 +10,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
 
-
-def dose_for_bed(bed_per_fraction: float, quadratic: float) -> float:
-    """The root of d + q d^2 = BED, in the form that is exact for small q too."""
-    return float(2 * bed_per_fraction / (1 + np.sqrt(1 + 4 * quadratic * bed_per_fraction)))
+_NEWTON_STEPS = 8
 
 
 def equivalent_dose(dose: Floats, shares: Floats, quadratic: float) -> Floats:
@@ -53,6 +50,27 @@ def project_bed_mean(dose: Floats, shares: Floats, quadratic: float, level: floa
     """The voxels' mean BED is at most that of the uniform dose `level`."""
     now = mean_equivalent_dose(dose, shares, quadratic)
     return _rescale(dose, quadratic, now, min(now, level))
+
+
+def project_paraboloid(
+    x: Floats, y: Floats, shares: Floats, quadratic: float, bed: Floats | float, of_mean: bool
+) -> tuple[Floats, Floats]:
+    """sum_p s_p (x_p + q y_p^2) is at most `bed`: in each voxel, or in their mean.
+
+    With a variable RBE, x and y are two doses. The nearest point is x - t, y / (1 + 2 q t), and its
+    BED is convex and falls with t, so Newton's method climbs to the root without passing it.
+    """
+    linear, squares = shares @ x, quadratic * (shares @ np.square(y))
+    if of_mean:
+        linear, squares = linear.mean(keepdims=True), squares.mean(keepdims=True)
+    excess = linear + squares - bed
+    over, t = np.flatnonzero(excess > 0), np.zeros(len(excess))
+    own, squares, room = t[over], squares[over], (squares - excess)[over]
+    for _ in range(_NEWTON_STEPS):
+        shrink = 1 / (1 + 2 * quadratic * own)
+        own += (squares * shrink**2 - own - room) / (1 + 4 * quadratic * squares * shrink**3)
+    t[over] = own
+    return x - t, y / (1 + 2 * quadratic * t)
 
 
 def project_spots(weights: Floats, least: Floats, most: Floats) -> Floats:

@@ -1,0 +1,88 @@
+"""What a set of plans gives to any point of the patient, in any scenario."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats
+from dicom_bridge.biology import Biology
+from dicom_bridge.case import Influence
+from dicom_bridge.parallel import thread_map
+from dicom_bridge.sampling import Field
+from dicom_bridge.scenarios import NOMINAL, Scenario
+from dicom_bridge.uncertainty import Uncertainty
+
+_THREADS_PAY_FROM = 5000  # points
+
+
+class _PlanFields:
+    """One plan's dose, or dose times LET, from one matrix: in all, and beam by beam."""
+
+    def __init__(self, uncertainty: Uncertainty, influence: Influence, weights: Floats) -> None:
+        grid, beam_of = uncertainty.case.dose_grid, uncertainty.case.spots.beam
+        self.beams: dict[int, Field] = {}
+        total = np.zeros(grid.shape)
+        for beam in np.unique(beam_of[weights > 0]).tolist():
+            volume = influence.dose(weights * (beam_of == beam))
+            total += volume
+            self.beams[beam] = Field(grid, volume)
+        self.total = Field(grid, total)
+
+
+class Course:
+    """`weights` has a vector for each plan, with an entry for every spot of the case. Results have
+    a row for each plan, and are for one fraction, unless they are BED."""
+
+    def __init__(
+        self,
+        uncertainty: Uncertainty,
+        biology: Biology,
+        weights: Sequence[Floats],
+        counts: Sequence[int],
+    ) -> None:
+        self.uncertainty, self.biology = uncertainty, biology
+        self.weights, self.counts = weights, np.array(counts)
+        self._fields: dict[Influence, list[_PlanFields]] = {}
+
+    def _plans(self, scenario: Scenario, of_let: bool) -> list[_PlanFields]:
+        influence = self.uncertainty.influence(scenario, of_let)
+        if influence not in self._fields:
+            self._fields[influence] = thread_map(
+                lambda weights: _PlanFields(self.uncertainty, influence, weights), self.weights
+            )
+        return self._fields[influence]
+
+    def fields(self, of_let: bool = False) -> list[Field]:
+        """The nominal physical dose, or that times LET."""
+        return [plan.total for plan in self._plans(NOMINAL, of_let)]
+
+    def physical(self, points_mm: Floats, scenario: Scenario, of_let: bool = False) -> Floats:
+        """Physical dose, or that times LET."""
+
+        def of_plan(plan: _PlanFields) -> Floats:
+            if not self.uncertainty.is_estimated(scenario):
+                return plan.total.at(points_mm)
+            total = np.zeros(len(points_mm), np.float32)
+            for beam, field in plan.beams.items():
+                total += field.unclipped_at(self.uncertainty.stand_ins(beam, scenario, points_mm))
+            return np.maximum(total, 0)
+
+        each = thread_map if len(points_mm) >= _THREADS_PAY_FROM else map
+        return np.array(list(each(of_plan, self._plans(scenario, of_let))), float)
+
+    def doses(self, points_mm: Floats, scenario: Scenario = NOMINAL) -> Floats:
+        """Weighted by the constant RBE, as prescriptions are."""
+        return self.biology.rbe * self.physical(points_mm, scenario)
+
+    def dose_and_bed(
+        self,
+        points_mm: Floats,
+        alpha_beta: Floats | float,
+        scenario: Scenario = NOMINAL,
+        biology: Biology | None = None,
+    ) -> tuple[Floats, Floats]:
+        """The whole course's, by the protocol's biology or by another."""
+        biology, physical = biology or self.biology, self.physical(points_mm, scenario)
+        let_dose = self.physical(points_mm, scenario, True) if biology.needs_let else 0.0
+        bed = biology.fraction_bed(physical, let_dose, alpha_beta)
+        return biology.rbe * self.counts @ physical, self.counts @ bed

@@ -1,0 +1,115 @@
+"""A beam's dose under an error, estimated from its nominal dose.
+
+A pencil beam's dose at a point depends on where the point lies across the beam, and on its
+water-equivalent depth. A shift of the patient changes the first, and a range error the second. So
+the dose that a point gets under an error is the nominal dose at another point: the one on the ray
+that it has moved into, at the depth that it now has. That leaves out any change in scatter.
+"""
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats
+from dicom_bridge.beams import Beam
+from dicom_bridge.compiled import inlined, kernel
+from dicom_bridge.geometry import beam_frame
+from dicom_bridge.grid import Grid
+from dicom_bridge.scenarios import Scenario
+
+_ACROSS_MM, _ALONG_MM = 2.5, 2.0  # between the rays that are traced, and along them
+_BEYOND_SPOTS_MM = 35.0  # farther out there is next to no dose
+
+
+@inlined
+def _between(cube: Floats, a: float, b: float, step: int) -> float:
+    """Bilinear in the first two axes."""
+    i, j = int(a), int(b)
+    s, t = a - i, b - j
+    low = cube[i, j, step] * (1 - t) + cube[i, j + 1, step] * t
+    high = cube[i + 1, j, step] * (1 - t) + cube[i + 1, j + 1, step] * t
+    return low * (1 - s) + high * s
+
+
+@kernel
+def _trace(stopping_power: Floats, starts: Floats, strides: Floats, depth: Floats) -> None:
+    """Sum the volume along rays, whose starts and strides are in its own indices."""
+    nz, ny, nx = stopping_power.shape
+    for ray in range(len(starts)):
+        total = 0.0
+        for step in range(depth.shape[1]):
+            z = starts[ray, 0] + (step - 0.5) * strides[ray, 0]
+            y = starts[ray, 1] + (step - 0.5) * strides[ray, 1]
+            x = starts[ray, 2] + (step - 0.5) * strides[ray, 2]
+            if 0 <= z < nz - 1 and 0 <= y < ny - 1 and 0 <= x < nx - 1:
+                i = int(x)
+                near, far = _between(stopping_power, z, y, i), _between(stopping_power, z, y, i + 1)
+                total += near + (x - i) * (far - near)
+            depth[ray, step] = total
+
+
+@kernel
+def _move(
+    depth: Floats, corner: Floats, source: float, local: Floats, shift: Floats, error: Floats
+) -> None:
+    """`local` has rows of X, Y and the distance past the isocentre, and is overwritten."""
+    wide, high, steps = depth.shape
+    for n in range(len(local)):
+        x, y, past = local[n, 0], local[n, 1], local[n, 2]
+        local[n, 0], local[n, 1], local[n, 2] = x + shift[0], y + shift[1], past + shift[2]
+        if min(past, past + shift[2]) <= -source:
+            continue
+        scale, moved = source / (source + past), source / (source + past + shift[2])
+        a, b = (x * scale - corner[0]) / _ACROSS_MM, (y * scale - corner[1]) / _ACROSS_MM
+        ray_x, ray_y = (x + shift[0]) * moved, (y + shift[1]) * moved
+        c, d = (ray_x - corner[0]) / _ACROSS_MM, (ray_y - corner[1]) / _ACROSS_MM
+        along = (past - corner[2]) / _ALONG_MM
+        is_traced = min(a, b, c, d) >= 0 and max(a, c) < wide - 1 and max(b, d) < high - 1
+        if not (is_traced and 0 <= along < steps - 1):
+            continue
+        step = int(along)
+        before, after = _between(depth, a, b, step), _between(depth, a, b, step + 1)
+        wanted = (before + (along - step) * (after - before)) * error[0] + error[1]
+        before, after = _between(depth, c, d, step), _between(depth, c, d, step + 1)
+        last = _between(depth, c, d, steps - 1)
+        wanted = min(max(wanted, 0.0), last)  # stop at the skin
+        while wanted < before and step > 0:
+            step -= 1
+            before, after = _between(depth, c, d, step), before
+        while wanted > after and step < steps - 2:
+            step += 1
+            before, after = after, _between(depth, c, d, step + 1)
+        part = (wanted - before) / (after - before) if after - before > 1e-4 else along % 1
+        past = corner[2] + (step + part) * _ALONG_MM
+        spread = (source + past) / source
+        local[n, 0], local[n, 1], local[n, 2] = ray_x * spread, ray_y * spread, past
+
+
+class BeamDepths:
+    """Water-equivalent depth along the rays of one beam."""
+
+    def __init__(self, beam: Beam, spots_mm: Floats, grid: Grid, stopping_power: Floats) -> None:
+        """`spots_mm` has rows of X and Y. The volume must be zero on its faces."""
+        self._beam = beam
+        self._frame = beam_frame(beam.gantry, beam.couch) * [[1], [1], [-1]]
+        corners = np.stack(np.meshgrid(*grid.bounds_mm.T), axis=-1).reshape(-1, 3)
+        past = (corners - beam.isocentre_mm) @ self._frame[2]
+        low, high = spots_mm.min(axis=0) - _BEYOND_SPOTS_MM, spots_mm.max(axis=0) + _BEYOND_SPOTS_MM
+        self._corner = np.r_[low, past.min()]
+        x, y = np.meshgrid(*map(np.arange, low, high, [_ACROSS_MM] * 2), indexing="ij")
+        across = np.column_stack([x.ravel(), y.ravel()]) @ self._frame[:2]
+        heading = self._frame[2] + across / beam.source_distance_mm
+        starts = beam.isocentre_mm + across + past.min() * heading
+        first, spacing = [axis[0] for axis in grid.axes], grid.spacing_mm[::-1]
+        depth = np.empty((x.size, int(np.ptp(past) / _ALONG_MM) + 2), np.float32)
+        strides = _ALONG_MM * heading[:, ::-1] / spacing
+        _trace(stopping_power, (starts[:, ::-1] - first) / spacing, strides, depth)
+        depth *= _ALONG_MM * np.linalg.norm(heading, axis=1, keepdims=True)
+        self._depth = depth.reshape(*x.shape, -1)
+
+    def stand_ins(self, points_mm: Floats, scenario: Scenario) -> Floats:
+        """For each point, the one whose nominal dose it gets in the scenario."""
+        isocentre, frame = self._beam.isocentre_mm, self._frame
+        local = (points_mm - isocentre) @ frame.T
+        error = np.array([1 + scenario.range_percent / 100, scenario.range_mm])
+        source = float(self._beam.source_distance_mm)
+        _move(self._depth, self._corner, source, local, frame @ scenario.shift_mm, error)
+        return local @ frame + isocentre

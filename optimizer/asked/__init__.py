@@ -1,0 +1,1 @@
+"""What is asked: the protocol's goals, and the problem that they make."""

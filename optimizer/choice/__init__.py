@@ -1,0 +1,1 @@
+"""What is chosen: beams, plans and their shares."""

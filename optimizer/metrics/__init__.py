@@ -1,0 +1,1 @@
+"""How a plan set is judged, at all the sample points."""

@@ -1,0 +1,147 @@
+"""Every tuned number of the optimiser.
+
+Dose is in units of the highest prescription, and weights and penalties are against 1 for the
+squared error of one target point, so the numbers hold for any fraction size and any grid.
+"""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The objective. A price is on dose, or on one fraction's BED; the others are on squares."""
+
+    hot_from: float = 1.04  # share of a target's prescription, above which excess counts
+    hot: float = 15.0
+    soft_floor: float = 5.0  # on a shortfall, while the points to cover are being chosen
+    step_per_mm: float = 0.025  # how fast dose falls from a higher level into a lower one
+    step_pull: float = 0.2  # what is left of the lower level's pull meanwhile
+    shell_mm: float = 3.0  # round the targets; at least one point deep
+    shell_from: float = 0.93
+    shell: float = 0.5
+    ring_mm: float = 20.0
+    ring_price: float = 0.004  # falling to nothing across the ring
+    tissue_price: float = 0.001
+    organ_price: float = 0.004  # in organs with limits ...
+    organ_volumes: float = 4.0  # ... and less if they exceed the targets' volume so many times
+    spare_price: float = 0.02  # on a [[spare]]'s mean BED, for each target point
+    smoothing: float = 0.05  # on each spot's own dose, which spreads the weight over more spots
+    roughness: float = 10.0  # on each beam's second difference along its axis ...
+    rough_mm: float = 5.0  # ... up to this far from the targets
+    # Coverage in an estimated scenario is aimed this much higher, for the estimate's own error.
+    estimate_allowance: float = 0.01
+
+
+@dataclass(frozen=True)
+class Detail:
+    """The most points of each kind that the solver works on. The audit looks at all of them."""
+
+    target: int = 16_000
+    shell: int = 8000
+    scenario: int = 5000  # of the targets, in each scenario
+    limit: int = 4000
+    spared: int = 800
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """A point whose bound is in play needs a stiff one; elsewhere that only holds the dose back."""
+
+    target: float = 10.0
+    shell: float = 4.0  # times its weight
+    rough: float = 5.0
+    idle: float = 0.02
+    loose: float = 0.5  # under a floor or ceiling on dose that is not in play
+    stiff: float = 40.0
+    medium: float = 4.0
+    slack: float = 1.0
+    near_bed: float = 0.15  # within this share of its bound, a point's bound is in play
+    near_dose: float = 0.02
+    spot: float = 0.5  # ties u to its feasible copy, in units of the column's squared norm
+    urging: float = 4.0  # the factor on a goal that is slow to be met ...
+    most_urgent: float = 64.0  # ... and how far that may go
+    # One scale multiplies them all. ADMM is quickest when multiplier over penalty is a small
+    # part of the dose.
+    first_scale: float = 0.15
+    scale_per_force: float = 60.0
+    scale_range: tuple[float, float] = (1e-3, 1e4)
+    lean: float = 2.0  # towards a stiffer scale, while a goal is missed
+    balance_every: int = 5  # rounds; a new scale costs the acceleration its memory
+
+
+@dataclass(frozen=True)
+class Budgets:
+    """The most force, for each target point, that a goal may exert before it gives way."""
+
+    least: float = 1.0
+    ratio: float = 8.0  # to the next better standing
+    raises: int = 2  # by that ratio again, while a lesser goal stands in its way
+    pressing: float = 0.02  # from this share of a goal's force, another is at odds with it
+
+
+@dataclass(frozen=True)
+class Stages:
+    round: int = 10  # iterations between two looks at the goals
+    stride: int = 2  # iterations between two accelerated jumps
+    sketch_rounds: int = 4
+    soft_rounds: int = 4
+    relaxing_rounds: tuple[int, int] = (4, 12)  # the least and the most
+    pricings: int = 4
+    hard_from: float = 0.03  # a miss
+    settled_from: float = 0.01  # a miss, and a change of the objective
+    settle_rounds: int = 20
+    spot_rounds: int = 4
+    decided_share: float = 0.4  # of the spots between zero and their minimum, at each stage
+    decided_at_least: int = 3
+    final_rounds: int = 400
+    escalate_every: int = 12  # rounds
+    audits: int = 6  # after the last stage
+    window: int = 3  # rounds over which the objective must be steady
+    steady: tuple[float, float] = (1e-5, 2e-3)  # the range of its change that counts as steady
+    steady_per_entry: float = 2e-10  # the dearer a round, the more it must gain
+    residual: float = 3e-4  # root mean square
+
+
+@dataclass(frozen=True)
+class Search:
+    """Choosing beams and shares."""
+
+    detail: Detail = field(default_factory=lambda: Detail(700, 300, 60, 250, 150))
+    spots_per_beam: int = 800
+    rounds: int = 4  # from a warm start; twice that from a cold one
+    rough_miss: float = 0.02  # a rough solve may miss a goal by this much ...
+    miss_price: float = 10.0  # ... and beyond that, a percent counts as so many of organ BED
+    kept_share: float = 0.7  # of the beams, at each step of thinning them out
+    plan_solves: int = 50  # rough ones, for each stage of a search
+    finalists: int = 4  # solved in full ...
+    uncertain: float = 0.15  # ... of those within this share of the best
+    small_entries: float = 1e6  # a sketch this small can afford ...
+    small_factor: int = 3  # ... so many times all that
+    gain: float = 0.003  # the least that counts, as a share of organ BED
+    further_plan_gain: float = 0.01
+
+
+@dataclass(frozen=True)
+class Settings:
+    weights: Weights = field(default_factory=Weights)
+    detail: Detail = field(default_factory=Detail)
+    sketch: Detail = field(default_factory=lambda: Detail(1800, 700, 150, 300, 100))
+    penalties: Penalties = field(default_factory=Penalties)
+    budgets: Budgets = field(default_factory=Budgets)
+    stages: Stages = field(default_factory=Stages)
+    search: Search = field(default_factory=Search)
+
+    margin: float = 0.004  # how far inside each bound the solver aims, as a share of it
+    watch_from: float = 0.03  # the audit adds the points within this share of a maximum
+    relaxation: float = 1.6
+    # Plans leave the same points uncovered: if each chose its own, the summed dose would be short
+    # in all of those. A plan has its own say only where it stands this far from the others, as at
+    # a point that its beams hardly reach.
+    own_say_from: float = 0.5
+
+    columns: int = 2600  # spots in play in each plan ...
+    columns_up_to_cc: float = 150.0  # ... and more for a larger target
+    useless: float = 1e-3  # a spot that gives the target this share of a typical one's is not used
+    factor_bytes: float = 2e9
+    factor_rows: float = 3.0  # for each spot in play; more rows than that are sampled
+    threads_pay_from: int = 200_000  # matrix entries
