@@ -1,5 +1,6 @@
 """The report, in a real browser."""
 
+import re
 from dataclasses import replace
 from itertools import combinations
 
@@ -68,6 +69,17 @@ def test_marks_of_equal_limits_do_not_overlap(planned, tmp_path, opened):
         assert max(abs(a["x"] - b["x"]), abs(a["y"] - b["y"])) >= 11
 
 
+def test_a_histogram_shows_the_values_under_the_pointer(planned, opened):
+    report = opened(planned[1])
+    report.page.locator("#histogram-bed .mark").hover()
+    tip = report.text("#histogram-bed .tip")
+    assert "At least 12.0 Gy" in tip
+    assert "Goal: Core, max BED \u2264 12 Gy" in tip
+    bed, body = (load_nifti(planned[1] / f"nifti/{n}.nii.gz")[0] for n in ("bed", "masks/03_Body"))
+    shown = float(re.search(r"Body\s+([\d.]+)%", tip)[1])
+    assert shown == pytest.approx(100 * np.mean(bed[body > 0] >= 12), abs=0.15)
+
+
 def test_spot_maps_step_through_layers(planned, opened):
     report = opened(planned[1])
     report.page.get_by_label("Energy layer").press("ArrowRight")
@@ -99,6 +111,23 @@ def test_a_comparison_shows_two_arms_and_their_difference(comparison, opened):
     report.go_to([axes[0][i], axes[1][j], axes[2][k]])
     expected = ours[voxel], theirs[voxel], ours[voxel] - theirs[voxel]
     assert report.values()["bed"] == pytest.approx(expected, abs=0.01)
+
+    cell = report.page.locator("#goals tr", has_text="onerror").locator('[data-arm="1"]')
+    reached = float(cell.inner_text())
+    cell.click()
+    report.page.mouse.move(0, 0)
+    assert report.page.locator(".large .title").nth(1).inner_text() == "ARC: BED"
+    assert report.values()["bed"][1] == pytest.approx(reached, abs=0.01)
+
+
+def test_slices_are_drawn_again_for_print(planned, opened):
+    report = opened(planned[1])
+    report.page.emulate_media(media="print")
+    report.page.wait_for_function(
+        "() => { const c = document.querySelector('canvas'); return c.height == 2 * 380; }"
+    )
+    assert not report.page.locator("nav").is_visible()
+    assert report.page.locator("#histogram-bed > svg").is_visible()
 
 
 @pytest.mark.parametrize("width", [360, 800])

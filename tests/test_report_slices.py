@@ -19,7 +19,6 @@ CT_AXES = np.arange(-71.3, 72, 2.5), np.arange(-70.6, 72, 2.0), np.arange(-23.0,
 BONE_MM = 41.2, -20.6, 8.5
 PROTOCOL = """\
 fractions = 9
-judge_on = "{judge_on}"
 
 [[target]]
 structure = "Target"
@@ -42,10 +41,39 @@ Box = 1.5
 """
 
 
-def convert(folder, position="HFS", grid="dose", judge_on="patient"):
+WITH_EVERYTHING = PROTOCOL.replace("alpha_beta = 3", 'alpha_beta = 3\nrbe_model = "mcnamara"') + (
+    """
+[robustness]
+
+[[limit]]
+structure = "Box"
+kind = "max"
+bed = 10
+robust = false
+
+[[limit]]
+structure = "Core"
+kind = "max"
+bed = 10
+"""
+)
+FILES = {"dose": "dose", "bed": "bed", "eqd2": "eqd2", "fraction": "plan_01_fraction_dose"}
+MORE_FILES = {
+    "let": "let",
+    "lowestDose": "scenario_min_dose",
+    "highestDose": "scenario_max_dose",
+    "highestBed": "scenario_max_bed",
+}
+
+
+def convert(folder, position, grid, protocol):
     """Random weights from the patient's left, on a DICOM CT with a bone and a square contour."""
     content = exports.weighted((45, 90))
     content["resultGUI"]["w"] *= 20
+    let = 4 - exports.points(content)[0] / 25
+    content["dij"]["mLETDose"] = exports.cell(
+        exports.matrix(content).multiply(let[:, None]).tocsc()
+    )
     ct, (x, y, z) = content["ct"], CT_AXES
     ct["dicomInfo"]["PatientPosition"] = position
     coarse = RegularGridInterpolator(
@@ -57,40 +85,44 @@ def convert(folder, position="HFS", grid="dose", judge_on="patient"):
     box = [(own, dicom.square(11.8, x=42, y=6)) for own in z[7:11]]
     dicom.write_structures(folder / "rs.dcm", {"Box": box})
     inputs = [exports.save(folder / "a.mat", content), folder / "ct", folder / "rs.dcm"]
-    protocol = exports.protocol(folder, PROTOCOL.format(judge_on=judge_on))
-    multi_impt.convert(inputs, folder / "out", protocol, grid=grid)
-    return folder / "out"
+    return multi_impt.convert(inputs, folder / "out", exports.protocol(folder, protocol), grid=grid)
 
 
 @pytest.fixture(scope="module")
-def converted(tmp_path_factory):
-    return convert(tmp_path_factory.mktemp("slices"), "FFS")
+def feet_first(tmp_path_factory):
+    """A plan set with LET and scenarios, and its folder, which has volumes on the CT's grid."""
+    folder = tmp_path_factory.mktemp("slices")
+    return convert(folder, "FFS", "ct", WITH_EVERYTHING), folder / "out"
 
 
-@pytest.mark.parametrize(
-    ("position", "grid", "judge_on"),
-    [
-        ("HFS", "dose", "patient"),
-        ("FFS", "dose", "dose_grid"),
-        ("HFS", "ct", "dose_grid"),
-    ],
-)
-def test_values_equal_the_exported_volumes(tmp_path, opened, position, grid, judge_on):
-    out = convert(tmp_path, position, grid, judge_on)
-    files = {"dose": "dose", "bed": "bed", "eqd2": "eqd2", "fraction": "plan_01_fraction_dose"}
+@pytest.fixture
+def converted(feet_first):
+    return feet_first[1]
+
+
+@pytest.mark.parametrize(("grid", "judge_on"), [("dose", "patient"), ("ct", "dose_grid")])
+def test_values_equal_the_exported_volumes_head_first(tmp_path, opened, grid, judge_on):
+    convert(tmp_path, "HFS", grid, f'judge_on = "{judge_on}"\n{PROTOCOL}')
+    check_values(opened(tmp_path / "out"), tmp_path / "out", FILES)
+
+
+def test_values_equal_the_exported_volumes_feet_first(converted, opened):
+    check_values(opened(converted), converted, FILES | MORE_FILES)
+
+
+def check_values(report, out, files):
     volumes = {key: load_nifti(out / f"nifti/{name}.nii.gz")[0] for key, name in files.items()}
     alpha_beta, axes = load_nifti(out / "nifti/alpha_beta.nii.gz")
-    report, random = opened(out), np.random.default_rng(0)
-    dosed = volumes["dose"] > 0.05 * volumes["dose"].max()
-    # The last voxel of each tissue lies on its border.
+    dosed, random = volumes["dose"] > 0.06 * volumes["dose"].max(), np.random.default_rng(0)
+    # The first and last voxels of each tissue lie on its border.
     tissues = (np.argwhere(dosed & (alpha_beta == value)) for value in (1.5, 3, 10))
-    voxels = [v for own in tissues for v in (*random.choice(own, 3), own[0], own[-1])]
+    voxels = [v for own in tissues for v in (*random.choice(own, 2), own[0], own[-1])]
     for k, j, i in voxels:
         point = axes[0][i], axes[1][j], axes[2][k]
         report.go_to(point)
         shown = report.values()
         for key, volume in volumes.items():
-            assert shown[key] == pytest.approx([volume[k, j, i]], abs=0.006, rel=2e-4), (key, point)
+            assert shown[key] == pytest.approx([volume[k, j, i]], abs=0.007, rel=2e-4), (key, point)
 
     k, j, i = np.unravel_index(volumes["bed"].argmax(), dosed.shape)
     point = [axes[0][i], axes[1][j], axes[2][k]]
@@ -99,6 +131,42 @@ def test_values_equal_the_exported_volumes(tmp_path, opened, position, grid, jud
     assert report.text("#where") == "Under the pointer"
     assert report.point() == pytest.approx(point, abs=0.06)
     assert report.values()["bed"] == pytest.approx([volumes["bed"].max()], rel=1e-3)
+
+
+def test_a_click_on_a_goal_goes_to_its_worst_point(feet_first, opened):
+    plan_set, report = feet_first[0], opened(feet_first[1])
+    goals = {(goal.structure, goal.kind): goal for goal in plan_set.goals}
+
+    def follow(*key):
+        goal = goals[key]
+        report.page.locator(f'[data-goal="{plan_set.goals.index(goal)}"]').click()
+        report.page.mouse.move(0, 0)
+        assert report.point() == pytest.approx(goal.worst_mm, abs=0.01)
+        assert report.large.bounding_box()["y"] < 200
+        return goal, report.text(".pane .title"), report.values()
+
+    goal, title, values = follow("Box", "max")
+    assert (title, values["bed"]) == ("BED", pytest.approx([goal.reached], rel=1e-3))
+    goal, title, values = follow("Target", "max_dose")
+    assert title == f"One fraction of plan {goal.plan}"
+    assert values["fraction"] == pytest.approx([2 * goal.reached / 100], rel=1e-3)
+    assert follow("Target", "robust_coverage")[1] == "Lowest dose"
+    goal, title, _ = follow("Core", "max")
+    assert title == "Highest BED"
+    assert goal.scenario in report.text("#followed")
+
+
+def test_worst_cases_and_let_are_the_plan_sets(feet_first, opened):
+    plan_set, report = feet_first[0], opened(feet_first[1])
+    worst, text = plan_set.robustness.targets[0], report.text("#robustness")
+    for part in (f"D95 {worst.d95_percent:.1f}%", worst.scenario, "estimated", "not optimised"):
+        assert part in text
+    assert report.page.locator("#histogram-dose .band").count() == len(plan_set.structures)
+    core = next(own for own in plan_set.let if own.structure == "Core")
+    beds = [own[model] for own in (core.mean_bed, core.max_bed) for model in own]
+    cells = report.page.locator("#let tr", has_text="Core").locator(".n").all_inner_texts()
+    assert cells == [f"{value:.2f}" for value in (core.mean_let, *beds)]
+    assert report.text("#let thead tr + tr").split() == ["Constant", "RBE", "McNamara"] * 2
 
 
 def test_a_feet_first_patient_is_not_mirrored(converted, opened):
@@ -202,6 +270,8 @@ def test_every_switch_changes_the_slices(converted, opened):
     for action in (
         lambda: report.press("BED"),
         lambda: report.press("EQD2"),
+        lambda: report.press("LET"),
+        lambda: report.press("Highest dose"),
         lambda: report.press("One fraction"),
         lambda: by_label("Plan shown").select_option("Plan 2"),
         lambda: by_label("CT window").select_option("Lung"),

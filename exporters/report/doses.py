@@ -27,7 +27,7 @@ def arm_fields(plan_set: PlanSet, volumes: CourseVolumes) -> dict[str, Floats]:
     }
     for plan in plan_set.plans:
         fields[f"dose {plan.number}"] = plan.physical_dose
-        fields[f"letDose {plan.number}"] = getattr(plan, "let_dose", None)
+        fields[f"letDose {plan.number}"] = plan.let_dose
     return {name: values for name, values in fields.items() if values is not None}
 
 
@@ -82,7 +82,5 @@ def tissue_record(plan_set: PlanSet, volumes: CourseVolumes, ct_grid: Grid) -> R
             "onDoseGrid": numbered(volumes.alpha_beta, volumes.grid),
             "onCt": numbered(biology.alpha_beta_map(masks, grid.shape), grid),
         }
-    constant = (biology.rbe, 0), (biology.rbe_quadratic, 0)
-    coefficients = getattr(biology, "coefficients", lambda _: constant)
-    terms = [np.array(coefficients(value), float).ravel().tolist() for value in values]
+    terms = [np.array(biology.coefficients(value), float).ravel().tolist() for value in values]
     return {"alphaBeta": values, "terms": terms, "maps": maps}
