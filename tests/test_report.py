@@ -9,6 +9,7 @@ import pytest
 
 import multi_impt
 from dicom_bridge.protocol import Limit
+from exporters.comparison import ARC_CAVEAT
 from exporters.report import write_report
 from tests.support import exports
 from tests.support.outside import load_nifti
@@ -101,7 +102,7 @@ def test_a_structure_named_script_stays_text(comparison, opened, part):
 
 def test_a_comparison_shows_two_arms_and_their_difference(comparison, opened):
     report = opened(comparison)
-    assert "no energy sequencing" in report.text("#goals")
+    assert ARC_CAVEAT in report.text("#goals")
     choose = report.page.get_by_label("Second arm").select_option
     assert report.changes(lambda: choose("IMPT"))[::3] == [False, True, True]
     (ours, axes), (theirs, _) = (
