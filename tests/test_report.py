@@ -136,3 +136,15 @@ def test_nothing_sticks_out_of_a_narrow_window(comparison, opened, width):
     for folder in (comparison, comparison / "arc"):
         page = opened(folder, width=width).page
         assert page.evaluate("document.documentElement.scrollWidth") == width
+
+
+@pytest.mark.parametrize("missing", [["ct"], ["ct", "cst"]])
+def test_weights_alone_make_a_report(tmp_path, opened, missing):
+    content = {key: part for key, part in exports.weighted((45,)).items() if key not in missing}
+    multi_impt.convert(exports.save(tmp_path / "a.mat", content), tmp_path / "out")
+    report = opened(tmp_path / "out")
+    assert "No goals were set." in report.text("#verdict")
+    assert "needs the CT" in report.text("#robustness")
+    assert "fractions 1 to 9" in report.text("#schedule")
+    assert report.values()["dose"][0] > 0
+    assert "ct" not in report.values()
