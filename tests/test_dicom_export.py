@@ -161,6 +161,14 @@ def test_the_arms_of_a_comparison_can_be_told_apart(planned, tmp_path, per_fract
     assert len(set(descriptions)) == len(descriptions)
 
 
+def test_series_fall_in_one_order_by_number_and_by_descending_uid(planned):
+    files = sorted(
+        map(pydicom.dcmread, (planned[1] / "dicom").glob("R*")),
+        key=lambda file: (file.SeriesDate, file.SeriesTime, file.SeriesInstanceUID),
+    )
+    assert [file.SeriesNumber for file in reversed(files)] == [2, 3, 3, 4, 5, 6, 11, 12]
+
+
 def test_bed_and_eqd2_are_marked_and_can_be_kept_apart(planned, tmp_path):
     protocol = planned[0].protocol
     protocol = replace(protocol, biology=replace(protocol.biology, rbe_model="mcnamara"))

@@ -78,6 +78,7 @@ class Study:
     position: str
     arm: str = ""
     created: datetime = field(default_factory=datetime.now)
+    run: uuid.UUID = field(default_factory=uuid.uuid4)
 
     @staticmethod
     def of(
@@ -116,6 +117,16 @@ class Study:
         while len(parts) > 1 and len(", ".join(parts).encode()) > _LONGEST["LO"]:
             parts.pop()
         return ", ".join(parts)
+
+    def series(self, number: int) -> dict[str, Any]:
+        """What places one of this run's series. Most viewers list by number, but OHIF lists RT
+        objects by time and then by descending UID, so the UIDs fall as the numbers rise."""
+        return {
+            "SeriesInstanceUID": f"2.25.{(self.run.int | 0xFFFF) - number}",
+            "SeriesNumber": number,
+            "SeriesDate": self.date,
+            "SeriesTime": self.time,
+        }
 
     def new_object(self, class_uid: str, instance_uid: str, **attributes: Any) -> Dataset:
         dataset = item(

@@ -88,7 +88,6 @@ class IonPlanWriter:
         label: str,
         fractions: int,
         number: int,
-        series: str,
         structures: Reference | None,
     ) -> Reference:
         study = self._study
@@ -96,8 +95,7 @@ class IonPlanWriter:
             uid.RTIonPlanStorage,
             new_uid(),
             Modality="RTPLAN",
-            SeriesInstanceUID=series,
-            SeriesNumber=3,
+            **study.series(3),
             SeriesDescription=study.series_description("multi-IMPT plans"),
             OperatorsName="",
             InstanceNumber=number,

@@ -9,7 +9,7 @@ from dicom_bridge.patient import Reference
 from dicom_bridge.planset import PlanSet
 from dicom_bridge.structures import VoxelStructure
 from dicom_bridge.volumes import CourseVolumes
-from exporters.dicom.base import Study, digest, new_uid
+from exporters.dicom.base import Study, digest
 from exporters.dicom.ct import write_ct
 from exporters.dicom.dose import write_course, write_dose
 from exporters.dicom.ion_plan import IonPlanWriter
@@ -67,10 +67,10 @@ def write_dicom(
             (plan, plan.fractions, f"plan_{plan.number:02}", f"Plan {plan.number}")
             for plan in plan_set.plans
         ]
-    series, references, is_effective = new_uid(), [], biology.rbe != 1
+    references, is_effective = [], biology.rbe != 1
     for number, (plan, fractions, stem, label) in enumerate(entries, 1):
         path = folder / f"RP_{stem}.dcm"
-        references.append(writers[plan].write(path, label, fractions, number, series, structures))
+        references.append(writers[plan].write(path, label, fractions, number, structures))
         write_dose(
             folder / f"RD_{stem}.dcm",
             fractions * doses[plan],
