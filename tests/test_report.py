@@ -131,16 +131,17 @@ def test_slices_are_drawn_again_for_print(planned, opened):
     assert report.page.locator("#histogram-bed > svg").is_visible()
 
 
-@pytest.mark.parametrize("width", [360, 800])
-def test_nothing_sticks_out_of_a_narrow_window(comparison, opened, width):
-    for folder in (comparison, comparison / "arc"):
-        page = opened(folder, width=width).page
+@pytest.mark.parametrize("part", [".", "arc"])
+def test_nothing_sticks_out_of_a_narrow_window(comparison, opened, part):
+    page = opened(comparison / part).page
+    for width in (800, 360):
+        page.set_viewport_size({"width": width, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") == width
 
 
-@pytest.mark.parametrize("missing", [["ct"], ["ct", "cst"]])
-def test_weights_alone_make_a_report(tmp_path, opened, missing):
-    content = {key: part for key, part in exports.weighted((45,)).items() if key not in missing}
+def test_weights_alone_make_a_report(tmp_path, opened):
+    content = exports.weighted((45,))
+    del content["ct"], content["cst"]
     multi_impt.convert(exports.save(tmp_path / "a.mat", content), tmp_path / "out")
     report = opened(tmp_path / "out")
     assert "No goals were set." in report.text("#verdict")

@@ -25,8 +25,8 @@ def opened(browser):
     """Opens reports, and afterwards fails on any message, dialog or request that they caused."""
     reports = []
 
-    def visit(folder, **options):
-        reports.append(Report(browser, folder, **options))
+    def visit(folder):
+        reports.append(Report(browser, folder))
         return reports[-1]
 
     yield visit
@@ -38,8 +38,8 @@ def opened(browser):
 class Report:
     """A page and what a reader does with it. `complaints` has its messages and requests."""
 
-    def __init__(self, browser, folder, width=1366):
-        self.page = page = browser.new_page(viewport={"width": width, "height": 768})
+    def __init__(self, browser, folder):
+        self.page = page = browser.new_page(viewport={"width": 1366, "height": 768})
         self.complaints, address = [], (folder / "report.html").as_uri()
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda what: self.complaints.append(what))
@@ -86,7 +86,15 @@ class Report:
         return {name: [float(cell.translate(spelt)) for cell in cells] for name, cells in rows}
 
     def pictures(self):
-        return self.page.locator(".pane canvas").evaluate_all("all => all.map(c => c.toDataURL())")
+        """A checksum of each pane."""
+        return self.page.locator(".pane canvas").evaluate_all(
+            """all => all.map(canvas => {
+                const copy = new OffscreenCanvas(200, 200).getContext("2d");
+                copy.drawImage(canvas, 0, 0, 200, 200);
+                const { data } = copy.getImageData(0, 0, 200, 200);
+                return data.reduce((sum, byte) => (31 * sum + byte) | 0);
+            })"""
+        )
 
     def changes(self, action):
         """Whether each pane's picture is changed by an action."""
