@@ -45,6 +45,12 @@ WITH_EVERYTHING = PROTOCOL.replace("alpha_beta = 3", 'alpha_beta = 3\nrbe_model 
     """
 [robustness]
 
+[[structure]]
+name = "Rim"
+union = ["Core", "Box"]
+subtract = ["Target"]
+margin_mm = 3
+
 [[limit]]
 structure = "Box"
 kind = "max"
@@ -146,17 +152,17 @@ def test_a_click_on_a_goal_goes_to_its_worst_point(feet_first, opened):
         return goal, report.text(".pane .title"), report.values()
 
     goal, title, values = follow("Box", "max")
-    assert (title, values["bed"]) == ("BED", pytest.approx([goal.reached], rel=1e-3))
+    assert (title, values["bed"]) == ("BED (McNamara)", pytest.approx([goal.reached], rel=1e-3))
     goal, title, values = follow("Target", "max_dose")
     assert title == f"One fraction of plan {goal.plan}"
     assert values["fraction"] == pytest.approx([2 * goal.reached / 100], rel=1e-3)
     assert follow("Target", "robust_coverage")[1] == "Lowest dose"
     goal, title, _ = follow("Core", "max")
-    assert title == "Highest BED"
+    assert title == "Highest BED (McNamara)"
     assert goal.scenario in report.text("#followed")
 
 
-def test_worst_cases_and_let_are_the_plan_sets(feet_first, opened):
+def test_worst_cases_let_and_derived_structures_are_the_plan_sets(feet_first, opened):
     plan_set, report = feet_first[0], opened(feet_first[1])
     worst, text = plan_set.robustness.targets[0], report.text("#robustness")
     for part in (f"D95 {worst.d95_percent:.1f}%", worst.scenario, "estimated", "not optimised"):
@@ -167,6 +173,7 @@ def test_worst_cases_and_let_are_the_plan_sets(feet_first, opened):
     cells = report.page.locator("#let tr", has_text="Core").locator(".n").all_inner_texts()
     assert cells == [f"{value:.2f}" for value in (core.mean_let, *beds)]
     assert report.text("#let thead tr + tr").split() == ["Constant", "RBE", "McNamara"] * 2
+    assert "Rim is derived: Core \u222a Box, less Target, grown by 3 mm." in report.text("#model")
 
 
 def test_a_feet_first_patient_is_not_mirrored(converted, opened):
@@ -207,7 +214,7 @@ def test_dose_ct_and_contours_are_drawn_where_they_are(converted, opened, plane)
     assert colours(np.multiply(BONE_MM, [1, 1, -1])).max() < 120
 
     report.page.get_by_label("Contours").check()
-    for name in ("Target", "Core", "Body"):
+    for name in ("Target", "Core", "Body", "Rim"):
         report.page.locator("aside").get_by_label(name).uncheck()
     edge = [42, 17.8, 5] if plane == "Sagittal" else [53.8, 6, 5]
     reach = 2 if plane == "Axial" else 14  # the other planes cut the mask on the CT's voxels

@@ -10,10 +10,10 @@ const OUTLINES = { most: "M-5.5-4.5H5.5L0 5Z", least: "M-5.5 4.5H5.5L0-5Z", mean
 function freePlace({ left, right, top, bottom }, taken, x, y) {
   const isFree = ([a, b]) => a >= left - 1 && a <= right + 1 && b >= top - 1 && b <= bottom + 1
     && taken.every(([c, d]) => Math.max(Math.abs(a - c), Math.abs(b - d)) >= ROOM - 0.01);
-  const rows = Math.floor((bottom - top) / ROOM);
-  const outwards = (count) => Array.from({ length: 2 * count + 1 }, (_, k) => ROOM * Math.ceil(k / 2) * (k % 2 ? -1 : 1));
-  for (const aside of outwards(20)) {
-    const place = outwards(rows).map((above) => [x + aside, y + above]).find(isFree);
+  const outwards = (reach, step) =>
+    Array.from({ length: 2 * (reach / step) + 1 }, (_, k) => step * Math.ceil(k / 2) * (k % 2 ? -1 : 1));
+  for (const aside of outwards(right - left, ROOM)) {
+    const place = outwards((bottom - top) / 3, 1).map((above) => [x + aside, y + above]).find(isFree);
     if (place) return place;
   }
   return [x, y];

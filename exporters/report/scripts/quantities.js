@@ -8,12 +8,12 @@ import { clamp, short, ticks } from "numbers.js";
 const ALL = {
   dose: { name: "Course dose", unit: "Gy(RBE)", like: "dose" },
   fraction: { name: "One fraction", unit: "Gy(RBE)", like: "fraction", decimals: 3 },
-  bed: { name: "BED", unit: "Gy", like: "bed" },
-  eqd2: { name: "EQD2", unit: "Gy", like: "eqd2" },
+  bed: { name: "BED", unit: "Gy", like: "bed", followsRbeModel: true },
+  eqd2: { name: "EQD2", unit: "Gy", like: "eqd2", followsRbeModel: true },
   let: { name: "LET", unit: "keV/µm", like: "let" },
   lowestDose: { name: "Lowest dose", unit: "Gy(RBE)", like: "dose", isWorstCase: true },
   highestDose: { name: "Highest dose", unit: "Gy(RBE)", like: "dose", isWorstCase: true },
-  highestBed: { name: "Highest BED", unit: "Gy", like: "bed", isWorstCase: true },
+  highestBed: { name: "Highest BED", unit: "Gy", like: "bed", followsRbeModel: true, isWorstCase: true },
 };
 
 // Isodoses are percents of the prescription, where there is one. Other lines are at round values.

@@ -2,8 +2,11 @@
 
 import { courses } from "course.js";
 import { isComparison } from "data.js";
+import { find } from "dom.js";
 import { quantities } from "quantities.js";
 import { state } from "state.js";
+
+const { rbeModel } = find("#slices").dataset; // if it is a variable one
 
 function ofArm(place) {
   const course = () => courses[state.arms[place]];
@@ -11,8 +14,12 @@ function ofArm(place) {
   return {
     name: () => course().name,
     title() {
-      const plan = state.quantity === "fraction" ? ` of plan ${course().plan(state.plan).number}` : "";
-      return `${isComparison ? `${course().name}: ` : ""}${quantities[state.quantity].name}${plan}`;
+      const { name, followsRbeModel } = quantities[state.quantity];
+      return [
+        isComparison ? `${course().name}: ${name}` : name,
+        state.quantity === "fraction" ? ` of plan ${course().plan(state.plan).number}` : "",
+        followsRbeModel && rbeModel ? ` (${rbeModel})` : "",
+      ].join("");
     },
     values(raster, key) {
       // The difference asks for the rasters that the two arms have just drawn.
