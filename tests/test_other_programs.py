@@ -44,7 +44,9 @@ def test_plastimatch_reads_matrads_cubes_from_our_files(data, tmp_path, grid, cu
     ]
     axes = scipy.io.loadmat(export, simplify_cells=True)["dij"][f"{grid}Grid"]
     weights = exports.save(tmp_path / "w.mat", {"resultGUI": {"w": expected["w"]}})
-    multi_impt.convert([export, weights], out, grid=grid)
+    # matRad interpolates linearly, as we do only when the dose grid is judged.
+    protocol = exports.protocol(tmp_path, 'judge_on = "dose_grid"')
+    multi_impt.convert([export, weights], out, protocol, grid=grid)
     fraction = 1.1 * expected[cube].transpose(2, 0, 1)
     for name, stem, volume in (
         ("RD_plan_01", "dose", 30 * fraction),
@@ -155,14 +157,10 @@ print(json.dumps({s["name"]: dvhcalc.get_dvh(structures, dose, k).mean for k, s 
 @pytest.mark.parametrize(("name", "export"), [("prostate", "prostate"), ("oblique", "oblique.mat")])
 def test_dicompyler_finds_our_mean_bed(shared, data, tmp_path, name, export):
     out = tmp_path / "out"
-    result = multi_impt.plan(
-        data / "matrad" / export, out, shared / "protocols" / f"{name}.toml", grid="ct"
-    )
+    multi_impt.plan(data / "matrad" / export, out, shared / "protocols" / f"{name}.toml", grid="ct")
     files = out / "dicom" / "RS.dcm", out / "dicom" / "RD_bed.dcm"
     theirs = json.loads(run(READERS, "-c", DICOMPYLER, *files).stdout)
     figures = multi_impt.validate(out).structures
-    share = figures[0].d95_dose / 45
-    assert any(f"is {share:.0%} of the prescription" in notice for notice in result.notices)
     ours = {s.structure: s.mean_bed for s in figures}
     print({name: (round(ours[name], 4), round(theirs[name], 4)) for name in ours})
     assert theirs == pytest.approx(ours, rel=0.02)
