@@ -10,7 +10,7 @@ _STRUCTURES = (
     *("#8fb80e", "#b5793f", "#f783ac", "#12909f", "#98a2b3", "#c92a4a", "#5fd6a8"),
 )
 _PLANS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b", "#b8a800")
-MOST_SHOWN = 10  # structures at first, unless the protocol names more
+_FEW = 10  # structures
 
 
 def plan_colour(number: int) -> str:
@@ -26,3 +26,10 @@ def structure_colours(plan_set: PlanSet) -> dict[str, str]:
     )
     names = dict.fromkeys([*plan_set.protocol.structures, *(f.structure for f in figures)])
     return dict(zip(names, cycle(_STRUCTURES)))
+
+
+def shown_at_first(plan_set: PlanSet) -> int:
+    """How many of those are switched on. Of many, the protocol's are enough if it has limits."""
+    named = len(plan_set.protocol.structures)
+    is_crowded = len(plan_set.structures) > _FEW and plan_set.protocol.limits
+    return named if is_crowded else max(named, _FEW)

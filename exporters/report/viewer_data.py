@@ -13,7 +13,7 @@ from exporters.report import curves
 from exporters.report.anatomy import ct_record, shape_records
 from exporters.report.doses import arm_fields, field_records, tissue_record
 from exporters.report.packing import Record, box_of, geometry, part
-from exporters.report.palette import MOST_SHOWN, plan_colour, structure_colours
+from exporters.report.palette import plan_colour, shown_at_first, structure_colours
 
 _CHARACTERS = 14_500_000
 _LEAST_FOR_DOSE = 5_000_000
@@ -85,10 +85,10 @@ def _patient(plan_set: PlanSet, volumes: CourseVolumes, dose: Floats) -> Record:
     case, protocol, ct = plan_set.case, plan_set.protocol, plan_set.case.anatomy.ct
     slices, colours = (ct.grid if ct else case.ct_grid).evened(), structure_colours(plan_set)
     shapes = shape_records([case.anatomy.find(name)[0] for name in colours], slices)
-    shown = max(MOST_SHOWN, len(protocol.structures))
+    shown = shown_at_first(plan_set)
     return {
         "slices": geometry(slices),
-        "home": _where_above(dose, case.dose_grid, 0.02).tolist(),
+        "home": _where_above(dose, case.dose_grid, 0.25).tolist(),
         "start": _start(plan_set, dose),
         "ct": ct_record(ct, _where_above(dose, case.dose_grid, 0.6)) if ct else None,
         "structures": [

@@ -75,14 +75,20 @@ function paintContours(pen, { plane, at, width, height, perMm, u, v }) {
 }
 
 function paintLabels(pen, { plane, width, height, perMm }) {
-  Object.assign(pen, { fillStyle: "#e8ecf1", shadowColor: "#000", shadowBlur: 4, textAlign: "center", textBaseline: "middle" });
+  Object.assign(pen, { fillStyle: "#e8ecf1", strokeStyle: "#000c", lineWidth: 3, textAlign: "center", textBaseline: "middle" });
+  const write = (text, x, y) => {
+    pen.strokeText(text, x, y);
+    pen.fillText(text, x, y);
+  };
   const places = [[9, height / 2], [width - 9, height / 2], [width / 2, 11], [width / 2, height - 10]];
-  places.forEach((place, side) => pen.fillText(plane.sides[side], ...place));
+  places.forEach((place, side) => write(plane.sides[side], ...place));
   if (width < 250) return;
   const mm = roundStep(width / 14 / perMm);
-  pen.fillRect(width - 10 - mm * perMm, height - 9, mm * perMm, 1.5);
+  const ruler = [width - 10 - mm * perMm, height - 9, mm * perMm, 1.5];
+  pen.strokeRect(...ruler);
+  pen.fillRect(...ruler);
   pen.textAlign = "right";
-  pen.fillText(`${mm} mm`, width - 10, height - 18);
+  write(`${mm} mm`, width - 10, height - 18);
 }
 
 export function paint(canvas, frame, source) {

@@ -6,7 +6,7 @@ import { fixed } from "numbers.js";
 import { paint } from "painting.js";
 import { homeViews, onSlice, setView, state, stepSlices, update, zoomBy } from "state.js";
 
-const MARGIN_MM = 15;
+const MARGIN_MM = 25;
 const DRAG_FROM = 4; // pixels
 const WHEEL_NOTCH = 40;
 const STEPS = { ArrowUp: 1, ArrowRight: 1, ArrowDown: -1, ArrowLeft: -1, PageUp: 5, PageDown: -5 };

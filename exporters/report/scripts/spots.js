@@ -4,7 +4,7 @@ import { RAMPS, Scale } from "colours.js";
 import { data } from "data.js";
 import { find, freshPen, html } from "dom.js";
 import { colourBar } from "legends.js";
-import { short, ticks } from "numbers.js";
+import { clamp, short, ticks } from "numbers.js";
 import { inflated } from "packing.js";
 
 const SIDE = 260, LEFT = 30, BOTTOM = 20, PLOT = SIDE - LEFT - 6;
@@ -26,9 +26,10 @@ function drawMap(spots, reach, largest, scale) {
     Object.assign(pen, { fillStyle: "#5b6675", textAlign: "center" }).fillText(short(mm), x(mm), PLOT + 11);
     Object.assign(pen, { textAlign: "right" }).fillText(short(mm), LEFT - 4, y(mm));
   }
+  const radius = clamp(x(3) - x(0), 2.5, 7); // of the largest: about half the usual spacing
   for (const spot of spots) {
     pen.beginPath();
-    pen.arc(x(spot.x), y(spot.y), Math.max(0.6, 7 * Math.sqrt(spot.protons / largest)), 0, 2 * Math.PI);
+    pen.arc(x(spot.x), y(spot.y), Math.max(0.6, radius * Math.sqrt(spot.protons / largest)), 0, 2 * Math.PI);
     pen.fillStyle = scale.css(spot.mev);
     pen.fill();
   }
