@@ -23,7 +23,7 @@ _THINNED_MM = 2.5  # a finer CT gives only every second or third voxel
 # is the better point: it is where the CT, a mask and a viewer have their values.
 _SPLIT_FROM = 1.25
 _THIN_FROM = 500  # points; a smaller structure keeps all the CT's voxels
-_FEWEST = 50  # points; below that, contours are sampled more finely than the CT
+_FEWEST = 200  # points; below that, contours are sampled more finely than the CT
 _MOST_SPLITS = 3  # each into three along every axis
 # Powers of the root of x^4 = x + 1, whose multiples fill the unit interval most evenly
 _DITHER = 1.2207440846057596 ** -np.arange(1.0, 4.0)

@@ -49,7 +49,7 @@ def angles(plan_set: PlanSet, plan: Plan) -> str:
 def goal_value(value: float) -> str:
     return (
         f"{value:.4g}"
-        if abs(value) >= 1e4 or 0 < abs(value) < 0.1
+        if abs(value) >= 1e4 or 5e-4 <= abs(value) < 0.1
         else f"{value:.{3 if value < 10 else 2}f}"
     )
 

@@ -216,19 +216,20 @@ def _merge(
     supplied: StructureSet, own: tuple[Structure, ...], notices: list[str]
 ) -> tuple[Structure, ...]:
     """Contours replace the `cst` structure of the same name, whose role and objectives stay."""
-    by_name = {name_key(structure.name): structure for structure in own}
+    left = list(own)
     merged: list[Structure] = []
     replaced = 0
     for structure in supplied.structures:
-        twin = by_name.get(name_key(structure.name))
+        twins = (s for s in left if name_key(s.name) == name_key(structure.name))
+        twin = max(twins, key=lambda s: s.name == structure.name, default=None)
         if twin is None:
             merged.append(structure)
         elif structure.planes:
-            del by_name[name_key(structure.name)]
+            left.remove(twin)
             merged.append(structure.standing_for(twin))
             replaced += 1
     if replaced:
         notices.append(
             f"{replaced} cst structure(s) are replaced by those in {supplied.path.name}."
         )
-    return (*merged, *by_name.values())
+    return (*merged, *left)

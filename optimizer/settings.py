@@ -26,7 +26,7 @@ class Weights:
     organ_volumes: float = 4.0  # ... and less if they exceed the targets' volume so many times
     spare_price: float = 0.02  # on a [[spare]]'s mean BED, for each target point
     smoothing: float = 0.05  # on each spot's own dose, which spreads the weight over more spots
-    roughness: float = 10.0  # on each beam's second difference along its axis ...
+    roughness: float = 20.0  # on each beam's second difference along its axis ...
     rough_mm: float = 5.0  # ... up to this far from the targets
     # Coverage in an estimated scenario is aimed this much higher, for the estimate's own error.
     estimate_allowance: float = 0.01
@@ -84,7 +84,7 @@ class Stages:
     round: int = 10  # iterations between two looks at the goals
     stride: int = 2  # iterations between two accelerated jumps
     sketch_rounds: int = 4
-    soft_rounds: int = 4
+    soft_rounds: int = 3
     relaxing_rounds: tuple[int, int] = (4, 12)  # the least and the most
     pricings: int = 4
     hard_from: float = 0.03  # a miss
@@ -143,5 +143,5 @@ class Settings:
     columns_up_to_cc: float = 150.0  # ... and more for a larger target
     useless: float = 1e-3  # a spot that gives the target this share of a typical one's is not used
     factor_bytes: float = 2e9
-    factor_rows: float = 3.0  # for each spot in play; more rows than that are sampled
+    factor_rows: float = 2.0  # for each spot in play; more rows than that are sampled
     threads_pay_from: int = 200_000  # matrix entries

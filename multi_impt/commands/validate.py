@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -96,6 +97,9 @@ def validate(
         )
     else:
         skipped.append("dose from the spot maps: give the export with --against")
+
+    with suppress(InputError):  # a fault of the set, which the checks will name
+        skipped += objects.absent_images(stored)
 
     figures: list[StructureFigures] = []
     verdicts: list[str] = []
