@@ -28,6 +28,7 @@ class Weights:
     smoothing: float = 0.05  # on each spot's own dose, which spreads the weight over more spots
     roughness: float = 20.0  # on each beam's second difference along its axis ...
     rough_mm: float = 5.0  # ... up to this far from the targets
+    robust_smoothing: float = 5.0  # a factor on both, against the far greater forces of scenarios
     # Coverage in an estimated scenario is aimed this much higher, for the estimate's own error.
     estimate_allowance: float = 0.01
 
@@ -75,8 +76,10 @@ class Budgets:
 
     least: float = 1.0
     ratio: float = 8.0  # to the next better standing
+    robust_coverage: float = 3.0  # times that of the maxima, which share its standing
     raises: int = 2  # by that ratio again, while a lesser goal stands in its way
-    pressing: float = 0.02  # from this share of a goal's force, another is at odds with it
+    pressing: float = 0.02  # from this share of a goal's force, another stands in its way ...
+    named: int = 3  # ... and the strongest so many are named as at odds with it
 
 
 @dataclass(frozen=True)
@@ -113,8 +116,9 @@ class Search:
     miss_price: float = 10.0  # ... and beyond that, a percent counts as so many of organ BED
     kept_share: float = 0.7  # of the beams, at each step of thinning them out
     plan_solves: int = 50  # rough ones, for each stage of a search
-    finalists: int = 4  # solved in full ...
+    finalists: int = 2  # solved in full at a time ...
     uncertain: float = 0.15  # ... of those within this share of the best
+    ease: float = 2.0  # how much a low objective counts, once the leaders have missed a goal
     small_entries: float = 1e6  # a sketch this small can afford ...
     small_factor: int = 3  # ... so many times all that
     gain: float = 0.003  # the least that counts, as a share of organ BED

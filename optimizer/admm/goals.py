@@ -1,5 +1,6 @@
 """The goals' side of the ADMM: all the terms together, and who gives way in a conflict."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +32,12 @@ class Goals:
         self._shape, self._settings = (len(problem.plans), problem.rows), settings
         self._is_target = problem.terms.aim > 0
         budgets = _budgets({bound.standing for bound in problem.bounds}, settings.budgets)
-        self.grips = [Grip(b, budgets[b.standing] * problem.target_size) for b in problem.bounds]
+        self.grips = []
+        for bound in problem.bounds:
+            is_floor = bound.rule.statistic == "least" and bound.standing == DOSE_SHAPE
+            budget = budgets[bound.standing] * problem.target_size
+            factor = settings.budgets.robust_coverage if is_floor else 1
+            self.grips.append(Grip(bound, budgets[bound.standing], budget * factor))
         on_dose = [grip for grip in self.grips if grip.bound.quadratic is None]
         self._dose = FractionDose(problem, settings, on_dose)
         self._terms: list[Term] = [self._dose]
@@ -135,20 +141,23 @@ class Goals:
             grip
             for grip in self.grips
             if grip.conceded and grip.raises < budgets.raises
-            if any(other.budget < grip.budget for other in self._pressing(grip))
+            if any(other.firmness < grip.firmness for other in self._pressing(grip))
         ]
-        least = min((grip.budget for grip in wronged), default=np.inf)
+        least = min((grip.firmness for grip in wronged), default=np.inf)
         for grip in self.grips:
-            if grip.budget >= least:
+            if grip.firmness >= least:
                 grip.budget *= budgets.ratio
                 grip.raises += 1
         return bool(wronged)
 
     def at_odds(self) -> dict[int, tuple[int, ...]]:
-        """For each goal that gives way, the goals that press against it."""
-        found: dict[int, set[int]] = {}
+        """For each goal that gives way, the goals that press hardest against it."""
+        found = {}
         for grip in self.grips:
             if grip.conceded:
-                others = found.setdefault(grip.bound.goal, set())
-                others.update(other.bound.goal for other in self._pressing(grip))
-        return {goal: tuple(sorted(others)) for goal, others in found.items()}
+                forces = Counter[int]()
+                for other in self._pressing(grip):
+                    forces[other.bound.goal] += other.force  # type: ignore[assignment]
+                strongest = forces.most_common(self._settings.budgets.named)
+                found[grip.bound.goal] = tuple(goal for goal, _ in strongest)
+        return found

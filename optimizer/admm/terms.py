@@ -27,6 +27,7 @@ class Grip:
     """How the solver holds one bound."""
 
     bound: Bound
+    firmness: float  # the lower gives way
     budget: float  # the most force that it may exert
     urgency: float = 1.0  # a factor on its penalty
     raises: int = 0  # of its budget

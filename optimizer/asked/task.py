@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+from dataclasses import replace
+
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
@@ -22,7 +24,12 @@ class Task:
         is_robust = protocol.robustness is not None and protocol.robustness.optimise
         self.scenarios = uncertainty.scenarios if is_robust else (NOMINAL,)
         self.demands = demands(self.case, protocol, self.scenarios)
-        self.prices = Prices(self.case, protocol, settings.weights)
+        weights = settings.weights
+        if is_robust:
+            factor = weights.robust_smoothing
+            weights = replace(weights, smoothing=factor * weights.smoothing, roughness=factor * weights.roughness)
+            self.settings = replace(settings, weights=weights)
+        self.prices = Prices(self.case, protocol, weights)
         beams = {beam for plan in protocol.plans for beam in plan.beams}
         is_free = protocol.beam_choice == "optimise"
         self.prices.read(range(len(self.case.beams)) if is_free else sorted(beams))

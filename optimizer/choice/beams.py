@@ -76,20 +76,45 @@ class _BeamSearch:
             ((a, b) for a in own for b in others),
             key=lambda p: min(harm[p[1]], 1e9) - min(harm[p[0]], 1e9),
         )
-        moves = [[beam for beam in own if beam != max(own, key=harm.__getitem__)]]
-        for both in zip(pairs, sorted(pairs, key=apart), strict=True):
-            moves += [[*set(own) - {leaving}, entering] for leaving, entering in both]
-        moves += [[*own, beam] for beam in sorted(others, key=harm.__getitem__)]
-        moves += [list(set(own) - {beam}) for beam in own]
-        return filter(self.is_allowed, dict.fromkeys(map(self.single, filter(None, moves))))
+        both = zip(pairs, sorted(pairs, key=apart), strict=True)
+        moves = [[*set(own) - {leaving}, entering] for two in both for leaving, entering in two]
+        return filter(self.is_allowed, dict.fromkeys(map(self.single, moves)))
 
-    def best_single(self) -> Trial:
+    def explore(self) -> Trial:
+        """Try single plans, and return the best. Few beams allow every choice to be tried."""
         best, sizes = self.thin_out(self.beams), range(1, self.most + 1)
-        if sum(math.comb(len(self.beams), size) for size in sizes) > self.settings.plan_solves:
-            return self.search.descend(best, self.exchanges, self.settings.plan_solves)
-        everything = (self.single(own) for size in sizes for own in combinations(self.beams, size))
-        tried = self.search.run(filter(self.is_allowed, everything), best)
-        return min(tried, key=lambda trial: trial.merit, default=best)
+        if sum(math.comb(len(self.beams), size) for size in sizes) <= self.settings.plan_solves:
+            choices = (self.single(own) for size in sizes for own in combinations(self.beams, size))
+            tried = self.search.run(filter(self.is_allowed, choices), best)
+            return min(tried, key=lambda trial: trial.merit, default=best)
+        best = self.search.descend(best, self.exchanges, self.settings.plan_solves)
+        own = best.choice[0].beams
+        fewer = (self.single(rest) for rest in combinations(own, len(own) - 1) if rest)
+        self.search.run(filter(self.is_allowed, fewer), best)
+        return best
+
+    def best_single(self) -> Choice | None:
+        """The sketch flatters few beams, which find it harder to give an even dose between its
+        points. So plans of the full size are solved first, and easier ones if those miss a goal."""
+        search, count = self.search, self.settings.finalists
+        singles = [t for t in search.trials.values() if len(t.choice) == 1 and self.is_allowed(t.choice)]
+        if not singles:
+            return None
+        size = max(len(trial.choice[0].beams) for trial in singles)
+        full = [trial for trial in singles if len(trial.choice[0].beams) == size]
+        best = search.best_of(search.leading(full, count))
+        if score(search.solutions[best])[0]:
+            left = [trial for trial in full if trial.choice not in search.solutions]
+            left.sort(key=lambda trial: trial.merit + self.settings.ease * np.log(trial.objective))
+            best = search.best_of([best, *(trial.choice for trial in left[:count])])
+        for _ in range(len(singles) // count if search.is_small else 1):
+            is_missed = score(search.solutions[best])[0] > 0
+            slack = self.settings.uncertain if search.is_small else 0
+            to_beat = np.inf if is_missed and search.is_small else search.trials[best].merit + slack
+            left = [t for t in singles if t.choice not in search.solutions and t.merit < to_beat]
+            left.sort(key=lambda trial: trial.merit)
+            best = search.best_of([best, *(trial.choice for trial in left[:count])])
+        return best
 
     def partners(self, best: Trial) -> list[Beams]:
         """The best plan of the beams that are not used yet, and good plans unlike these."""
@@ -133,18 +158,13 @@ def choose_beams(
     fractions, settings = sum(plan.fractions for plan in dealt), search.settings.search
     own = _BeamSearch(search, beams, beams_per_plan, fractions, covers)
     most_plans = min(max_plans or fractions, fractions)
-    own.add_plans(own.best_single(), most_plans)
-
-    def leading(several: bool, most: int) -> list[Choice]:
-        return search.leading(lambda c: own.is_allowed(c) and (len(given(c)) > 1) == several, most)
-
-    singles = leading(False, settings.finalists)
-    if not singles:
+    own.add_plans(own.explore(), most_plans)
+    if (single := own.best_single()) is None:
         return None
-    single = search.best_of(singles)
-    is_missing = score(search.solutions[single])[0] > 0
-    to_beat = search.trials[singles[0]].merit + (settings.uncertain if is_missing else 0)
-    sets = [choice for choice in leading(True, 1) if search.trials[choice].merit < to_beat]
+    is_missed = score(search.solutions[single])[0] > 0
+    to_beat = search.trials[single].merit + (settings.uncertain if is_missed else 0)
+    several = [t for t in search.trials.values() if len(given(t.choice)) > 1 and t.merit < to_beat]
+    sets = search.leading(several, 1)
     yardsticks = [dealt] if all(covers(plan.beams) for plan in dealt) else []
     search.best_of([single, *yardsticks])
     fair = [choice for choice in yardsticks if own.is_allowed(choice) and len(choice) <= most_plans]

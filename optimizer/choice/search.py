@@ -44,6 +44,7 @@ class Trial:
 
     choice: Choice
     merit: float  # lower is better; a difference of 0.01 is a percent of organ BED
+    objective: float
     plan_beds: Floats
     weights: list[dict[int, Floats]]  # by beam
     goals: Goals
@@ -105,7 +106,7 @@ class Search:
         for plan, weights in zip(plans, found.weights, strict=True):
             ends = np.cumsum([len(self.rough.spots_of(beam).cost) for beam in plan.beams])
             by_beam.append(dict(zip(plan.beams, np.split(weights, ends[:-1]), strict=True)))
-        return Trial(choice, merit, beds, by_beam, admm.goals, admm.scale)
+        return Trial(choice, merit, found.objective, beds, by_beam, admm.goals, admm.scale)
 
     def run(self, choices: Iterable[Choice], start: Trial | None = None) -> list[Trial]:
         choices = list(choices)
@@ -134,11 +135,9 @@ class Search:
             else:
                 return best
 
-    def leading(self, is_allowed: Callable[[Choice], bool], most: int) -> list[Choice]:
-        """The best trials that have a chance to win, if solved in full."""
-        search = self.settings.search
-        allowed = (trial for trial in self.trials.values() if is_allowed(trial.choice))
-        ranked = sorted(allowed, key=lambda trial: trial.merit)
+    def leading(self, trials: Iterable[Trial], most: int) -> list[Choice]:
+        """The best of them that have a chance to win, if solved in full."""
+        search, ranked = self.settings.search, sorted(trials, key=lambda trial: trial.merit)
         ranked = ranked[: most * (search.small_factor if self.is_small else 1)]
         return [own.choice for own in ranked if own.merit <= ranked[0].merit + search.uncertain]
 
@@ -146,7 +145,8 @@ class Search:
         """Solved in full: single plans side by side, sets one after another."""
         new = [choice for choice in dict.fromkeys(choices) if choice not in self.solutions]
         singles = [choice for choice in new if len(given(choice)) == 1]
-        self._say(f"Solving in full: {len(self.solutions) + len(new)} choices")
+        if new:
+            self._say(f"Solving in full: {len(self.solutions) + len(new)} choices")
         with threadpool_limits(1):
             solved = thread_map(lambda own: self._solve(given(own), False), singles)
         self.solutions.update(zip(singles, solved, strict=True))
