@@ -23,14 +23,14 @@ def locate(points_mm: Floats, first_mm: Floats, step_mm: Floats, last: Floats) -
     volume's first voxel, spacing and last index, as [z, y, x].
 
     The outermost values reach one voxel further, since matRad's dose grid may end that far short
-    of the CT. Beyond that a point is nowhere.
+    of the CT. Beyond that a point is nowhere, as is NaN.
     """
     places = np.empty((len(points_mm), 3), np.float32)
     for n in range(len(points_mm)):
         for axis in range(3):
             place = (points_mm[n, 2 - axis] - first_mm[axis]) / step_mm[axis]
             if not -1 - _SNAP <= place <= last[axis] + 1 + _SNAP:
-                places[n] = -1
+                places[n, 0] = places[n, 1] = places[n, 2] = -1
                 break
             whole = np.floor(place + 0.5)
             place = whole if abs(place - whole) < _SNAP else place

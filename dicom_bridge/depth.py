@@ -16,7 +16,7 @@ from dicom_bridge.grid import Grid
 from dicom_bridge.scenarios import Scenario
 
 _ACROSS_MM, _ALONG_MM = 2.5, 2.0  # between the rays that are traced, and along them
-_BEYOND_SPOTS_MM = 35.0  # farther out there is next to no dose
+_BEYOND_SPOTS_MM = 40.0  # farther out there is next to no dose
 
 
 @inlined
@@ -48,22 +48,30 @@ def _trace(stopping_power: Floats, starts: Floats, strides: Floats, depth: Float
 
 @kernel
 def _move(
-    depth: Floats, corner: Floats, source: float, local: Floats, shift: Floats, error: Floats
-) -> None:
-    """`local` has rows of X, Y and the distance past the isocentre, and is overwritten."""
-    wide, high, steps = depth.shape
-    for n in range(len(local)):
-        x, y, past = local[n, 0], local[n, 1], local[n, 2]
-        local[n, 0], local[n, 1], local[n, 2] = x + shift[0], y + shift[1], past + shift[2]
+    depth: Floats,
+    corner: Floats,
+    source: float,
+    frame: Floats,
+    isocentre: Floats,
+    shift: Floats,
+    error: tuple[float, float],
+    points: Floats,
+) -> Floats:
+    """The rows of `frame` are X, Y and the beam's direction, and `shift` is along those."""
+    (wide, high, steps), found = depth.shape, np.full(points.shape, np.nan)
+    for n in range(len(points)):
+        p, q, r = points[n, 0] - isocentre[0], points[n, 1] - isocentre[1], points[n, 2] - isocentre[2]
+        x = frame[0, 0] * p + frame[0, 1] * q + frame[0, 2] * r
+        y = frame[1, 0] * p + frame[1, 1] * q + frame[1, 2] * r
+        past = frame[2, 0] * p + frame[2, 1] * q + frame[2, 2] * r
         if min(past, past + shift[2]) <= -source:
             continue
         scale, moved = source / (source + past), source / (source + past + shift[2])
         a, b = (x * scale - corner[0]) / _ACROSS_MM, (y * scale - corner[1]) / _ACROSS_MM
         ray_x, ray_y = (x + shift[0]) * moved, (y + shift[1]) * moved
         c, d = (ray_x - corner[0]) / _ACROSS_MM, (ray_y - corner[1]) / _ACROSS_MM
-        along = (past - corner[2]) / _ALONG_MM
-        is_traced = min(a, b, c, d) >= 0 and max(a, c) < wide - 1 and max(b, d) < high - 1
-        if not (is_traced and 0 <= along < steps - 1):
+        along = min(max((past - corner[2]) / _ALONG_MM, 0.0), steps - 1.001)
+        if not (min(a, b, c, d) >= 0 and max(a, c) < wide - 1 and max(b, d) < high - 1):
             continue
         step = int(along)
         before, after = _between(depth, a, b, step), _between(depth, a, b, step + 1)
@@ -80,7 +88,10 @@ def _move(
         part = (wanted - before) / (after - before) if after - before > 1e-4 else along % 1
         past = corner[2] + (step + part) * _ALONG_MM
         spread = (source + past) / source
-        local[n, 0], local[n, 1], local[n, 2] = ray_x * spread, ray_y * spread, past
+        for axis in range(3):
+            across = spread * (ray_x * frame[0, axis] + ray_y * frame[1, axis])
+            found[n, axis] = isocentre[axis] + across + past * frame[2, axis]
+    return found
 
 
 class BeamDepths:
@@ -106,10 +117,9 @@ class BeamDepths:
         self._depth = depth.reshape(*x.shape, -1)
 
     def stand_ins(self, points_mm: Floats, scenario: Scenario) -> Floats:
-        """For each point, the one whose nominal dose it gets in the scenario."""
-        isocentre, frame = self._beam.isocentre_mm, self._frame
-        local = (points_mm - isocentre) @ frame.T
-        error = np.array([1 + scenario.range_percent / 100, scenario.range_mm])
-        source = float(self._beam.source_distance_mm)
-        _move(self._depth, self._corner, source, local, frame @ scenario.shift_mm, error)
-        return local @ frame + isocentre
+        """For each point, the one whose nominal dose it gets in the scenario. NaN for a point so
+        far beside the spots that it gets none."""
+        isocentre, frame = np.array(self._beam.isocentre_mm, float), self._frame
+        error = 1 + scenario.range_percent / 100, float(scenario.range_mm)
+        beam = self._depth, self._corner, float(self._beam.source_distance_mm), frame, isocentre
+        return _move(*beam, frame @ scenario.shift_mm, error, np.ascontiguousarray(points_mm, float))

@@ -28,7 +28,7 @@ class Weights:
     smoothing: float = 0.05  # on each spot's own dose, which spreads the weight over more spots
     roughness: float = 20.0  # on each beam's second difference along its axis ...
     rough_mm: float = 5.0  # ... up to this far from the targets
-    robust_smoothing: float = 5.0  # a factor on both, against the far greater forces of scenarios
+    robust_smoothing: float = 8.0  # a factor on both, against the far greater forces of scenarios
     # Coverage in an estimated scenario is aimed this much higher, for the estimate's own error.
     estimate_allowance: float = 0.01
 
@@ -90,6 +90,7 @@ class Stages:
     soft_rounds: int = 3
     relaxing_rounds: tuple[int, int] = (4, 12)  # the least and the most
     pricings: int = 4
+    progress: float = 0.003  # the least fall of a miss that is worth another pricing
     hard_from: float = 0.03  # a miss
     settled_from: float = 0.01  # a miss, and a change of the objective
     settle_rounds: int = 20
@@ -129,7 +130,7 @@ class Search:
 class Settings:
     weights: Weights = field(default_factory=Weights)
     detail: Detail = field(default_factory=Detail)
-    sketch: Detail = field(default_factory=lambda: Detail(1800, 700, 150, 300, 100))
+    sketch: Detail = field(default_factory=lambda: Detail(1500, 500, 100, 120, 40))
     penalties: Penalties = field(default_factory=Penalties)
     budgets: Budgets = field(default_factory=Budgets)
     stages: Stages = field(default_factory=Stages)

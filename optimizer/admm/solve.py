@@ -117,6 +117,7 @@ class _Solver:
         for number in range(1, self.stages.soft_rounds + 1):
             self.round("Shaping dose")
             self.admm.choose_active_sets(with_floors=number == self.stages.soft_rounds)
+        before = np.inf
         for _ in range(self.stages.pricings):
             spots.choose_columns(self.admm, self.settings.columns)
             self.audit()
@@ -125,14 +126,17 @@ class _Solver:
             if self.is_conceding:  # the stated goals come before the summed dose's coverage
                 self.admm.goals.let_plans_differ()
                 self.admm.goals.pull_rank()
-            if not is_hard:
+            missed = np.maximum(self.last.misses, 0).sum()
+            if not is_hard or missed > before - self.stages.progress:
                 break
+            before = missed
 
     def settle(self) -> None:
         settled = self.stages.settled_from
         for number in range(1, self.stages.settle_rounds + 1):
             found = self.round("Settling", polish=True)
-            if number >= self.stages.window and found.worst < settled and self.is_steady(settled):
+            is_close = found.worst < settled or self.is_conceding
+            if number >= self.stages.window and is_close and self.is_steady(settled):
                 break
 
     def fix_spots(self) -> None:

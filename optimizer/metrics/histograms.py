@@ -12,7 +12,7 @@ from dicom_bridge.protocol import Protocol
 from dicom_bridge.sampling import Points
 
 _LEVELS = 400
-_BAND_POINTS = 20_000  # a band is a picture: a larger structure's is drawn from a sample
+_BAND_POINTS = 8000  # a band is a picture: a larger structure's is drawn from a sample
 
 
 def _histogram(
