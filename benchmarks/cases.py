@@ -20,6 +20,11 @@ from benchmarks.mat73 import Blocks, save_v73
 HERE = Path(__file__).parent
 # pyRadPlan 0.5.0 does not run with the newest pydantic or numpydantic.
 _PYRADPLAN = ("pyRadPlan==0.5.0", "pydantic==2.12.5", "numpydantic==1.7.0", "ipyopt")
+_PATIENTS = {
+    "lung": ("lung.mat", "CTV-1"),
+    "head_neck": ("head_neck.mat", "PTV70", "PTV56", "--angles", "12"),
+    "head_neck_let": ("head_neck.mat", "PTV70", "PTV56", "--angles", "12", "--let"),
+}
 _LARGE_ORGAN_CT_VOXELS = 112_000
 
 
@@ -41,7 +46,8 @@ def cached(folder: Path, build: Callable[[Path], object]) -> Path:
     return folder
 
 
-def run_pyradplan(cache: Path, script: str, *arguments: str | Path) -> None:
+def pyradplan(cache: Path) -> Path:
+    """The Python of an environment that has pyRadPlan."""
     python = cache / "pyradplan" / "bin" / "python"
 
     def install(folder: Path) -> None:
@@ -49,8 +55,32 @@ def run_pyradplan(cache: Path, script: str, *arguments: str | Path) -> None:
         subprocess.run([python, "-m", "pip", "install", "-q", *_PYRADPLAN], check=True)
 
     cached(cache / "pyradplan", install)
+    return python
+
+
+def run_pyradplan(cache: Path, script: str | Path, *arguments: str | Path) -> None:
     with (cache / "pyradplan.log").open("w") as log:
-        subprocess.run([python, HERE / script, *arguments], check=True, stdout=log, stderr=log)
+        command = [pyradplan(cache), HERE / script, *arguments]
+        subprocess.run(command, check=True, stdout=log, stderr=log)
+
+
+def in_patient(shared: Path, name: str) -> str:
+    """A reference protocol without its version, so that it has today's defaults."""
+    return (shared / "protocols" / f"{name}.toml").read_text().replace("format_version = 1\n", "")
+
+
+def inputs(cache: Path, shared: Path, name: str) -> list[Path]:
+    """A case by name. The real patients' matrices are computed on first use."""
+    data = shared / "data"
+    if name in _PATIENTS:
+        patient, *options = _PATIENTS[name]
+        tool, source = shared / "tools" / "make_case.py", data / "patients" / patient
+        return [cached(cache / name, lambda to: run_pyradplan(cache, tool, source, to, *options))]
+    if name == "head":
+        return [head(cache, data / "dicom" / "head_phantom"), data / "dicom" / "head_phantom"]
+    if name == "tg119":
+        return [tg119(cache)]
+    return [data / "matrad" / {"oblique": "oblique.mat", "prostate": "prostate"}[name]]
 
 
 def tg119(cache: Path) -> Path:

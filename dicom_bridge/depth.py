@@ -60,7 +60,11 @@ def _move(
     """The rows of `frame` are X, Y and the beam's direction, and `shift` is along those."""
     (wide, high, steps), found = depth.shape, np.full(points.shape, np.nan)
     for n in range(len(points)):
-        p, q, r = points[n, 0] - isocentre[0], points[n, 1] - isocentre[1], points[n, 2] - isocentre[2]
+        p, q, r = (
+            points[n, 0] - isocentre[0],
+            points[n, 1] - isocentre[1],
+            points[n, 2] - isocentre[2],
+        )
         x = frame[0, 0] * p + frame[0, 1] * q + frame[0, 2] * r
         y = frame[1, 0] * p + frame[1, 1] * q + frame[1, 2] * r
         past = frame[2, 0] * p + frame[2, 1] * q + frame[2, 2] * r
@@ -122,4 +126,6 @@ class BeamDepths:
         isocentre, frame = np.array(self._beam.isocentre_mm, float), self._frame
         error = 1 + scenario.range_percent / 100, float(scenario.range_mm)
         beam = self._depth, self._corner, float(self._beam.source_distance_mm), frame, isocentre
-        return _move(*beam, frame @ scenario.shift_mm, error, np.ascontiguousarray(points_mm, float))
+        return _move(
+            *beam, frame @ scenario.shift_mm, error, np.ascontiguousarray(points_mm, float)
+        )

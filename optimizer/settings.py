@@ -12,25 +12,28 @@ class Weights:
     """The objective. A price is on dose, or on one fraction's BED; the others are on squares."""
 
     hot_from: float = 1.04  # share of a target's prescription, above which excess counts
-    hot: float = 15.0
-    soft_floor: float = 5.0  # on a shortfall, while the points to cover are being chosen
+    hot: float = 30.0
+    soft_floor: float = 15.0  # on a shortfall, while the points to cover are being chosen
     step_per_mm: float = 0.025  # how fast dose falls from a higher level into a lower one
     step_pull: float = 0.2  # what is left of the lower level's pull meanwhile
     shell_mm: float = 3.0  # round the targets; at least one point deep
     shell_from: float = 0.93
-    shell: float = 0.5
+    shell: float = 0.3
     ring_mm: float = 20.0
     ring_price: float = 0.004  # falling to nothing across the ring
     tissue_price: float = 0.001
     organ_price: float = 0.004  # in organs with limits ...
     organ_volumes: float = 4.0  # ... and less if they exceed the targets' volume so many times
     spare_price: float = 0.02  # on a [[spare]]'s mean BED, for each target point
-    smoothing: float = 0.05  # on each spot's own dose, which spreads the weight over more spots
-    roughness: float = 20.0  # on each beam's second difference along its axis ...
-    rough_mm: float = 5.0  # ... up to this far from the targets
-    robust_smoothing: float = 8.0  # a factor on both, against the far greater forces of scenarios
+    smoothing: float = 0.015  # on each spot's own dose, which spreads the weight over more spots
+    ripple: float = 0.7  # this and the next: see `roughness`
+    bends: float = 20.0
+    rough_mm: float = 8.0  # bends count up to this far from the targets
+    robust_smoothing: float = (
+        10.0  # a factor on all three, against the far greater forces of scenarios
+    )
     # Coverage in an estimated scenario is aimed this much higher, for the estimate's own error.
-    estimate_allowance: float = 0.01
+    estimate_allowance: float = 0.0075
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,17 @@ SAVE_COMMAND = "save('-v7', 'case.mat', 'ct', 'cst', 'pln', 'stf', 'dij')"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _OCTAVE_FORMATS = {b"# Created by Octave": "text", b"# name: ": "text", b"Octave-1-": "binary"}
 _OCTAVE_FORMATS |= {_HDF5: "HDF5", b"\x1f\x8b": "zipped"}
-_WHOLE_VARIABLES = {"ct", "cst", "pln", "stf", "machine", "w", "fluence", "multiImpt", "samplePoints"}
+_WHOLE_VARIABLES = {
+    "ct",
+    "cst",
+    "pln",
+    "stf",
+    "machine",
+    "w",
+    "fluence",
+    "multiImpt",
+    "samplePoints",
+}
 _DIJ_FIELDS = {
     *("physicalDose", "mLETDose", "doseGrid", "ctGrid", "dimensions", "resolution", "RBE"),
     *("beamNum", "rayNum", "bixelNum", "minMU", "maxMU"),

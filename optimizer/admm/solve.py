@@ -127,7 +127,8 @@ class _Solver:
                 self.admm.goals.let_plans_differ()
                 self.admm.goals.pull_rank()
             missed = np.maximum(self.last.misses, 0).sum()
-            if not is_hard or missed > before - self.stages.progress:
+            is_gaining = is_hard and missed <= before - self.stages.progress
+            if not (is_gaining or spots.are_crowded(self.admm)):
                 break
             before = missed
 

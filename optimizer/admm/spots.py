@@ -43,9 +43,11 @@ def thin_out(admm: Admm, count: int) -> None:
 
 
 def are_crowded(admm: Admm) -> bool:
-    """Whether a plan uses so many of its columns that more would probably help."""
+    """Whether a plan uses so many of its columns that more would probably help. A smoothed
+    plan uses all that it is given, so that says nothing of it."""
     return any(
         np.count_nonzero(plan.weights) > _CROWDED * len(plan.columns)
+        and not plan.spots.ridge.any()
         and np.count_nonzero(plan.upper) > len(plan.columns)
         for plan in admm.plans
     )

@@ -92,8 +92,8 @@ class Formulation:
         if protocol.judge_on != "patient":
             return None
         near = self.task.prices.within(weights.rough_mm)
-        weight = weights.roughness * protocol.biology.rbe**2 * near.volume_cc / self._unit_cc
-        return Roughness(near, max(near.grid.spacing_mm) / 2, weight)
+        per_voxel = protocol.biology.rbe**2 * near.grid.voxel_cc / self._unit_cc
+        return Roughness(near, weights.bends * per_voxel, weights.ripple * per_voxel)
 
     def _add_shells(self) -> Indices:
         weights, emphasis = self.task.settings.weights, self.task.protocol.objective.conformity

@@ -17,7 +17,7 @@ from dicom_bridge.case import Influence
 from dicom_bridge.sampling import places
 from dicom_bridge.uncertainty import Uncertainty
 from optimizer.asked import sparse
-from optimizer.asked.roughness import Roughness, compressed
+from optimizer.asked.roughness import Roughness
 from optimizer.asked.rows import Lookup
 
 
@@ -118,14 +118,14 @@ class _Source:
             own = shared + self._interpolation(taps, place_of, count) if taps.rows.size else shared
             yield sparse.matrix_product(own, matrix)
 
-    def roughness(self, orders: list[Indices]) -> Iterator[csc_array]:
-        """Each beam's, with its columns in the given order."""
-        for matrix, taps, order in zip(self._matrices, self._bends, orders, strict=False):
+    def bends(self) -> Iterator[tuple[csc_array, Floats]]:
+        """For each beam: the matrix of its bends, and the norms of its own columns."""
+        for matrix, taps in zip(self._matrices, self._bends, strict=True):
             count = len(taps.rows) // 3
-            bends = sparse.matrix_product(
-                self._interpolation(taps, np.arange(count), count), matrix
-            )
-            yield compressed(bends[:, order])
+            stencil = self._interpolation(taps, np.arange(count), count)
+            squares = csc_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+            sizes = np.sqrt(sparse.transposed_product(squares, np.ones(self._size, np.float32)))
+            yield sparse.matrix_product(stencil, matrix), sizes
 
 
 class _Held:
@@ -135,9 +135,6 @@ class _Held:
         self._order = np.argsort(np.concatenate(groups))
         self.entries = sum(source.entries for source in sources)
         self.roughness = csc_array((0, len(self._order)), dtype=np.float32)
-        if blocks := list(sources[0].roughness([np.argsort(group) for group in groups])):
-            order = np.argsort(np.concatenate([np.sort(group) for group in groups]))
-            self.roughness = csc_array(block_diag(blocks, format="csr")[order][:, order])
 
     def forward(self, weights: Floats) -> Floats:
         values, by_beam = np.zeros(self._rows, np.float32), [weights[own] for own in self._groups]
@@ -220,4 +217,13 @@ class SampledMap:
             )
             for influence, lookups in self._by_matrix.items()
         ]
-        return _Held(sources, groups, self._rows)
+        held = _Held(sources, groups, self._rows)
+        if bends and self._roughness:
+            blocks, spots = [], self._uncertainty.case.spots
+            for group, (matrix, sizes) in zip(groups, sources[0].bends(), strict=True):
+                order = np.argsort(group)  # the caller's, in which the factor stays narrow
+                own = self._columns[columns[group[order]]]
+                blocks.append(self._roughness.matrix(matrix[:, order], sizes[order], spots, own))
+            order = np.argsort(np.concatenate([np.sort(group) for group in groups]))
+            held.roughness = csc_array(block_diag(blocks, format="csr")[order][:, order])
+        return held

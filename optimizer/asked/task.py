@@ -26,8 +26,8 @@ class Task:
         self.demands = demands(self.case, protocol, self.scenarios)
         weights = settings.weights
         if is_robust:
-            factor = weights.robust_smoothing
-            weights = replace(weights, smoothing=factor * weights.smoothing, roughness=factor * weights.roughness)
+            names, factor = ("smoothing", "ripple", "bends"), weights.robust_smoothing
+            weights = replace(weights, **{own: factor * getattr(weights, own) for own in names})
             self.settings = replace(settings, weights=weights)
         self.prices = Prices(self.case, protocol, weights)
         beams = {beam for plan in protocol.plans for beam in plan.beams}

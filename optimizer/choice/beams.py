@@ -97,7 +97,9 @@ class _BeamSearch:
         """The sketch flatters few beams, which find it harder to give an even dose between its
         points. So plans of the full size are solved first, and easier ones if those miss a goal."""
         search, count = self.search, self.settings.finalists
-        singles = [t for t in search.trials.values() if len(t.choice) == 1 and self.is_allowed(t.choice)]
+        singles = [
+            t for t in search.trials.values() if len(t.choice) == 1 and self.is_allowed(t.choice)
+        ]
         if not singles:
             return None
         size = max(len(trial.choice[0].beams) for trial in singles)

@@ -87,7 +87,10 @@ def choose_schedule(
     def is_allowed(choice: Choice) -> bool:
         return len(given(choice)) <= most if shares_are_free else len(given(choice)) == most
 
-    finalists = search.leading((t for t in search.trials.values() if is_allowed(t.choice)), search.settings.search.finalists)
+    finalists = search.leading(
+        (t for t in search.trials.values() if is_allowed(t.choice)),
+        search.settings.search.finalists,
+    )
     best = search.best_of([*filter(is_allowed, [even]), *finalists])
     search.best_of([even])
     even_missed, even_bed = score(search.solutions[even])
