@@ -1,15 +1,13 @@
 """Full-size TG-119: our six plans beside pyRadPlan's one.
 
-    python -m benchmarks.speed
+    python -m benchmarks.speed [--only NAME ...] [--ours-only]
 
 Run nothing else meanwhile. The first run builds the cases, which need 17 GB of disk.
 """
 
 import json
-import subprocess
-import sys
 import tempfile
-import time
+from collections.abc import Callable
 from pathlib import Path
 
 import scipy.io
@@ -17,8 +15,7 @@ import scipy.io
 from benchmarks import cases
 from benchmarks.measuring import Measured, print_table, run_command
 
-_PHASES = ("read", "setup", "iterations", "export", "report")
-_ARC = f"\n[[plan]]\ngantry = {list(range(0, 360, 15))}\n"
+_PHASES = ("read", "setup", "iterations", "judge", "export", "report")
 _LUNG = """
 [[limit]]
 structure = "Lung"
@@ -33,40 +30,34 @@ bed = 15.6
 """
 
 
-def _longer_course(protocol: str) -> str:
-    """Four times the fractions and the bounds, so that the solver meets the same problem."""
-    lines = [line.split(" = ") for line in protocol.splitlines()]
-    return "\n".join(
-        f"{p[0]} = {4 * int(p[1])}" if p[0] in ("fractions", "bed") else " = ".join(p)
-        for p in lines
-    )
-
-
-def time_ours(cache: Path, protocol: Path, work: Path) -> dict[str, Measured]:
-    folder, text = cases.tg119(cache), protocol.read_text()
+def _variants(cache: Path, text: str) -> dict[str, tuple[Callable[[], list[Path]], str]]:
+    """Each one's inputs, which are built when they are first asked for, and its protocol."""
+    folder = cases.tg119(cache)
     patient, plans = folder / "patient.mat", cases.plan_files(cache)
-    variants = {
-        "Six v7 files": ([folder], text),
-        "Six compressed v7 files": ([patient, cases.tg119_compressed(cache)], text),
-        "One compressed v7.3 file": ([patient, cases.tg119_v73(cache)], text),
-        "120 fractions": ([folder], _longer_course(text)),
-        "One ARC plan": ([folder], text + _ARC),
-        "Large organ": ([cases.tg119_large_organ(cache), *plans], text + _LUNG),
+    return {
+        "plain": (lambda: [folder], text),
+        "compressed": (lambda: [patient, cases.tg119_compressed(cache)], text),
+        "v7.3": (lambda: [patient, cases.tg119_v73(cache)], text),
+        "large-organ": (lambda: [cases.tg119_large_organ(cache), *plans], text + _LUNG),
+        "evaluated": (lambda: [folder], text + "\n[robustness]\noptimise = false\n"),
+        "robust": (lambda: [folder], text + "\n[robustness]\n"),
+        "chosen": (lambda: [folder], 'beam_choice = "optimise"\n' + text),
     }
+
+
+def time_ours(cache: Path, text: str, work: Path, only: list[str] | None) -> dict[str, Measured]:
     measured = {}
-    for number, (name, (inputs, own)) in enumerate(variants.items()):
-        for path in (
-            file for given in inputs for file in (given, *given.glob("*")) if file.is_file()
-        ):
-            path.read_bytes()  # into the page cache: pyRadPlan's matrix is in memory already
-        (work / "protocol.toml").write_text(own)
-        measured[name] = run_command(
-            "plan", inputs, work / "protocol.toml", work / f"ours-{number}"
-        )
+    for number, (name, (build, own)) in enumerate(_variants(cache, text).items()):
+        if name == "plain" or not only or name in only:
+            inputs = build()
+            for path in (file for given in inputs for file in (given, *given.glob("*"))):
+                if path.is_file():
+                    path.read_bytes()  # into the page cache: pyRadPlan's matrix is in memory already
+            measured[name] = run_command("plan", inputs, own, work / f"ours-{number}")
     return measured
 
 
-def judge_pyradplan(cache: Path, protocol: Path, work: Path) -> Measured:
+def judge_pyradplan(cache: Path, protocol: str, work: Path) -> Measured:
     """Its weights under our protocol, scaled to cover the target as ours do."""
     inputs = [cases.tg119(cache) / "patient.mat", cases.plan_files(cache)[0], work / "weights.mat"]
     coverage = run_command("convert", inputs, protocol, work / "theirs").summary["goals"][0]
@@ -124,28 +115,19 @@ def print_side_by_side(ours: Measured, theirs: Measured, timing: dict[str, float
 
 def main() -> None:
     parser = cases.options(__doc__)
+    parser.add_argument("--only", nargs="+", help="these variants, beside the plain one")
     parser.add_argument("--ours-only", action="store_true", help="leave out pyRadPlan's solve")
+    parser.add_argument("--keep", type=Path, help="keep the sets in this folder")
     arguments = parser.parse_args()
-    cache, protocol = arguments.cache, arguments.shared / "protocols" / "tg119.toml"
+    cache, protocol = arguments.cache, cases.in_patient(arguments.shared, "tg119")
     with tempfile.TemporaryDirectory() as name:
-        work = Path(name)
-        ours = time_ours(cache, protocol, work)
+        work = Path(arguments.keep or name)
+        ours = time_ours(cache, protocol, work, arguments.only)
         print_ours(ours)
         if not arguments.ours_only:
             cases.run_pyradplan(cache, "pyradplan_solve.py", work)
             timing = json.loads((work / "timing.json").read_text())
-            print_side_by_side(ours["Six v7 files"], judge_pyradplan(cache, protocol, work), timing)
-        started = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-m", "multi_impt", "--help"], check=True, capture_output=True
-        )
-        print(
-            f"\n--help: {time.perf_counter() - started:.2f} s\n\nThe independent check:", flush=True
-        )
-        checker = arguments.shared / "tools" / "check_planset.py"
-        subprocess.run(
-            [sys.executable, checker, work / "ours-0", protocol, cases.tg119(cache)], check=True
-        )
+            print_side_by_side(ours["plain"], judge_pyradplan(cache, protocol, work), timing)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """A protocol on a case: what all its formulations share."""
 
 from collections.abc import Iterator, Sequence
-
 from dataclasses import replace
 
 import numpy as np
