@@ -41,7 +41,8 @@ def linear_d95(out: Path, target: str) -> float:
         ignored = shutil.ignore_patterns("RP_*", "RD_plan*", "RD_bed*", "RD_eqd2*")
         shutil.copytree(out / "dicom", work / "dicom", ignore=ignored)
         for arguments in (
-            "convert --input dicom --output-ss-img s.nrrd --output-ss-list s --output-dose-img d.nrrd",
+            "convert --input dicom --output-ss-img s.nrrd --output-ss-list s "
+            "--output-dose-img d.nrrd",
             "dvh --input-ss-img s.nrrd --input-ss-list s --input-dose d.nrrd --output-csv h "
             "--num-bins 4000 --bin-width 0.025",
         ):

@@ -52,7 +52,7 @@ def time_ours(cache: Path, text: str, work: Path, only: list[str] | None) -> dic
             inputs = build()
             for path in (file for given in inputs for file in (given, *given.glob("*"))):
                 if path.is_file():
-                    path.read_bytes()  # into the page cache: pyRadPlan's matrix is in memory already
+                    path.read_bytes()  # into the page cache: pyRadPlan's matrix is in memory
             measured[name] = run_command("plan", inputs, own, work / f"ours-{number}")
     return measured
 

@@ -14,7 +14,7 @@ import numpy as np
 from dicom_bridge import cubic
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.grid import Grid, resample_linear
-from dicom_bridge.structures import Structure, VoxelStructure
+from dicom_bridge.structures import ContourStructure, Structure, VoxelStructure
 
 JudgeOn = Literal["patient", "dose_grid"]
 
@@ -202,8 +202,13 @@ class Sampling:
         return points
 
     def share_beyond(self, structure: Structure) -> float:
-        """How much of a structure lies beyond the dose grid, and so has no points."""
-        return self._sampled(structure)[1]
+        """How much of a structure lies beyond the dose grid or the CT, and so has no points."""
+        inside = (
+            structure.share_inside(self.ct_grid)
+            if isinstance(structure, ContourStructure)
+            else None
+        )
+        return max(self._sampled(structure)[1], 0 if inside is None else 1 - inside)
 
     def volume(self, field: Field, grid: Grid) -> Floats:
         """A field for export. With goals on the dose grid it is interpolated as matRad does."""

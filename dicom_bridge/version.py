@@ -1,6 +1,6 @@
 """The product's version, and the versions of the formats that it stores."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 
 PROTOCOL_FORMAT = 2
 RESULT_FORMAT = 2

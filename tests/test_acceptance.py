@@ -4,7 +4,9 @@ import json
 
 import pytest
 
-from tests.support.outside import check_planset, conformance_errors, run
+from benchmarks.patients import linear_d95, recompute
+from tests.support import exports
+from tests.support.outside import ROOT, check_planset, conformance_errors, program, run, unavailable
 
 
 @pytest.mark.parametrize("options", [(), ("--per-fraction",)], ids=["by plan", "by fraction"])
@@ -35,6 +37,40 @@ def test_reference_cases(
     )
     assert summary["goals"][1]["reached"] == pytest.approx(figures["dmax_percent"], abs=0.01)
     assert cli("validate", out, "--against", export)[0] == 0
+
+
+def in_patient(shared, name, folder):
+    text = (shared / "protocols" / f"{name}.toml").read_text()
+    return exports.protocol(folder, text.replace("format_version = 1\n", ""))
+
+
+def test_the_prostate_in_the_patient(shared, data, tmp_path, cli):
+    protocol, export = in_patient(shared, "prostate", tmp_path), data / "matrad" / "prostate"
+    assert cli("plan", export, "-p", protocol, "-o", tmp_path / "out")[0] == 0
+    assert check_planset(shared, tmp_path / "out", protocol, export)["plans"] == 6
+    program("plastimatch")
+    assert linear_d95(tmp_path / "out", "PTV") >= 0.96 * 45
+
+
+def test_another_dose_engine_finds_the_goals_met_in_the_patient(shared, data, tmp_path, cli):
+    python = ROOT / ".venv-pyradplan" / "bin" / "python"
+    if not python.exists():
+        unavailable("pyRadPlan's environment, which scripts/test makes")
+    protocol, export = in_patient(shared, "oblique", tmp_path), data / "matrad" / "oblique.mat"
+    out = tmp_path / "out"
+    assert cli("plan", export, "-p", protocol, "-o", out)[0] == 0
+    assert check_planset(shared, out, protocol, export)["plans"] == 2
+    summary = json.loads((out / "summary.json").read_text())
+    found = recompute(python, shared, out, summary, errors=True)
+    nominal = found["nominal"]
+    assert nominal["d95_of_worst_plan"] >= 0.98 * 3
+    assert max(nominal["max_of_worst_plan"], nominal["max_outside_of_worst_plan"]) <= 1.13 * 3
+    assert nominal["conformity"] >= 0.73
+    assert nominal["Cord max BED"] <= 1.05 * 30
+    worst = min(own["d95_of_worst_plan"] for own in found.values()) / 0.03
+    assert summary["robustness"]["targets"][0]["d95_percent"] == pytest.approx(worst, abs=4)
+    program("plastimatch")
+    assert linear_d95(out, "CTV") >= 0.96 * 45
 
 
 def test_pyradplan_export_with_dicom_anatomy(shared, data, tmp_path, cli):

@@ -186,7 +186,7 @@ def test_a_set_of_format_1_gives_its_own_bed(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("judge_on", ["dose_grid"])
+@pytest.mark.parametrize("judge_on", ["dose_grid", "patient"])
 def test_our_own_set_gives_its_own_figures(phantom, planned, tmp_path, judge_on):
     protocol = exports.protocol(tmp_path, f'judge_on = "{judge_on}"')
     plan_set = multi_impt.convert([phantom, planned[1] / "result.mat"], tmp_path / "set", protocol)

@@ -139,9 +139,12 @@ def test_a_hot_spot_outside_the_target_is_pointed_out(planned, tmp_path):
     content = exports.weighted()
     content["resultGUI"]["w"][0] = 1e4  # a spot at the field's corner
     export, protocol = exports.save(tmp_path / "a.mat", content), exports.protocol(tmp_path)
-    notices = multi_impt.convert(export, tmp_path / "out", protocol).notices
+    result = multi_impt.convert(export, tmp_path / "out", protocol)
+    assert [goal.met for goal in result.goals if goal.kind == "max_outside"] == [False]
+    assert planned[0].goals_met
+    protocol = exports.protocol(tmp_path, "format_version = 1\n" + exports.PROTOCOL)
+    notices = multi_impt.convert(export, tmp_path / "old", protocol).notices
     assert any("outside the targets" in notice for notice in notices)
-    assert not any("outside the targets" in notice for notice in planned[0].notices)
 
 
 @pytest.mark.parametrize("numbers", [[1, 1], [0, 1]])

@@ -37,7 +37,7 @@ def test_schedule_summary_and_cubes(planned, phantom):
     }
     summary = json.loads((out / "summary.json").read_text())
     assert summary["inputs"][0]["sha256"] == hashlib.sha256(phantom.read_bytes()).hexdigest()
-    assert (summary["format_version"], summary["solver"]["status"]) == (1, "converged")
+    assert (summary["format_version"], summary["solver"]["status"]) == (2, "converged")
     doses, counts = fraction_doses(content, out)
     bed = counts @ (doses + doses**2 / 2)
     assert np.allclose(
@@ -95,15 +95,18 @@ def test_two_dose_levels_and_alpha_beta_by_structure(tmp_path):
     assert multi_impt.validate(out).ok
 
 
-def test_the_conformity_term_spares_the_surroundings(planned, phantom, tmp_path):
-    text = exports.PROTOCOL + "[objective]\nconformity = 0\nsparing = 0\n"
+def test_the_conformity_term_spares_the_surroundings(phantom, tmp_path):
+    """On the dose grid, where no other term holds the spots back."""
+    text = "format_version = 1\n" + exports.PROTOCOL
+    usual = multi_impt.plan(phantom, tmp_path / "usual", exports.protocol(tmp_path, text))
+    text += "[objective]\nconformity = 0\nsparing = 0\n"
     bare = multi_impt.plan(phantom, tmp_path / "out", exports.protocol(tmp_path, text))
     assert bare.goals_met
-    assert planned[0].integral_dose_gy_l < 0.9 * bare.integral_dose_gy_l
+    assert usual.integral_dose_gy_l < 0.9 * bare.integral_dose_gy_l
 
 
 def test_spot_bounds_in_mu_hold_for_each_energy(phantom, tmp_path):
-    text = exports.PROTOCOL.replace("min_spot_protons = 5e6", "min_spot_mu = 1.5\nmax_spot_mu = 12")
+    text = exports.PROTOCOL.replace("min_spot_protons = 5e6", "min_spot_mu = 1.5\nmax_spot_mu = 4")
     text += "[machine]\nprotons_per_mu = [[40, 4e6], [140, 24e6]]\n"
     result = multi_impt.plan(phantom, tmp_path / "out", exports.protocol(tmp_path, text))
     assert result.goals_met
@@ -111,7 +114,7 @@ def test_spot_bounds_in_mu_hold_for_each_energy(phantom, tmp_path):
     mu = np.array([spot[-1] for spot in found])
     assert {spot[0].PrimaryDosimeterUnit for spot in found} == {"MU"}
     assert 1.5 <= mu.min() < 1.51
-    assert 11.9 < mu.max() <= 12
+    assert 3.97 < mu.max() <= 4
     protons = mu * [4e6 + 2e5 * (spot[2].NominalBeamEnergy - 40) for spot in found]
     assert np.sort(protons) == pytest.approx(np.sort(result.plans[0].protons)[-len(mu) :])
 
@@ -142,7 +145,7 @@ def test_compare_shows_the_arm_that_misses(phantom, tmp_path, cli):
         (9 * (doses + doses**2 / 2))[0, exports.in_structure(exports.workspace(), 1)].max()
     )
     assert "MISSED" in printed
-    assert "no energy sequencing" in printed
+    assert "ARC sequenced (estimate)" in printed
     assert "MISSED" in (out / "report.html").read_text(encoding="utf-8")
     for arm in summary["arms"]:
         assert multi_impt.validate(out / arm, phantom).ok

@@ -77,7 +77,7 @@ def test_a_chosen_schedule_is_exported_and_converts_again(phantom, tmp_path, cli
 
 
 def test_a_plan_keeps_its_number_when_converted(phantom, tmp_path):
-    text = "max_plans = 1\n" + exports.PROTOCOL + "[[plan]]\ngantry = [0]\n"
+    text = "max_plans = 1\n" + exports.PROTOCOL + "[[plan]]\ngantry = [180]\n"
     text += "[[plan]]\ngantry = [45, 135, 225, 315]\n"
     first = multi_impt.plan(phantom, tmp_path / "out", exports.protocol(tmp_path, text))
     again = multi_impt.convert([phantom, tmp_path / "out" / "result.mat"], tmp_path / "again")

@@ -50,7 +50,7 @@ def test_objective_is_within_a_thousandth_of_a_conic_solvers(seed, share, covera
     ("settings", "step"),
     [
         (Settings(margin=0, factor_bytes=0), "MatrixFree"),
-        (Settings(margin=0, columns=40), "VoxelSide"),
+        (Settings(margin=0, columns=40), "SpotSide"),
     ],
     ids=["without a factor", "with a coarse start and priced columns"],
 )
@@ -72,7 +72,7 @@ def test_a_variable_rbe_limit_reaches_a_conic_solvers_optimum(kind):
     """Its linear and its squared dose are different rows."""
 
     def bounded(bed):
-        return line_problem(limits=[(NEAR, kind, bed, 0, 1, NEAR - 1)])
+        return line_problem(limits=[(NEAR, kind, bed, 0, 1, FAR[:10])])
 
     bound = 0.7 * check_solution(bounded(1e3), solve(bounded(1e3)))[0]
     solution = solve(bounded(bound), EXACT)

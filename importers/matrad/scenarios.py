@@ -68,7 +68,8 @@ def _described(model: Mapping[str, Any]) -> dict[Place, Scenario]:
         return {}
     errors = errors[-5 * count :].reshape(5, count).T
     # matRad moves the isocentre, which is to move the patient the other way.
-    rows = np.round(errors * [-1, -1, -1, 1, 100], 6) + 0.0
+    # Hundredths suffice, and drop the thousandth of a mm that stands for no absolute range error.
+    rows = np.round(errors * [-1, -1, -1, 1, 100], 2) + 0.0
     return {
         tuple(int(number) - 1 for number in place): Scenario((x, y, z), percent, mm)
         for place, (x, y, z, mm, percent) in zip(

@@ -28,12 +28,18 @@ min_spot_protons = 5e6
 [[limit]]
 structure = "Core"
 kind = "max"
-bed = 20
+bed = 55
 
 [[limit]]
 structure = "Core"
 kind = "mean"
-bed = 5
+bed = 14
+
+[robustness]
+
+[machine]
+spot_size_mm = 10.6
+snout_position_mm = 400
 """
 
 

@@ -204,8 +204,8 @@ class SampledMap:
         groups = [ascending[self._beam[columns[ascending]] == beam] for beam in beams]
         bends = []
         if with_roughness and self._roughness:
-            sizes = zip(beams, map(len, groups), strict=True)
-            bends = [self._bends(self._roughness, *own) for own in sizes]
+            counts = zip(beams, map(len, groups), strict=True)
+            bends = [self._bends(self._roughness, *own) for own in counts]
         sources = [
             _Source(
                 influence,

@@ -173,3 +173,29 @@ def with_scenarios(content, errors, described=True):
             "scenForProb": np.array([(place[0], *row) for place, row in errors.items()], float),
         }
     return content
+
+
+def with_let(content):
+    """LET rises towards each spot's peak, from 2 keV/um to 8."""
+    let_dose = matrix(content).copy()
+    peaks = let_dose.max(axis=0).toarray().ravel().repeat(np.diff(let_dose.indptr))
+    let_dose.data *= 2 + 6 * let_dose.data / peaks
+    content["dij"]["mLETDose"] = cell(let_dose)
+    return content
+
+
+def with_fine_ct(content):
+    """The CT and the structures on voxels of half the size. The dose grid stays."""
+    ct, coarse = content["ct"], content["ct"]["cubeHU"][0, 0].shape
+    ct |= {axis: np.linspace(ct[axis][0], ct[axis][-1], 2 * len(ct[axis]) - 1) for axis in "xyz"}
+    ct["resolution"] = {axis: step / 2 for axis, step in ct["resolution"].items()}
+    ct["cubeDim"] = ct["dimensions"] = 2 * np.array(coarse, float) - 1
+    content["dij"]["ctGrid"] = {key: ct[key] for key in ("x", "y", "z", "resolution", "dimensions")}
+    x, y, z = points(content)
+    radius = np.hypot(x, y)
+    target = (radius >= 17) & (radius <= 32) & (y < 7) & (np.abs(z) <= 6)
+    masks = target, (radius <= 9) & (np.abs(z) <= 14), radius <= 70
+    ct["cubeHU"] = cell(np.where(masks[2], 0.0, -1000).reshape(2 * np.array(coarse) - 1, order="F"))
+    for row, mask in zip(content["cst"], masks, strict=True):
+        row[3] = cell(np.flatnonzero(mask)[:, None] + 1.0)
+    return content
