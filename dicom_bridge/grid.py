@@ -91,6 +91,11 @@ class Grid:
         k, j, i = np.unravel_index(voxels, self.shape)
         return np.column_stack([self.x[i], self.y[j], self.z[k]])
 
+    def nearest(self, points_mm: Floats) -> Indices:
+        """The number of the voxel nearest to each row of x, y, z."""
+        along = zip(self.axes, self.spacing_mm[::-1], points_mm.T[::-1], strict=True)
+        return np.ravel_multi_index(tuple(nearest_on_axis(*own)[0] for own in along), self.shape)
+
     def __str__(self) -> str:
         counts = " x ".join(str(n) for n in self.shape[::-1])
         spacing = " x ".join(f"{step:.4g}" for step in self.spacing_mm)

@@ -9,6 +9,7 @@ import numpy as np
 from dicom_bridge.arrays import Floats
 from dicom_bridge.case import Case, Influence
 from dicom_bridge.depth import BeamDepths
+from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid, resample_linear
 from dicom_bridge.protocol import Robustness
 from dicom_bridge.scenarios import NOMINAL, Scenario, standard_errors
@@ -41,7 +42,11 @@ class Uncertainty:
     def influence(self, scenario: Scenario, of_let: bool) -> Influence:
         own = self._exported.get(scenario) or self.case
         found = own.let_influence if of_let else own.influence
-        assert found is not None, "the protocol's reader refuses a model that lacks its LET"
+        if found is None:
+            raise InputError(
+                f"dij.mLETDose has no matrix for the scenario {scenario}, which a variable RBE "
+                'needs. Compute LET in all scenarios, or set source = "estimate" in [robustness].'
+            )
         return found
 
     @cached_property

@@ -15,8 +15,9 @@ from dicom_bridge.delivery import delivery_figures
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid
 from dicom_bridge.meterset import as_exported, protons_per_mu
-from dicom_bridge.planset import BeamChoice, Plan, PlanSet, ScheduleChoice, SolverRun
+from dicom_bridge.planset import Plan, PlanSet
 from dicom_bridge.protocol import PlanSpec, Protocol
+from dicom_bridge.solving import BeamChoice, ScheduleChoice, SolverRun
 from dicom_bridge.uncertainty import Uncertainty
 from exporters.plan_set import write_plan_set
 from exporters.report import write_report

@@ -8,9 +8,9 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError
-from dicom_bridge.planset import BeamChoice, ScheduleChoice, SolverRun
 from dicom_bridge.protocol import PlanSpec
 from dicom_bridge.ranks import covered_count
+from dicom_bridge.solving import BeamChoice, ScheduleChoice, SolverRun
 from optimizer.admm.solve import Progress, Solution, solve
 from optimizer.asked.formulate import Formulation
 from optimizer.asked.sketch import Sketch

@@ -97,6 +97,16 @@ def test_the_maximum_outside_holds(plan):
     assert dose[outside].max() <= 0.85 * 2 * 1.005 < free[outside].max()
 
 
+def test_a_target_smaller_than_a_voxel_is_planned(tmp_path):
+    content = exports.with_fine_ct(exports.workspace((0, 90)))
+    x, y, z = exports.points(content)
+    exports.add_structure(content, "Seed", (x == 3) & (y == -21) & (z == 3), "TARGET")
+    protocol = exports.protocol(tmp_path, TARGET.replace("Target", "Seed"))
+    result = multi_impt.plan(exports.save(tmp_path / "a.mat", content), tmp_path / "out", protocol)
+    assert result.goals_met
+    assert result.goals[0].reached == pytest.approx(2, rel=0.005)
+
+
 def test_two_levels_meet_their_defaults_and_the_lower_counts_the_higher_as_its_own(plan):
     content = exports.workspace((0, 90, 180, 270))
     x, target = exports.points(content)[0], exports.in_structure(content, 0)

@@ -131,4 +131,4 @@ def test_a_missed_goal_is_a_warning(phantom, tmp_path, octave):
     protocol = exports.protocol(tmp_path, exports.PROTOCOL.replace('"Core"', '"Body"'))
     done, _ = octave(phantom, protocol, "exit(7 * ~r.multiImpt.goalsMet)")
     assert done.returncode == 7
-    assert "warning: 1 of 4 goals missed" in done.stderr
+    assert "warning: 1 of 5 goals missed" in done.stderr

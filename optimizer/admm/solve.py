@@ -18,7 +18,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.parallel import WORKERS
-from dicom_bridge.planset import Checkpoint, SolverRun, SolverStatus
+from dicom_bridge.solving import Checkpoint, SolverRun, SolverStatus
 from optimizer.admm import spots
 from optimizer.admm.candidate import Candidate, measure
 from optimizer.admm.loop import Admm

@@ -11,7 +11,7 @@ from dicom_bridge import cubic
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.case import Case, Influence
-from dicom_bridge.grid import Grid, nearest_on_axis
+from dicom_bridge.grid import Grid
 from dicom_bridge.meterset import spot_bounds
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.protocol import Protocol
@@ -71,7 +71,7 @@ class Prices:
             points = case.points(target.structure, protocol.judge_on, protocol.targets[:number])
             self.target_cc += points.volume_cc
             self._target_voxels.append(
-                self.nearest(case.points(target.structure, protocol.judge_on))
+                case.dose_grid.nearest(case.points(target.structure, protocol.judge_on).mm)
             )
             own = case.voxels(target.structure)
             inside.flat[own if own.size else self._target_voxels[-1]] = True
@@ -81,15 +81,9 @@ class Prices:
         self._terms: dict[int, SpotTerms] = {}
         self._reached: dict[int, list[Mask]] = {}
 
-    def nearest(self, points: Points) -> Indices:
-        """Each point's voxel of the dose grid."""
-        grid = self.case.dose_grid
-        along = zip(grid.axes, grid.spacing_mm[::-1], points.mm.T[::-1], strict=True)
-        return np.ravel_multi_index(tuple(nearest_on_axis(*own)[0] for own in along), grid.shape)
-
     def distance_mm(self, points: Points) -> Floats:
         """From the targets, to within a voxel."""
-        return self._distance_mm.ravel()[self.nearest(points)]
+        return self._distance_mm.ravel()[self.case.dose_grid.nearest(points.mm)]
 
     def within(self, reach_mm: float) -> Points:
         """The voxels of the dose grid in and near the targets."""

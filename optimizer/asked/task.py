@@ -43,6 +43,11 @@ class Task:
         free = sampling.has_dose(grid) & ~in_targets(self.case, self.protocol, self.levels).mask()
         for target in self.levels:
             inside = in_targets(self.case, self.protocol, [target]).mask()
+            if not inside.any():  # it is smaller than a voxel
+                centre_mm = self.case.points(target.structure, self.protocol.judge_on).mm.mean(
+                    axis=0
+                )
+                inside.flat[grid.nearest(centre_mm[None])] = True
             shell = free & (distances(inside, grid, 2 * depth_mm) <= depth_mm)
             free &= ~shell
             yield Points(grid, np.flatnonzero(shell)), target.dose_per_fraction

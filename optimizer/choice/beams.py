@@ -11,8 +11,8 @@ from itertools import combinations
 
 import numpy as np
 
-from dicom_bridge.planset import BeamChoice
 from dicom_bridge.protocol import PlanSpec
+from dicom_bridge.solving import BeamChoice
 from optimizer.choice.schedule import evenly, share_freely
 from optimizer.choice.search import Choice, Search, Trial, given, score
 

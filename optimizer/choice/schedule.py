@@ -9,8 +9,8 @@ from itertools import permutations
 
 import numpy as np
 
-from dicom_bridge.planset import ScheduleChoice
 from dicom_bridge.protocol import PlanSpec, even_shares
+from dicom_bridge.solving import ScheduleChoice
 from optimizer.choice.search import Choice, Search, Trial, given, score
 
 

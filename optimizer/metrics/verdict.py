@@ -9,11 +9,12 @@ import numpy as np
 from dicom_bridge.case import Case
 from dicom_bridge.course import Course
 from dicom_bridge.meterset import spot_bounds
-from dicom_bridge.planset import Goal, Plan, RobustFigures, SolverRun, WorstCoverage
+from dicom_bridge.planset import Goal, Plan, RobustFigures, WorstCoverage
 from dicom_bridge.protocol import Protocol
 from dicom_bridge.ranks import Rule
 from dicom_bridge.sampling import Points
 from dicom_bridge.scenarios import Scenario
+from dicom_bridge.solving import SolverRun
 from optimizer.asked.demands import Demand
 
 

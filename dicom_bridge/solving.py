@@ -1,0 +1,97 @@
+"""How the plans were arrived at: the solver's run, and any choice of shares or beams."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+SolverStatus = Literal["converged", "goals_met", "conflict", "iteration_limit"]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    iteration: int
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    worst_miss: float
+
+
+@dataclass(frozen=True)
+class SolverRun:
+    status: SolverStatus
+    history: tuple[Checkpoint, ...]
+    u_steps: tuple[str, ...]
+    rows: int
+    non_zeros: int  # in those rows
+    setup_seconds: float
+    # For each goal that gave way, the goals that pressed against it, as places in the verdict
+    at_odds: dict[int, tuple[int, ...]] = field(default_factory=dict)
+
+    @property
+    def iterations(self) -> int:
+        return self.history[-1].iteration
+
+    def __str__(self) -> str:
+        outcome = {
+            "converged": "converged",
+            "goals_met": "met the goals but had not settled",
+            "conflict": "found no way to meet all goals together, and stopped at its nearest miss",
+            "iteration_limit": "had neither met the goals nor shown them to conflict",
+        }
+        return f"The solver {outcome[self.status]} after {self.iterations} iterations."
+
+
+@dataclass(frozen=True)
+class ScheduleChoice:
+    """`organ_bed` is the mean, over the organs with limits, of each one's mean BED in Gy."""
+
+    counts: tuple[int, ...]
+    organ_bed: float
+    even_counts: tuple[int, ...]
+    even_organ_bed: float
+    even_meets_goals: bool
+    schedules_tried: int
+
+    @property
+    def gain(self) -> float:
+        return 1 - self.organ_bed / self.even_organ_bed if self.even_organ_bed else 0.0
+
+    def __str__(self) -> str:
+        chosen, even = ("/".join(map(str, c)) for c in (self.counts, self.even_counts))
+        tried = f"{self.schedules_tried} schedules tried"
+        if self.counts == self.even_counts:
+            return f"Even shares ({even}) are the best of {tried}: there is no gain."
+        change = f"{abs(self.gain):.1%} {'lower' if self.gain >= 0 else 'higher'}"
+        return (
+            f"Fractions {chosen}, the best of {tried}: organ BED is {self.organ_bed:.3g} Gy, "
+            f"{change} than the {self.even_organ_bed:.3g} Gy of even shares ({even})"
+            + ("." if self.even_meets_goals else ", which miss a goal.")
+        )
+
+
+@dataclass(frozen=True)
+class BeamChoice:
+    """Organ BED as in `ScheduleChoice`: of the choice, its best single plan and the dealt plans."""
+
+    plans: int
+    organ_bed: float
+    single_organ_bed: float
+    single_meets_goals: bool
+    dealt_plans: int
+    dealt_organ_bed: float | None  # None if one of them does not reach the targets
+    dealt_meets_goals: bool
+    choices_tried: int
+
+    def __str__(self) -> str:
+        def beside(what: str, bed: float | None, meets_goals: bool) -> str:
+            missed = "" if meets_goals else " with a goal missed"
+            return "" if bed is None else f"; {what} {bed:.3g} Gy{missed}"
+
+        dealt = f"the beams dealt into {self.dealt_plans} plan(s) give"
+        text = f"Beams are the best of {self.choices_tried} choices tried: organ BED is "
+        text += f"{self.organ_bed:.3g} Gy" + beside(
+            dealt, self.dealt_organ_bed, self.dealt_meets_goals
+        )
+        if self.plans == 1:
+            return text + ". One plan is best: alternating plans gains nothing here."
+        single = self.single_organ_bed, self.single_meets_goals
+        return text + beside("the best single plan gives", *single) + "."
