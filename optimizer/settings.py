@@ -81,6 +81,7 @@ class Budgets:
     ratio: float = 8.0  # to the next better standing
     robust_coverage: float = 3.0  # times that of the maxima, which share its standing
     raises: int = 2  # by that ratio again, while a lesser goal stands in its way
+    nearly_met: float = 0.05  # a goal that gives way by less gets one raise in any case
     pressing: float = 0.02  # from this share of a goal's force, another stands in its way ...
     named: int = 3  # ... and the strongest so many are named as at odds with it
 

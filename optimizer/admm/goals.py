@@ -133,16 +133,23 @@ class Goals:
             if other.bound.goal != grip.bound.goal and (other.force >= least or other.conceded)
         ]
 
-    def pull_rank(self) -> bool:
+    def pull_rank(self, is_last_chance: bool = False) -> bool:
         """Raise the budget of a goal that gives way while one of lesser standing is in play, and
-        the budgets of all that come before it."""
+        the budgets of all that come before it.
+
+        At the last chance, so for a limit or coverage that is nearly met: it may be only the
+        objective that stands in its way. A maximum is not pressed so, since the last points of it
+        would be bought with ripples between the voxels.
+        """
         budgets = self._settings.budgets
-        wronged = [
-            grip
-            for grip in self.grips
-            if grip.conceded and grip.raises < budgets.raises
-            if any(other.firmness < grip.firmness for other in self._pressing(grip))
-        ]
+
+        def is_wronged(grip: Grip) -> bool:
+            is_near = grip.conceded < budgets.nearly_met and grip.bound.standing != DOSE_SHAPE
+            lesser = (other.firmness < grip.firmness for other in self._pressing(grip))
+            return (is_last_chance and is_near and not grip.raises) or any(lesser)
+
+        giving = (grip for grip in self.grips if grip.conceded and grip.raises < budgets.raises)
+        wronged = list(filter(is_wronged, giving))
         least = min((grip.firmness for grip in wronged), default=np.inf)
         for grip in self.grips:
             if grip.firmness >= least:

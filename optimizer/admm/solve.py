@@ -164,7 +164,8 @@ class _Solver:
             drift = np.ptp([point.worst_miss for point in self.history[-2 * stages.window :]])
             is_stuck = drift < min(1e-3, 10 * change) * (1 + found.worst)
             if number > stages.escalate_every and is_calm and is_stuck and self.is_conceding:
-                if admm.goals.pull_rank():
+                if admm.goals.pull_rank(is_last_chance=True):
+                    self.relax(*stages.relaxing_rounds)
                     best = None
                 elif self.is_steady(stages.steady[1]):
                     return best, "converged" if best.meets_goals else "conflict"
