@@ -1,4 +1,4 @@
-"""Every tuned number of the optimiser.
+"""The optimiser's tuned numbers.
 
 Dose is in units of the highest prescription, and weights and penalties are against 1 for the
 squared error of one target point, so the numbers hold for any fraction size and any grid.
@@ -94,6 +94,8 @@ class Stages:
     soft_rounds: int = 3
     relaxing_rounds: tuple[int, int] = (4, 12)  # the least and the most
     pricings: int = 4
+    fresh: float = 0.15  # of the spots in play, at each pricing
+    worth_dropping: float = 0.3  # of them, once they are fixed off
     progress: float = 0.003  # the least fall of a miss that is worth another pricing
     hard_from: float = 0.03  # a miss
     settled_from: float = 0.01  # a miss, and a change of the objective

@@ -42,7 +42,9 @@ def test_the_choice_is_within_a_percent_of_the_best_of_all_splits(seed):
     options = {"seed": seed, "counts": (2, 2, 2), "coverage": 90, "spill": (0.05, 0.05, 0.05)}
     problem = line_problem(limits=[(FAR, "max", 6.0)], **options)
     splits = [counts for counts in product(range(7), repeat=3) if sum(counts) == 6]
-    scores = {c: score(solve(problem.with_counts(c))) for c in splits}
+    plans = ([PlanSpec((k,), n) for k, n in enumerate(counts) if n] for counts in splits)
+    solutions = (solve(OneBeamEach(problem).problem(own)) for own in plans)
+    scores = dict(zip(splits, map(score, solutions), strict=True))
     _, choice = choose_schedule(problem, True, None)
     best = min(scores.values())
     assert scores[choice.counts][0] == best[0] == 0

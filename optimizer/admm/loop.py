@@ -69,7 +69,7 @@ class Admm:
         return runs(function, self.plans, *others)
 
     def _share_cores(self) -> AbstractContextManager[object]:
-        """Plans run side by side, so BLAS gets only the cores that they leave."""
+        """Plans run side by side, and an iteration's products are too small for BLAS to share."""
         return _blas().limit(limits=1, user_api="blas")
 
     def factorise(self, settled: bool) -> None:

@@ -1,5 +1,7 @@
 """Which spots are in play, and which are on or off."""
 
+from functools import partial
+
 import numpy as np
 
 from dicom_bridge.arrays import Floats
@@ -7,26 +9,21 @@ from optimizer.admm.loop import Admm
 from optimizer.admm.plan_state import PlanState
 from optimizer.admm.u_step import draw, spread_evenly
 
-# Shares of a plan's columns
-_IN_USE_AT_FIRST = 0.85
-_FRESH = 0.15  # are new at each choice
-_CROWDED = 0.85
-_WORTH_DROPPING = 0.3
 
-
-def _choose(plan: PlanState, row_multiplier: Floats, count: int) -> None:
+def _choose(plan: PlanState, row_multiplier: Floats, count: int, fresh: float) -> None:
     usable = np.flatnonzero(plan.upper > 0)
     if len(usable) > count:
         size, weights = plan.spots.target_dose[usable], plan.weights[usable]
         slope = plan.reduced_cost(row_multiplier)[usable] / size
-        wanted = max(count, int(np.count_nonzero(weights) + _FRESH * count))
+        wanted = max(count, int(np.count_nonzero(weights) + fresh * count))
         usable = usable[np.lexsort((slope, -weights * size))[:wanted]]
     plan.keep_columns(usable)
 
 
 def choose_columns(admm: Admm, count: int) -> None:
     """Keep the spots in use, and fill up to `count` with those that would gain most by entering."""
-    list(admm.each_plan(lambda plan, own: _choose(plan, own, count), admm.goals.multipliers()))
+    choose = partial(_choose, count=count, fresh=admm.settings.stages.fresh)
+    list(admm.each_plan(choose, admm.goals.multipliers()))
 
 
 def thin_out(admm: Admm, count: int) -> None:
@@ -35,7 +32,7 @@ def thin_out(admm: Admm, count: int) -> None:
     for plan in admm.plans:
         used = np.flatnonzero(plan.weights)
         doses = plan.weights[used] * plan.spots.target_dose[used]
-        chances = spread_evenly(doses, _IN_USE_AT_FIRST * count)
+        chances = spread_evenly(doses, (1 - admm.settings.stages.fresh) * count)
         kept = draw(chances)
         weights = np.minimum(plan.weights[used[kept]] / chances[kept], plan.upper[used[kept]])
         plan.weights[:] = 0
@@ -46,7 +43,7 @@ def are_crowded(admm: Admm) -> bool:
     """Whether a plan uses so many of its columns that more would probably help. A smoothed
     plan uses all that it is given, so that says nothing of it."""
     return any(
-        np.count_nonzero(plan.weights) > _CROWDED * len(plan.columns)
+        np.count_nonzero(plan.weights) > (1 - admm.settings.stages.fresh) * len(plan.columns)
         and not plan.spots.ridge.any()
         and np.count_nonzero(plan.upper) > len(plan.columns)
         for plan in admm.plans
@@ -57,7 +54,7 @@ def drop_idle_columns(admm: Admm) -> bool:
     """Take the spots that are fixed off out of play, if they are enough to repay a new factor."""
     live = [plan.columns[plan.upper[plan.columns] > 0] for plan in admm.plans]
     in_play = sum(len(plan.columns) for plan in admm.plans)
-    worth_it = sum(map(len, live)) < (1 - _WORTH_DROPPING) * in_play
+    worth_it = sum(map(len, live)) < (1 - admm.settings.stages.worth_dropping) * in_play
     if worth_it:
         for plan, columns in zip(admm.plans, live, strict=True):
             plan.keep_columns(columns if columns.size else plan.columns)

@@ -10,7 +10,7 @@ objective is
 R_p is the roughness, which comes with the plan's map.
 """
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -114,11 +114,6 @@ class Problem:
     def target_size(self) -> int:
         """The number of the targets' nominal rows."""
         return int(np.count_nonzero(self.terms.aim))
-
-    def with_counts(self, counts: tuple[int, ...]) -> "Problem":
-        """The same problem for other shares. A plan that is given no fraction is left out."""
-        pairs = zip(self.plans, counts, strict=True)
-        return replace(self, plans=tuple(replace(p, fractions=n) for p, n in pairs if n))
 
     def misses(self, doses: Floats) -> Floats:
         """By what share each bound is missed; negative if it is met with room."""
