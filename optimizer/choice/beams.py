@@ -168,8 +168,11 @@ def choose_beams(
     several = [t for t in search.trials.values() if len(given(t.choice)) > 1 and t.merit < to_beat]
     sets = search.leading(several, 1)
     yardsticks = [dealt] if all(covers(plan.beams) for plan in dealt) else []
-    search.best_of([single, *yardsticks])
     fair = [choice for choice in yardsticks if own.is_allowed(choice) and len(choice) <= most_plans]
+    search.best_of([single, *sets, *yardsticks])
+    missed, bed = score(search.solutions[single])
+    worth_it = missed, bed * (1 - settings.further_plan_gain)
+    sets = [choice for choice in sets if score(search.solutions[choice]) < worth_it]
     best = search.best_of([single, *sets, *fair])
 
     def figures(choice: Choice) -> tuple[float, bool]:
