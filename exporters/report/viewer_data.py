@@ -116,7 +116,7 @@ def viewer_data(arms: Mapping[str, PlanSet]) -> Record:
     data["arms"] = records
     room = max(_LEAST_FOR_DOSE, _CHARACTERS - len(json.dumps(data, separators=(",", ":"))))
     packed = field_records(fields, volumes.grid, room)
-    for record in records:
-        record["fields"] = packed[record["name"]]
+    for name, record in zip(arms, records, strict=True):
+        record["fields"] = packed[name]
     data["doseSteps"] = min(own["steps"] for arm in packed.values() for own in arm.values())
     return data
