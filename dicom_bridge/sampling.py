@@ -14,7 +14,7 @@ import numpy as np
 from dicom_bridge import cubic
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.grid import Grid, resample_linear
-from dicom_bridge.structures import ContourStructure, Structure, VoxelStructure
+from dicom_bridge.structures import ContourStructure, Structure
 
 JudgeOn = Literal["patient", "dose_grid"]
 
@@ -168,7 +168,8 @@ class Sampling:
         enough = _THIN_FROM if self.judge_on == "patient" else 1
         if len(points) >= enough or (bounds := structure.bounds_mm()) is None:
             return points
-        for splits in range(1 if isinstance(structure, VoxelStructure) else 1 + _MOST_SPLITS):
+        may_split = structure.is_finer_than(self.ct_grid)
+        for splits in range(1 + _MOST_SPLITS * may_split):
             grid = _round(self._unthinned, bounds, 3**splits)
             if grid is None or (splits and grid.size > 20_000_000):
                 break

@@ -46,6 +46,10 @@ class Structure(ABC):
     def bounds_mm(self) -> Floats | None:
         """A box that holds it: rows are low and high, columns x, y and z. None if it is empty."""
 
+    @abstractmethod
+    def is_finer_than(self, grid: Grid) -> bool:
+        """Whether its shape says more than a mask on the CT's `grid` does."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VoxelStructure(Structure):
@@ -62,6 +66,9 @@ class VoxelStructure(Structure):
             return None
         centres, half = self.grid.points_mm(self.voxels), np.array(self.grid.spacing_mm) / 2
         return np.array([centres.min(axis=0) - half, centres.max(axis=0) + half])
+
+    def is_finer_than(self, grid: Grid) -> bool:
+        return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +121,13 @@ class ContourStructure(Structure):
         corners = np.concatenate([polygon for plane in self.planes for polygon in plane.polygons])
         low, high = min(p.low for p in self.planes), max(p.high for p in self.planes)
         return np.array([[*corners.min(axis=0), low], [*corners.max(axis=0), high]])
+
+    def is_finer_than(self, grid: Grid) -> bool:
+        """Contours that were traced round a mask, as ours are, run along its voxels' faces."""
+        corners = np.concatenate([polygon for plane in self.planes for polygon in plane.polygons])
+        halves = 2 * (corners - (grid.x[0], grid.y[0])) / grid.spacing_mm[:2]
+        nearest = halves.round()
+        return bool(np.abs(halves - nearest).max() > 0.02 or not (nearest % 2).any(axis=1).all())
 
     def mask(self, grid: Grid) -> Mask:
         mask = np.zeros(grid.shape, bool)
