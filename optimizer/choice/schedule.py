@@ -91,7 +91,8 @@ def choose_schedule(
         (t for t in search.trials.values() if is_allowed(t.choice)),
         search.settings.search.finalists,
     )
-    best = search.best_of([*filter(is_allowed, [even]), *finalists])
+    # A lone plan need not share its uncovered points, and a rough solve misses what that gains.
+    best = search.best_of([*filter(is_allowed, [even, alone[ranked[0]].choice]), *finalists])
     search.best_of([even])
     even_missed, even_bed = score(search.solutions[even])
     bed, tried = search.solutions[best].organ_bed, len(search.trials)
