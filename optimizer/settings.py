@@ -29,11 +29,10 @@ class Weights:
     ripple: float = 0.7  # this and the next: see `roughness`
     bends: float = 20.0
     rough_mm: float = 8.0  # bends count up to this far from the targets
-    robust_smoothing: float = (
-        10.0  # a factor on all three, against the far greater forces of scenarios
-    )
-    # Coverage in an estimated scenario is aimed this much higher, for the estimate's own error.
-    estimate_allowance: float = 0.0075
+    robust_smoothing: float = 10.0  # a factor on all three, as scenarios exert far more force
+    # An estimated scenario flatters a target, so its goals are aimed this much further inside.
+    coverage_allowance: float = 0.0075
+    maximum_allowance: float = 0.015
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class Grip:
     def aim(self, margin: float) -> Floats:
         """The level that the rows are held to, as a column."""
         bound = self.bound
-        inwards = bound.allowance + margin if bound.rule.statistic == "least" else -margin
+        inwards = (bound.allowance + margin) * (1 if bound.rule.statistic == "least" else -1)
         return (bound.rule.level * (1 + inwards) / bound.bias)[:, None]
 
 

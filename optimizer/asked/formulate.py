@@ -74,8 +74,10 @@ class Formulation:
                 bound = replace(bound, quadratic=1 / demand.alpha_beta, square_rows=rows[1])
             elif demand.biology:
                 bound = replace(bound, quadratic=demand.biology.quadratic(demand.alpha_beta))
-            elif demand.kind == "robust_coverage" and self.task.uncertainty.is_estimated(group[-1]):
-                bound = replace(bound, allowance=self.task.settings.weights.estimate_allowance)
+            elif self.task.uncertainty.is_estimated(group[-1]):
+                weights, is_floor = self.task.settings.weights, demand.rule.statistic == "least"
+                allowance = weights.coverage_allowance if is_floor else weights.maximum_allowance
+                bound = replace(bound, allowance=allowance)
             is_complete = all(points is demand.points for points in samples.values())
             yield _Watch(bound, demand, group, is_complete and not is_outside, exempt)
 

@@ -74,7 +74,7 @@ class Bound:
     quadratic: float | None = None
     square_rows: Indices | None = None
     bias: Floats = field(default_factory=lambda: np.ones(1))
-    allowance: float = 0.0  # a share that the solver aims beyond the rule
+    allowance: float = 0.0  # a share that the solver aims further inside the rule
 
     def values(self, doses: Floats, counts: Indices) -> Floats:
         """A row for each plan, or one row of BED."""
