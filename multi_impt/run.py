@@ -12,6 +12,9 @@ from exporters.summary import InputFile
 
 Progress = Callable[[str], None]
 
+# After each part a thread waits for the interpreter lock, so `file_digest` is slow beside others.
+_HASHED_AT_ONCE = 1 << 24
+
 
 @dataclass
 class Run:
@@ -37,9 +40,11 @@ class Run:
 
 def hash_files(paths: Iterable[Path], relative_to: Path | None = None) -> list[InputFile]:
     def hashed(path: Path) -> InputFile:
+        digest = hashlib.sha256()
         with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
+            while part := file.read(_HASHED_AT_ONCE):
+                digest.update(part)
         name = path.relative_to(relative_to) if relative_to else path
-        return InputFile(str(name), path.stat().st_size, digest)
+        return InputFile(str(name), path.stat().st_size, digest.hexdigest())
 
     return thread_map(hashed, paths)

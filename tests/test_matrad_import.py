@@ -30,7 +30,7 @@ def test_a_file_saved_by_matlab_converts_to_its_own_cube(data, tmp_path):
 
 
 def test_pieces_equal_the_matrix(tmp_path, monkeypatch):
-    monkeypatch.setattr(influence, "_PIECE_ENTRIES", 5000)
+    monkeypatch.setattr(influence, "_PIECE_ENTRIES", 1000)
     content = exports.cropped(exports.workspace((0, 90)), 20)
     case, matrix = read(exports.save(tmp_path / "a.mat", content)), exports.matrix(content)
     columns = np.flatnonzero(np.random.default_rng(0).random(matrix.shape[1]) < 0.3)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -40,16 +41,35 @@ def _translate(
     """
     last_row = np.uint64(len(voxel_of_row) - 1)
     for column in range(len(sources)):
-        source, start = np.uint64(sources[column]), np.uint64(starts[column])
-        is_sound = True
-        for k in range(np.uint64(starts[column + 1]) - start):
-            row, value = np.uint64(rows[source + k]), values[source + k]
-            is_sound &= (row <= last_row) & (value >= 0) & (value <= _LARGEST)
-            voxels[start + k] = voxel_of_row[min(row, last_row)]
-            doses[start + k] = value
-        if not is_sound:
+        own = slice(starts[column], starts[column + 1])
+        source = slice(sources[column], sources[column] + own.stop - own.start)
+        own_rows, own_values, own_voxels, own_doses = (
+            rows[source],
+            values[source],
+            voxels[own],
+            doses[own],
+        )
+        faults = 0
+        for k in range(len(own_rows)):  # apart from the look-up, so that it vectorises
+            value = own_values[k]
+            faults += not (
+                (np.uint64(own_rows[k]) <= last_row) & (value >= 0) & (value <= _LARGEST)
+            )
+            own_doses[k] = value
+        if faults:
             return column
+        for k in range(len(own_rows)):
+            own_voxels[k] = voxel_of_row[np.uint64(own_rows[k])]
     return -1
+
+
+@kernel
+def _add_dose(
+    starts: Indices, voxels: Indices, doses: Floats, weights: Floats, total: Floats
+) -> None:
+    for column in range(len(weights)):
+        for k in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+            total[np.uint32(voxels[k])] += weights[column] * doses[k]
 
 
 def _as_either(vector: NDArray[Any], narrow: type, wide: type) -> NDArray[Any]:
@@ -82,19 +102,23 @@ class Block:
             raise ValueError(f"the column pointers of {self.name} are inconsistent")
 
     def read(self, columns: Indices, precision: type = np.float32) -> csc_array:
-        """Ascending columns that lie close together, checked. Rows are voxel numbers."""
+        """Ascending columns, checked. Rows are voxel numbers."""
         begins, ends = self.matrix.starts[columns], self.matrix.starts[columns + 1]
-        entries = slice(int(begins[0]), int(ends[-1]))
-        rows = _as_either(self.matrix.rows[entries], np.int32, np.int64)
-        values = _as_either(self.matrix.values[entries], np.float32, np.float64)
-        if not len(rows) == len(values) == entries.stop - entries.start:
-            raise EOFError
         starts = np.concatenate([[0], np.cumsum(ends - begins)]).astype(np.int32)
         voxels, doses = np.empty(starts[-1], np.int32), np.empty(starts[-1], precision)
-        table, sources = voxel_table(self.grid.shape, self.layout), begins - begins[0]
-        faulty = _translate(rows, values, sources, table, starts, voxels, doses)
-        if faulty >= 0:
-            raise self._fault(columns[faulty], values[sources[faulty] : ends[faulty] - begins[0]])
+        table = voxel_table(self.grid.shape, self.layout)
+        is_apart = (begins[1:] - ends[:-1] > _GAP_ENTRIES) | (np.diff(begins // _PIECE_ENTRIES) > 0)
+        for first, end in pairwise([0, *(np.flatnonzero(is_apart) + 1).tolist(), len(columns)]):
+            entries = slice(int(begins[first]), int(ends[end - 1]))
+            rows = _as_either(self.matrix.rows[entries], np.int32, np.int64)
+            values = _as_either(self.matrix.values[entries], np.float32, np.float64)
+            if not len(rows) == len(values) == entries.stop - entries.start:
+                raise EOFError
+            sources = begins[first:end] - entries.start
+            faulty = _translate(rows, values, sources, table, starts[first:], voxels, doses)
+            if faulty >= 0:
+                own = slice(sources[faulty], ends[first + faulty] - entries.start)
+                raise self._fault(columns[first + faulty], values[own])
         return csc_array((doses, voxels, starts), shape=(self.grid.size, len(columns)))
 
     def _fault(self, column: int, values: Floats) -> Exception:
@@ -110,12 +134,11 @@ class Block:
     def pieces(
         self, columns: Indices, precision: type = np.float32
     ) -> Iterator[tuple[Indices, csc_array]]:
-        """The ascending `columns`, in groups that are each read at once."""
-        starts = self.matrix.starts
-        far = starts[columns[1:]] - starts[columns[:-1] + 1] > _GAP_ENTRIES
-        full = np.diff(starts[columns] // _PIECE_ENTRIES) > 0
+        """The ascending `columns`, a few at a time."""
+        lengths = self.matrix.starts[columns + 1] - self.matrix.starts[columns]
+        is_full = np.diff((np.cumsum(lengths) - lengths) // _PIECE_ENTRIES) > 0
         with reading(self.path):
-            for group in np.split(columns, np.flatnonzero(far | full) + 1) if len(columns) else []:
+            for group in np.split(columns, np.flatnonzero(is_full) + 1) if len(columns) else []:
                 yield group, self.read(group, precision)
 
 
@@ -139,8 +162,7 @@ class FileInfluence:
     def dose(self, weights: Floats) -> Floats:
         dose = np.zeros(self._grid.size)
         for group, piece in self.pieces(np.flatnonzero(weights), np.float64):
-            piece.data *= weights[group].repeat(np.diff(piece.indptr))
-            np.add.at(dose, piece.indices, piece.data)
+            _add_dose(piece.indptr, piece.indices, piece.data, weights[group], dose)
         return dose.reshape(self._grid.shape)
 
     def check(self, columns: Indices) -> None:

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from dicom_bridge.arrays import Floats
 
-_GRAM_ROWS = 768
+_GRAM_ROWS = 1536
 _STRIP = 256
 
 

@@ -1,6 +1,7 @@
 """One plan's side of the ADMM: its weights, the spots in play, and its u- and y-steps."""
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from dicom_bridge.arrays import Floats, Indices
 from optimizer.admm.terms import Variable
@@ -22,6 +23,7 @@ class PlanState:
         typical = np.median(on_target[on_target > 0]) if (on_target > 0).any() else 0.0
         self.upper = np.where(on_target > settings.useless * typical, self.spots.max_weight, 0.0)
         self._held: Operator | None = None
+        self._rough: csc_array | None = None  # it outlasts a change of rows
         self.step: UStep | None = None
         self.columns: Indices = np.empty(0, int)
         self.keep_columns(np.flatnonzero(self.upper > 0))
@@ -35,13 +37,17 @@ class PlanState:
         """In order of height, which keeps the factor narrow."""
         columns = columns[np.lexsort((columns, self.spots.height[columns]))]
         if not np.array_equal(columns, self.columns):
-            self.columns, self._held, self.step = columns, None, None
+            self.columns, self._held, self._rough, self.step = columns, None, None, None
         kept = self.weights[columns]
         self.weights[:] = 0
         self.weights[columns] = kept
 
     def _operator(self) -> Operator:
-        self._held = self._held or self.plan.map.hold(self.columns, with_roughness=True)
+        if self._held is None:
+            self._held = self.plan.map.hold(self.columns, with_roughness=self._rough is None)
+            if self._rough is not None:
+                self._held.roughness = self._rough
+            self._rough = self._held.roughness
         return self._held
 
     def hold(self) -> tuple[int, int]:

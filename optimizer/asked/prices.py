@@ -131,8 +131,8 @@ class Prices:
             ):
                 own[..., 0] += factor * priced
                 own[..., 1] += factor * mean
-        robustness = self.protocol.robustness
-        reach_mm = robustness.setup_mm + max(grid.spacing_mm) if robustness else 0
+        errors = self.protocol.robustness
+        reach_mm = errors.setup_mm + max(grid.spacing_mm) if errors and errors.optimise else 0
         factors[0, ..., 2] = distance <= reach_mm
         factors[0, ..., 3] = factors[0, ..., 2] * grid.z[:, None, None]
         return [(m, own.reshape(-1, 4)) for m, own in zip(matrices, factors, strict=True) if m]
