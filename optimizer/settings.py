@@ -79,6 +79,8 @@ class Budgets:
     least: float = 1.0
     ratio: float = 8.0  # to the next better standing
     robust_coverage: float = 3.0  # times that of the maxima, which share its standing
+    limits: float = 1.0  # a factor on the limits' alone ...
+    robust_limits: float = 16.0  # ... which in a robust plan face a far firmer objective
     raises: int = 2  # by that ratio again, while a lesser goal stands in its way
     nearly_met: float = 0.05  # a goal that gives way by less gets one raise in any case
     pressing: float = 0.02  # from this share of a goal's force, another stands in its way ...

@@ -27,7 +27,8 @@ class Task:
         if is_robust:
             names, factor = ("smoothing", "ripple", "bends"), weights.robust_smoothing
             weights = replace(weights, **{own: factor * getattr(weights, own) for own in names})
-            self.settings = replace(settings, weights=weights)
+            budgets = replace(settings.budgets, limits=settings.budgets.robust_limits)
+            self.settings = replace(settings, weights=weights, budgets=budgets)
         self.prices = Prices(self.case, protocol, weights)
         beams = {beam for plan in protocol.plans for beam in plan.beams}
         is_free = protocol.beam_choice == "optimise"
