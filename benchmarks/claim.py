@@ -4,6 +4,7 @@ python -m benchmarks.claim [--cases NAME ...] [--robust] [--dealt] [--keep FOLDE
 """
 
 import tempfile
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,19 @@ from benchmarks import cases
 from benchmarks.measuring import print_table, run_command
 
 _LIMIT = '\n[[limit]]\nstructure = "{}"\nkind = "mean"\nbed = {}\n'
+_SPARE = '\n[[spare]]\nstructure = "{}"\n'
 # The reference protocols of these two bind nowhere, so they gain a limit that the dealt plans feel.
 _TIGHTER = {"prostate": _LIMIT.format("Rectum", 10), "lung": _LIMIT.format("Lung L", 12)}
 
 
 def _protocol(shared: Path, name: str) -> str:
+    """The choice of beams seeks a low organ BED, so to be fair every arm's solve must seek it."""
     if name == "head":
-        return (cases.HERE / "head.toml").read_text()
-    return cases.in_patient(shared, name) + _TIGHTER.get(name, "")
+        text = (cases.HERE / "head.toml").read_text()
+    else:
+        text = cases.in_patient(shared, name) + _TIGHTER.get(name, "")
+    organs = dict.fromkeys(limit["structure"] for limit in tomllib.loads(text)["limit"])
+    return text + "".join(_SPARE.format(organ) for organ in organs)
 
 
 def _row(row: dict[str, Any]) -> list[str]:

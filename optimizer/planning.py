@@ -61,9 +61,7 @@ def _search(task: Task, beams: Sequence[int], say: Progress) -> Search:
         return replace(solution, organ_bed=task.organ_bed(plans, solution.weights))
 
     search = task.settings.search
-    return Search(
-        Sketch(task, search.detail, beams, search.spots_per_beam), in_full, task.settings, say
-    )
+    return Search(Sketch(task, search.detail, beams, search), in_full, task.settings, say)
 
 
 def _outcome(task: Task, choice: Choice, solution: Solution, keeps_numbers: bool) -> Outcome:

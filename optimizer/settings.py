@@ -119,6 +119,9 @@ class Search:
 
     detail: Detail = field(default_factory=lambda: Detail(700, 300, 60, 250, 150))
     spots_per_beam: int = 800
+    # A factor on the weights' `smoothing`, for the roughness that a sketch lacks. Without it a
+    # sketch uses only a beam's harmless spots, which a smooth plan cannot.
+    smoothing: float = 30.0
     rounds: int = 4  # from a warm start; twice that from a cold one
     rough_miss: float = 0.02  # a rough solve may miss a goal by this much ...
     miss_price: float = 10.0  # ... and beyond that, a percent counts as so many of organ BED

@@ -12,18 +12,20 @@ from optimizer.asked.formulate import Formulation
 from optimizer.asked.maps import MatrixMap
 from optimizer.asked.problem import PlanMatrix, Problem, SpotTerms
 from optimizer.asked.task import Task
-from optimizer.settings import Detail
+from optimizer.settings import Detail, Search
 
 _FAINT = 2e-3  # of a spot's largest entry; smaller ones are dropped
 
 
 class Sketch:
-    """With `most_spots`, a beam that has more keeps an even sample of them."""
+    """For a `search`, a beam with many spots keeps an even sample of them."""
 
     def __init__(
-        self, task: Task, detail: Detail, beams: Iterable[int], most_spots: int | None = None
+        self, task: Task, detail: Detail, beams: Iterable[int], search: Search | None = None
     ) -> None:
-        self._formulation, self._most_spots = Formulation(task, detail), most_spots
+        self._formulation = Formulation(task, detail)
+        self._most_spots = search.spots_per_beam if search else None
+        self._smoothing = search.smoothing if search else 1.0
         self._empty, beams = self._formulation.problem([]), sorted(set(beams))
         self._beams = dict(zip(beams, thread_map(self._read, beams), strict=True))
 
@@ -41,9 +43,8 @@ class Sketch:
         # A spot that stands for several has their weight, and must not pay more for it.
         spots = plan.spots.of(columns)
         least, most = np.zeros(len(columns)), spots.max_weight / share
-        return matrix.copy(), replace(
-            spots, ridge=spots.ridge * share, min_weight=least, max_weight=most
-        )
+        ridge = spots.ridge * share * self._smoothing
+        return matrix.copy(), replace(spots, ridge=ridge, min_weight=least, max_weight=most)
 
     @property
     def entries(self) -> int:
