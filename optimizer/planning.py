@@ -44,10 +44,13 @@ def _shortfall(task: Task, beams: Sequence[int]) -> str | None:
 def _solve(task: Task, plans: Sequence[PlanSpec], say: Progress | None, threads: bool) -> Solution:
     formulation, settings = Formulation(task, task.settings.detail), task.settings
     larger = max(1.0, task.prices.target_cc / settings.columns_up_to_cc) ** (2 / 3)
+    columns = max(
+        settings.columns, min(settings.columns_in_all / len(plans), settings.most_columns)
+    )
     beams = [beam for plan in plans for beam in plan.beams]
     return solve(
         formulation.problem(plans),
-        replace(settings, columns=int(settings.columns * larger)),
+        replace(settings, columns=int(columns * larger)),
         say,
         sketch=lambda: Sketch(task, settings.sketch, beams).problem(plans),
         audit=partial(formulation.audit, plans),

@@ -154,8 +154,11 @@ class Settings:
     # a point that its beams hardly reach.
     own_say_from: float = 0.5
 
-    columns: int = 2600  # spots in play in each plan ...
-    columns_up_to_cc: float = 150.0  # ... and more for a larger target
+    # Spots in play in each plan. More give a more even dose, at the cube of the cost.
+    columns: int = 2600
+    columns_in_all: int = 12_000  # few plans share these instead ...
+    most_columns: int = 4000  # ... up to so many each
+    columns_up_to_cc: float = 150.0  # a larger target gets more
     useless: float = 1e-3  # a spot that gives the target this share of a typical one's is not used
     factor_bytes: float = 2e9
     factor_rows: float = 2.0  # for each spot in play; more rows than that are sampled
