@@ -168,13 +168,13 @@ class Sampling:
         enough = _THIN_FROM if self.judge_on == "patient" else 1
         if len(points) >= enough or (bounds := structure.bounds_mm()) is None:
             return points
-        may_split = structure.is_finer_than(self.ct_grid)
-        for splits in range(1 + _MOST_SPLITS * may_split):
+        is_finer = structure.is_finer_than(self.ct_grid)
+        for splits in range(1 + _MOST_SPLITS):
             grid = _round(self._unthinned, bounds, 3**splits)
             if grid is None or (splits and grid.size > 20_000_000):
                 break
             points = Points(grid, np.flatnonzero(structure.mask(grid)))
-            if len(points) >= _FEWEST:
+            if len(points) >= _FEWEST or (len(points) and not is_finer and not splits):
                 break
         return points
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import multi_impt
 from dicom_bridge.grid import Grid
 from dicom_bridge.sampling import Field, Sampling
+from dicom_bridge.structures import ContourPlane, ContourStructure
 from importers.anatomy import Choice
 from importers.inputs import Inputs
 from importers.protocol.resolve import resolve_protocol
@@ -70,6 +71,16 @@ def test_points_are_as_fine_as_the_ct_and_the_dose_grid(ct, dose, expected):
 def fine_ct(tmp_path_factory):
     content = exports.with_let(exports.with_fine_ct(exports.workspace((0, 90, 225, 315))))
     return exports.save(tmp_path_factory.mktemp("fine") / "a.mat", content)
+
+
+def test_a_contour_on_voxel_faces_that_lies_between_slices_is_measured():
+    axis = np.arange(-6.0, 7, 3)
+    grid = Grid(axis, axis, axis)
+    square = 1.5 * np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
+    planes = (ContourPlane(1.5, 1.0, 2.0, (square,)),)
+    lens = ContourStructure(name="Lens", role="organ", planes=planes)
+    points = Sampling(grid, grid, "patient").points(lens)
+    assert points.volume_cc == pytest.approx(0.009, rel=0.15)
 
 
 def test_the_solvers_rows_are_the_verdicts_values(fine_ct):
