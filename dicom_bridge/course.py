@@ -1,13 +1,16 @@
 """What a set of plans gives to any point of the patient, in any scenario."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
+from dicom_bridge import cubic
 from dicom_bridge.arrays import Floats
 from dicom_bridge.biology import Biology
 from dicom_bridge.case import Influence
 from dicom_bridge.parallel import thread_map
+from dicom_bridge.peaks import BeamPeaks
 from dicom_bridge.sampling import Field
 from dicom_bridge.scenarios import NOMINAL, Scenario
 from dicom_bridge.uncertainty import Uncertainty
@@ -15,17 +18,44 @@ from dicom_bridge.uncertainty import Uncertainty
 _THREADS_PAY_FROM = 5000  # points
 
 
+class _BeamField:
+    """One beam's nominal dose, to be read at stand-ins. Its peaks are fitted at the first."""
+
+    def __init__(self, field: Field, weights: Floats, fit: Callable[[], BeamPeaks | None]) -> None:
+        self._field, self._columns, self._fit = field, np.flatnonzero(weights), fit
+        self._weights = weights[self._columns]
+        self._parts: tuple[Field, tuple[BeamPeaks, Floats] | None] | None = None
+
+    def _split(self) -> tuple[Field, tuple[BeamPeaks, Floats] | None]:
+        """What the peaks leave over; and they, with their volume."""
+        grid, peaks = self._field.grid, self._fit()
+        if peaks is None:
+            return self._field, None
+        volume, rest = peaks.of(self._columns).volume(self._weights), self._field.on(grid).ravel()
+        cubic.gather(-volume, peaks.places(grid.points_mm(np.arange(grid.size))), rest)
+        return Field(grid, rest.reshape(grid.shape)), (peaks, volume)
+
+    def at(self, points_mm: Floats) -> Floats:
+        rest, model = self._parts = self._parts or self._split()
+        values = rest.unclipped_at(points_mm)
+        if model:
+            peaks, volume = model
+            cubic.gather(volume, peaks.places(points_mm), values)
+        return values
+
+
 class _PlanFields:
     """One plan's dose, or dose times LET, from one matrix: in all, and beam by beam."""
 
     def __init__(self, uncertainty: Uncertainty, influence: Influence, weights: Floats) -> None:
         grid, beam_of = uncertainty.case.dose_grid, uncertainty.case.spots.beam
-        self.beams: dict[int, Field] = {}
+        self.beams: dict[int, _BeamField] = {}
         total = np.zeros(grid.shape)
         for beam in np.unique(beam_of[weights > 0]).tolist():
-            volume = influence.dose(weights * (beam_of == beam))
-            total += volume
-            self.beams[beam] = Field(grid, volume)
+            own = weights * (beam_of == beam)
+            total += (volume := influence.dose(own))
+            peaks = partial(uncertainty.peaks, beam, influence)
+            self.beams[beam] = _BeamField(Field(grid, volume), own, peaks)
         self.total = Field(grid, total)
 
 
@@ -64,7 +94,7 @@ class Course:
                 return plan.total.at(points_mm)
             total = np.zeros(len(points_mm), np.float32)
             for beam, field in plan.beams.items():
-                total += field.unclipped_at(self.uncertainty.stand_ins(beam, scenario, points_mm))
+                total += field.at(self.uncertainty.stand_ins(beam, scenario, points_mm))
             return np.maximum(total, 0)
 
         each = thread_map if len(points_mm) >= _THREADS_PAY_FROM else map

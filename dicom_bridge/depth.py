@@ -46,6 +46,34 @@ def _trace(stopping_power: Floats, starts: Floats, strides: Floats, depth: Float
             depth[ray, step] = total
 
 
+@inlined
+def _in_frame(frame: Floats, isocentre: Floats, point: Floats) -> tuple[float, float, float]:
+    """The rows of `frame` are X, Y and the beam's direction."""
+    p, q, r = point[0] - isocentre[0], point[1] - isocentre[1], point[2] - isocentre[2]
+    return (
+        frame[0, 0] * p + frame[0, 1] * q + frame[0, 2] * r,
+        frame[1, 0] * p + frame[1, 1] * q + frame[1, 2] * r,
+        frame[2, 0] * p + frame[2, 1] * q + frame[2, 2] * r,
+    )
+
+
+@kernel
+def _view(
+    depth: Floats, corner: Floats, source: float, frame: Floats, isocentre: Floats, points: Floats
+) -> Floats:
+    (wide, high, steps), found = depth.shape, np.full(points.shape, np.nan)
+    for n in range(len(points)):
+        x, y, past = _in_frame(frame, isocentre, points[n])
+        x, y = x * source / (source + past), y * source / (source + past)
+        a, b = (x - corner[0]) / _ACROSS_MM, (y - corner[1]) / _ACROSS_MM
+        if past > -source and 0 <= a < wide - 1 and 0 <= b < high - 1:
+            along = min(max((past - corner[2]) / _ALONG_MM, 0.0), steps - 1.001)
+            step = int(along)
+            before, after = _between(depth, a, b, step), _between(depth, a, b, step + 1)
+            found[n, 0], found[n, 1], found[n, 2] = x, y, before + (along - step) * (after - before)
+    return found
+
+
 @kernel
 def _move(
     depth: Floats,
@@ -57,17 +85,10 @@ def _move(
     error: tuple[float, float],
     points: Floats,
 ) -> Floats:
-    """The rows of `frame` are X, Y and the beam's direction, and `shift` is along those."""
+    """`shift` is along the rows of `frame`."""
     (wide, high, steps), found = depth.shape, np.full(points.shape, np.nan)
     for n in range(len(points)):
-        p, q, r = (
-            points[n, 0] - isocentre[0],
-            points[n, 1] - isocentre[1],
-            points[n, 2] - isocentre[2],
-        )
-        x = frame[0, 0] * p + frame[0, 1] * q + frame[0, 2] * r
-        y = frame[1, 0] * p + frame[1, 1] * q + frame[1, 2] * r
-        past = frame[2, 0] * p + frame[2, 1] * q + frame[2, 2] * r
+        x, y, past = _in_frame(frame, isocentre, points[n])
         if min(past, past + shift[2]) <= -source:
             continue
         scale, moved = source / (source + past), source / (source + past + shift[2])
@@ -119,13 +140,17 @@ class BeamDepths:
         _trace(stopping_power, (starts[:, ::-1] - first) / spacing, strides, depth)
         depth *= _ALONG_MM * np.linalg.norm(heading, axis=1, keepdims=True)
         self._depth = depth.reshape(*x.shape, -1)
+        source, isocentre = float(beam.source_distance_mm), np.array(beam.isocentre_mm, float)
+        self._rays = self._depth, self._corner, source, self._frame, isocentre
+
+    def view(self, points_mm: Floats) -> Floats:
+        """Each point as the beam sees it: its ray's X and Y at the isocentre, and its depth. NaN
+        for a point far beside the spots."""
+        return _view(*self._rays, np.ascontiguousarray(points_mm, float))
 
     def stand_ins(self, points_mm: Floats, scenario: Scenario) -> Floats:
         """For each point, the one whose nominal dose it gets in the scenario. NaN for a point so
         far beside the spots that it gets none."""
-        isocentre, frame = np.array(self._beam.isocentre_mm, float), self._frame
         error = 1 + scenario.range_percent / 100, float(scenario.range_mm)
-        beam = self._depth, self._corner, float(self._beam.source_distance_mm), frame, isocentre
-        return _move(
-            *beam, frame @ scenario.shift_mm, error, np.ascontiguousarray(points_mm, float)
-        )
+        shift = self._frame @ scenario.shift_mm
+        return _move(*self._rays, shift, error, np.ascontiguousarray(points_mm, float))

@@ -11,6 +11,7 @@ from dicom_bridge.case import Case, Influence
 from dicom_bridge.depth import BeamDepths
 from dicom_bridge.errors import InputError
 from dicom_bridge.grid import Grid, resample_linear
+from dicom_bridge.peaks import BeamPeaks, fit_peaks
 from dicom_bridge.protocol import Robustness
 from dicom_bridge.scenarios import NOMINAL, Scenario, standard_errors
 
@@ -34,6 +35,7 @@ class Uncertainty:
         self.source: Literal["export", "estimate"] = "export" if self._exported else "estimate"
         self.scenarios = (NOMINAL, *(self._exported or (errors if case.anatomy.ct else ())))
         self._depths: dict[int, BeamDepths] = {}
+        self._peaks: dict[int, BeamPeaks | None] = {}
         self._lock = threading.Lock()
 
     def is_estimated(self, scenario: Scenario) -> bool:
@@ -68,12 +70,23 @@ class Uncertainty:
         )
         return Grid(x, y, z), np.pad(power, 1)
 
-    def stand_ins(self, beam: int, scenario: Scenario, points_mm: Floats) -> Floats:
-        """Where the beam's nominal dose is that which the points get in an estimated scenario."""
+    def _depths_of(self, beam: int) -> BeamDepths:
         if beam not in self._depths:
             with self._lock:
                 medium = self._stopping_power
             spots = self.case.spots
             spots_mm = np.column_stack([spots.x_mm, spots.y_mm])[spots.beam == beam]
             self._depths[beam] = BeamDepths(self.case.beams[beam], spots_mm, *medium)
-        return self._depths[beam].stand_ins(points_mm, scenario)
+        return self._depths[beam]
+
+    def stand_ins(self, beam: int, scenario: Scenario, points_mm: Floats) -> Floats:
+        """Where the beam's nominal dose is that which the points get in an estimated scenario."""
+        return self._depths_of(beam).stand_ins(points_mm, scenario)
+
+    def peaks(self, beam: int, influence: Influence) -> BeamPeaks | None:
+        """What sharpens a matrix at the stand-ins, if the dose grid blurs it. LET has none."""
+        if influence is not self.case.influence:
+            return None
+        if beam not in self._peaks:
+            self._peaks[beam] = fit_peaks(self.case, beam, self._depths_of(beam))
+        return self._peaks[beam]

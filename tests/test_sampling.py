@@ -83,8 +83,11 @@ def test_a_contour_on_voxel_faces_that_lies_between_slices_is_measured():
     assert points.volume_cc == pytest.approx(0.009, rel=0.15)
 
 
-def test_the_solvers_rows_are_the_verdicts_values(fine_ct):
-    """With scenarios and a variable RBE; and the map's three forms are one matrix."""
+@pytest.mark.parametrize("has_peaks", [False, True])
+def test_the_solvers_rows_are_the_verdicts_values(fine_ct, monkeypatch, has_peaks):
+    """With scenarios and a variable RBE; and the map's three forms agree."""
+    if not has_peaks:
+        monkeypatch.setattr("dicom_bridge.uncertainty.fit_peaks", lambda *_: None)
     case = Inputs.read(fine_ct).case(Choice())
     text = exports.PROTOCOL + '[robustness]\n[biology]\nrbe_model = "mcnamara"\n'
     protocol = resolve_protocol(parse_protocol(text, "test"), case, [])
@@ -102,6 +105,9 @@ def test_the_solvers_rows_are_the_verdicts_values(fine_ct):
         lit = (dose > 0) & (let > 0)
         assert values[own.rows][lit] == pytest.approx(np.dot(own.mix, [dose, let])[lit], abs=1e-5)
     matrix, other = held.explicit(np.arange(len(values))), random.normal(size=len(values))
+    assert held.is_explicit != has_peaks
+    if has_peaks:
+        matrix = np.column_stack([held.forward(one) for one in np.eye(200, dtype=np.float32)])
     assert matrix @ weights[columns] == pytest.approx(values, abs=1e-5)
     assert matrix.T @ other == pytest.approx(held.backward(other.astype(np.float32)), abs=1e-4)
 

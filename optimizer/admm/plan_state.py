@@ -51,8 +51,11 @@ class PlanState:
         return self._held
 
     def hold(self) -> tuple[int, int]:
-        """Read the spots in play, if they are not in memory. Returns the u-step's shape."""
-        return len(self._heights) + self._operator().roughness.shape[0], len(self.columns)
+        """Read the spots in play, if they are not in memory. Returns the u-step's shape. Only a
+        factor on the spots' side can do with a matrix that is near the map."""
+        held, columns = self._operator(), len(self.columns)
+        rows = len(self._heights) + held.roughness.shape[0]
+        return rows if held.is_explicit else max(rows, columns), columns
 
     def roughness(self, weights: Floats) -> float:
         """Its part of the objective."""

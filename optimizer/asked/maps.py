@@ -17,6 +17,7 @@ class Operator(typing.Protocol):
     """Some columns of a map, in memory. Vectors are float32."""
 
     entries: int
+    is_explicit: bool  # if not, `explicit` only comes near the map
     roughness: csc_array  # R, such that |R u|^2 is part of the objective
 
     def forward(self, weights: Floats) -> Floats: ...
@@ -39,6 +40,8 @@ class DoseMap(typing.Protocol):
 
 class MatrixMap:
     """A map that is a matrix, and so its own operator."""
+
+    is_explicit = True
 
     def __init__(self, matrix: csc_array, rough: csc_array | None = None) -> None:
         self.roughness = (
