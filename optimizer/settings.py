@@ -4,7 +4,7 @@ Dose is in units of the highest prescription, and weights and penalties are agai
 squared error of one target point, so the numbers hold for any fraction size and any grid.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,6 @@ class Weights:
     ripple: float = 0.7  # this and the next: see `roughness`
     bends: float = 20.0
     rough_mm: float = 8.0  # bends count up to this far from the targets
-    robust_smoothing: float = 10.0  # a factor on all three, as scenarios exert far more force
     # An estimated scenario flatters a target, so its goals are aimed this much further inside.
     coverage_allowance: float = 0.0075
     maximum_allowance: float = 0.015
@@ -79,8 +78,6 @@ class Budgets:
     least: float = 1.0
     ratio: float = 8.0  # to the next better standing
     robust_coverage: float = 3.0  # times that of the maxima, which share its standing
-    limits: float = 1.0  # a factor on the limits' alone ...
-    robust_limits: float = 16.0  # ... which in a robust plan face a far firmer objective
     raises: int = 2  # by that ratio again, while a lesser goal stands in its way
     nearly_met: float = 0.05  # a goal that gives way by less gets one raise in any case
     pressing: float = 0.02  # from this share of a goal's force, another stands in its way ...
@@ -94,7 +91,7 @@ class Stages:
     sketch_rounds: int = 4
     soft_rounds: int = 3
     relaxing_rounds: tuple[int, int] = (4, 12)  # the least and the most
-    pricings: int = 4
+    pricings: tuple[int, int] = (1, 4)  # likewise
     fresh: float = 0.15  # of the spots in play, at each pricing
     worth_dropping: float = 0.3  # of them, once they are fixed off
     progress: float = 0.003  # the least fall of a miss that is worth another pricing
@@ -137,6 +134,20 @@ class Search:
 
 
 @dataclass(frozen=True)
+class Robust:
+    """What changes when goals must hold in every scenario, which takes far more force."""
+
+    smoothing: float = 10.0  # a factor on the weights' `smoothing`, `ripple` and `bends`
+    budgets: float = 8.0  # a factor, to match
+    # The scale of the penalties follows that force. These two tie down no goal, and would only
+    # hold the weights back if they rose with it.
+    rough: float = 0.05
+    spot: float = 0.1
+    pricings: int = 4  # the least: a sketch hardly feels which spots the scenarios need
+    swap_within: float = 0.02  # few points bear all the force, and would swap back and forth
+
+
+@dataclass(frozen=True)
 class Settings:
     weights: Weights = field(default_factory=Weights)
     detail: Detail = field(default_factory=Detail)
@@ -145,6 +156,7 @@ class Settings:
     budgets: Budgets = field(default_factory=Budgets)
     stages: Stages = field(default_factory=Stages)
     search: Search = field(default_factory=Search)
+    robust: Robust = field(default_factory=Robust)
 
     margin: float = 0.004  # how far inside each bound the solver aims, as a share of it
     watch_from: float = 0.03  # the audit adds the points within this share of a maximum
@@ -153,6 +165,9 @@ class Settings:
     # in all of those. A plan has its own say only where it stands this far from the others, as at
     # a point that its beams hardly reach.
     own_say_from: float = 0.5
+    # A point that a dose-volume goal binds changes places with an exempt one only if their doses
+    # are this near, however hard it presses.
+    swap_within: float = float("inf")
 
     # Spots in play in each plan. More give a more even dose, at the cube of the cost.
     columns: int = 2600
@@ -163,3 +178,17 @@ class Settings:
     factor_bytes: float = 2e9
     factor_rows: float = 2.0  # for each spot in play; more rows than that are sampled
     threads_pay_from: int = 200_000  # matrix entries
+
+    def for_robust_plans(self) -> "Settings":
+        own, weights, stages = self.robust, self.weights, self.stages
+        smoothing = {
+            k: own.smoothing * getattr(weights, k) for k in ("smoothing", "ripple", "bends")
+        }
+        return replace(
+            self,
+            weights=replace(weights, **smoothing),
+            budgets=replace(self.budgets, least=own.budgets * self.budgets.least),
+            penalties=replace(self.penalties, rough=own.rough, spot=own.spot),
+            stages=replace(stages, pricings=(own.pricings, stages.pricings[1])),
+            swap_within=own.swap_within,
+        )

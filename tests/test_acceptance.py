@@ -52,10 +52,17 @@ def test_the_prostate_in_the_patient(shared, data, tmp_path, cli):
     assert linear_d95(tmp_path / "out", "PTV") >= 0.96 * 45
 
 
-def test_another_dose_engine_finds_the_goals_met_in_the_patient(shared, data, tmp_path, cli):
-    python = ROOT / ".venv-pyradplan" / "bin" / "python"
-    if not python.exists():
+@pytest.fixture
+def python():
+    found = ROOT / ".venv-pyradplan" / "bin" / "python"
+    if not found.exists():
         unavailable("pyRadPlan's environment, which scripts/test makes")
+    return found
+
+
+def test_another_dose_engine_finds_the_goals_met_in_the_patient(
+    python, shared, data, tmp_path, cli
+):
     protocol, export = in_patient(shared, "oblique", tmp_path), data / "matrad" / "oblique.mat"
     out = tmp_path / "out"
     assert cli("plan", export, "-p", protocol, "-o", out)[0] == 0
@@ -71,6 +78,22 @@ def test_another_dose_engine_finds_the_goals_met_in_the_patient(shared, data, tm
     assert summary["robustness"]["targets"][0]["d95_percent"] == pytest.approx(worst, abs=4)
     program("plastimatch")
     assert linear_d95(out, "CTV") >= 0.96 * 45
+
+
+def test_another_dose_engine_finds_a_robust_sets_worst_cases(python, shared, data, tmp_path, cli):
+    """The spots end near the target, so coverage takes hot edges, and the cord gives way."""
+    text = in_patient(shared, "oblique", tmp_path).read_text() + "\n[robustness]\n"
+    protocol, out = exports.protocol(tmp_path, text), tmp_path / "out"
+    assert cli("plan", data / "matrad" / "oblique.mat", "-p", protocol, "-o", out)[0] == 3
+    summary = json.loads((out / "summary.json").read_text())
+    goals = {goal["kind"]: goal for goal in summary["goals"]}
+    assert [goals[kind]["met"] for kind in ("robust_coverage", "max")] == [True, False]
+    assert goals["robust_max_dose"]["reached"] <= 118
+    found = recompute(python, shared, out, summary, errors=True).values()
+    coldest = min(own["d95_of_worst_plan"] for own in found) / 0.03
+    hottest = max(own["max_of_worst_plan"] for own in found) / 0.03
+    assert goals["robust_coverage"]["reached"] == pytest.approx(coldest, abs=2)
+    assert goals["robust_max_dose"]["reached"] == pytest.approx(hottest, abs=2.5)
 
 
 def test_pyradplan_export_with_dicom_anatomy(shared, data, tmp_path, cli):

@@ -30,8 +30,9 @@ def plan(tmp_path):
     return run
 
 
+@pytest.mark.parametrize("errors", ["", "[robustness]\nsetup_mm = 1\nrange_percent = 1\n"])
 @pytest.mark.parametrize("first", ["Left", "Right"])
-def test_the_limit_with_the_higher_number_gives_way(plan, first):
+def test_the_limit_with_the_higher_number_gives_way(plan, first, errors):
     """Each of two opposed beams enters through one organ, so only one of those can be spared."""
     content = exports.workspace((90, 270))
     x, y, z = exports.points(content)
@@ -41,7 +42,7 @@ def test_the_limit_with_the_higher_number_gives_way(plan, first):
         exports.add_structure(content, name, sides[name])
     text = TARGET + "max_dose = 125\n"
     text += "".join(limit(name, "mean", 4, f"priority = {1 + (name != first)}") for name in sides)
-    result, _, bed = plan(content, text)
+    result, _, bed = plan(content, text + errors)
     (second,) = set(sides) - {first}
     assert bed[sides[first]].mean() <= 4.02 < bed[sides[second]].mean()
     assert [goal.structure for goal in result.goals if not goal.met] == [second]
@@ -50,6 +51,17 @@ def test_the_limit_with_the_higher_number_gives_way(plan, first):
     assert f"{first} mean BED" in conflict
     bound = float(conflict.partition("a bound of ")[2].split()[0])
     assert 1 <= bound / bed[sides[second]].mean() < 1.02
+
+
+@pytest.mark.parametrize("priority", [0, 1])
+def test_priority_0_holds_an_organ_in_every_scenario(plan, priority):
+    content = exports.workspace((0, 90, 180, 270))
+    organ = (exports.points(content)[0] > 20) & exports.in_structure(content, 0)
+    exports.add_structure(content, "Side", organ)
+    text = TARGET + limit("Side", "max", 22, f"priority = {priority}") + "[robustness]\n"
+    met = {goal.kind: goal.met for goal in plan(content, text + "setup_mm = 2")[0].goals}
+    assert (met["max"], met["coverage"]) == (priority == 0, priority == 1)
+    assert met["robust_coverage"] == (priority == 1)
 
 
 @pytest.mark.parametrize("priority", [0, 1])

@@ -30,14 +30,13 @@ def _budgets(standings: set[int], budgets: Budgets) -> dict[int, float]:
 class Goals:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._shape, self._settings = (len(problem.plans), problem.rows), settings
-        self._is_target, self._target_size = problem.terms.aim > 0, problem.target_size
+        self._is_target = problem.terms.aim > 0
         budgets = _budgets({bound.standing for bound in problem.bounds}, settings.budgets)
         self.grips = []
         for bound in problem.bounds:
             is_floor = bound.rule.statistic == "least" and bound.standing == DOSE_SHAPE
             budget = budgets[bound.standing] * problem.target_size
             factor = settings.budgets.robust_coverage if is_floor else 1
-            factor *= settings.budgets.limits if bound.standing > DOSE_SHAPE else 1
             self.grips.append(Grip(bound, budgets[bound.standing], budget * factor))
         on_dose = [grip for grip in self.grips if grip.bound.quadratic is None]
         self._dose = FractionDose(problem, settings, on_dose)
@@ -156,8 +155,6 @@ class Goals:
             if grip.firmness >= least:
                 grip.budget *= budgets.ratio
                 grip.raises += 1
-            elif wronged and grip.bound.standing > DOSE_SHAPE:  # it loses `budgets.limits`
-                grip.budget = grip.firmness * self._target_size * budgets.ratio**grip.raises
         return bool(wronged)
 
     def at_odds(self) -> dict[int, tuple[int, ...]]:

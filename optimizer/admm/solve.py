@@ -117,8 +117,8 @@ class _Solver:
         for number in range(1, self.stages.soft_rounds + 1):
             self.round("Shaping dose")
             self.admm.choose_active_sets(with_floors=number == self.stages.soft_rounds)
-        before = np.inf
-        for _ in range(self.stages.pricings):
+        before, (least, most) = np.inf, self.stages.pricings
+        for number in range(1, most + 1):
             spots.choose_columns(self.admm, self.settings.columns)
             self.audit()
             self.admm.factorise(settled=True)
@@ -128,7 +128,7 @@ class _Solver:
                 self.admm.goals.pull_rank()
             missed = np.maximum(self.last.misses, 0).sum()
             is_gaining = is_hard and missed <= before - self.stages.progress
-            if not (is_gaining or spots.are_crowded(self.admm)):
+            if number >= least and not (is_gaining or spots.are_crowded(self.admm)):
                 break
             before = missed
 

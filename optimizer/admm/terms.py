@@ -66,7 +66,8 @@ class Term(ABC):
 
     def relax(self, scale: float) -> None:
         """Choose the active set by where the dose would go if this term let it."""
-        self.choose_active_set(self.copy + self.multiplier / (scale * self.penalty))
+        wish = self.multiplier / (scale * self.penalty)
+        self.choose_active_set(self.copy + wish / (1 + np.abs(wish) / self.settings.swap_within))
 
     def add_wish(self, total: Floats, scale: float) -> None:
         """This term's pull on the u-step: penalty times the dose it wants."""

@@ -1,7 +1,6 @@
 """A protocol on a case: what all its formulations share."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,17 +18,12 @@ from optimizer.settings import Settings
 class Task:
     def __init__(self, uncertainty: Uncertainty, protocol: Protocol, settings: Settings) -> None:
         self.case, self.uncertainty = uncertainty.case, uncertainty
-        self.protocol, self.settings = protocol, settings
         is_robust = protocol.robustness is not None and protocol.robustness.optimise
+        self.protocol = protocol
+        self.settings = settings.for_robust_plans() if is_robust else settings
         self.scenarios = uncertainty.scenarios if is_robust else (NOMINAL,)
         self.demands = demands(self.case, protocol, self.scenarios)
-        weights = settings.weights
-        if is_robust:
-            names, factor = ("smoothing", "ripple", "bends"), weights.robust_smoothing
-            weights = replace(weights, **{own: factor * getattr(weights, own) for own in names})
-            budgets = replace(settings.budgets, limits=settings.budgets.robust_limits)
-            self.settings = replace(settings, weights=weights, budgets=budgets)
-        self.prices = Prices(self.case, protocol, weights)
+        self.prices = Prices(self.case, protocol, self.settings.weights)
         beams = {beam for plan in protocol.plans for beam in plan.beams}
         is_free = protocol.beam_choice == "optimise"
         self.prices.read(range(len(self.case.beams)) if is_free else sorted(beams))
