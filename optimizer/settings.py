@@ -139,8 +139,8 @@ class Robust:
 
     smoothing: float = 10.0  # a factor on the weights' `smoothing`, `ripple` and `bends`
     budgets: float = 8.0  # a factor, to match
-    # The scale of the penalties follows that force. These two tie down no goal, and would only
-    # hold the weights back if they rose with it.
+    scale_range: tuple[float, float] = (1e-3, 1e7)  # the penalties' scale follows that force
+    # These two penalties tie down no goal, and would only hold the weights back if they rose too.
     rough: float = 0.05
     spot: float = 0.1
     pricings: int = 4  # the least: a sketch hardly feels which spots the scenarios need
@@ -188,7 +188,9 @@ class Settings:
             self,
             weights=replace(weights, **smoothing),
             budgets=replace(self.budgets, least=own.budgets * self.budgets.least),
-            penalties=replace(self.penalties, rough=own.rough, spot=own.spot),
+            penalties=replace(
+                self.penalties, scale_range=own.scale_range, rough=own.rough, spot=own.spot
+            ),
             stages=replace(stages, pricings=(own.pricings, stages.pricings[1])),
             swap_within=own.swap_within,
         )
