@@ -6,6 +6,8 @@ the dose that a point gets under an error is the nominal dose at another point: 
 that it has moved into, at the depth that it now has. That leaves out any change in scatter.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dicom_bridge.arrays import Floats
@@ -15,8 +17,18 @@ from dicom_bridge.geometry import beam_frame
 from dicom_bridge.grid import Grid
 from dicom_bridge.scenarios import Scenario
 
-_ACROSS_MM, _ALONG_MM = 2.5, 2.0  # between the rays that are traced, and along them
+_RAYS, _ACROSS_MM = 8000, (1.25, 2.5)  # to be traced, and the range of their spacing
+_ALONG_MM = 2.0
 _BEYOND_SPOTS_MM = 40.0  # farther out there is next to no dose
+
+
+class _Rays(NamedTuple):
+    depth: Floats  # by X, Y and distance past the isocentre ...
+    corner: Floats  # ... from these
+    apart_mm: float
+    source_mm: float
+    frame: Floats  # its rows are X, Y and the beam's direction
+    isocentre: Floats
 
 
 @inlined
@@ -48,7 +60,6 @@ def _trace(stopping_power: Floats, starts: Floats, strides: Floats, depth: Float
 
 @inlined
 def _in_frame(frame: Floats, isocentre: Floats, point: Floats) -> tuple[float, float, float]:
-    """The rows of `frame` are X, Y and the beam's direction."""
     p, q, r = point[0] - isocentre[0], point[1] - isocentre[1], point[2] - isocentre[2]
     return (
         frame[0, 0] * p + frame[0, 1] * q + frame[0, 2] * r,
@@ -58,14 +69,13 @@ def _in_frame(frame: Floats, isocentre: Floats, point: Floats) -> tuple[float, f
 
 
 @kernel
-def _view(
-    depth: Floats, corner: Floats, source: float, frame: Floats, isocentre: Floats, points: Floats
-) -> Floats:
+def _view(rays: _Rays, points: Floats) -> Floats:
+    depth, corner, apart, source, frame, isocentre = rays
     (wide, high, steps), found = depth.shape, np.full(points.shape, np.nan)
     for n in range(len(points)):
         x, y, past = _in_frame(frame, isocentre, points[n])
         x, y = x * source / (source + past), y * source / (source + past)
-        a, b = (x - corner[0]) / _ACROSS_MM, (y - corner[1]) / _ACROSS_MM
+        a, b = (x - corner[0]) / apart, (y - corner[1]) / apart
         if past > -source and 0 <= a < wide - 1 and 0 <= b < high - 1:
             along = min(max((past - corner[2]) / _ALONG_MM, 0.0), steps - 1.001)
             step = int(along)
@@ -75,26 +85,18 @@ def _view(
 
 
 @kernel
-def _move(
-    depth: Floats,
-    corner: Floats,
-    source: float,
-    frame: Floats,
-    isocentre: Floats,
-    shift: Floats,
-    error: tuple[float, float],
-    points: Floats,
-) -> Floats:
-    """`shift` is along the rows of `frame`."""
+def _move(rays: _Rays, shift: Floats, error: tuple[float, float], points: Floats) -> Floats:
+    """`shift` is along the rows of the frame."""
+    depth, corner, apart, source, frame, isocentre = rays
     (wide, high, steps), found = depth.shape, np.full(points.shape, np.nan)
     for n in range(len(points)):
         x, y, past = _in_frame(frame, isocentre, points[n])
         if min(past, past + shift[2]) <= -source:
             continue
         scale, moved = source / (source + past), source / (source + past + shift[2])
-        a, b = (x * scale - corner[0]) / _ACROSS_MM, (y * scale - corner[1]) / _ACROSS_MM
+        a, b = (x * scale - corner[0]) / apart, (y * scale - corner[1]) / apart
         ray_x, ray_y = (x + shift[0]) * moved, (y + shift[1]) * moved
-        c, d = (ray_x - corner[0]) / _ACROSS_MM, (ray_y - corner[1]) / _ACROSS_MM
+        c, d = (ray_x - corner[0]) / apart, (ray_y - corner[1]) / apart
         along = min(max((past - corner[2]) / _ALONG_MM, 0.0), steps - 1.001)
         if not (min(a, b, c, d) >= 0 and max(a, c) < wide - 1 and max(b, d) < high - 1):
             continue
@@ -124,13 +126,12 @@ class BeamDepths:
 
     def __init__(self, beam: Beam, spots_mm: Floats, grid: Grid, stopping_power: Floats) -> None:
         """`spots_mm` has rows of X and Y. The volume must be zero on its faces."""
-        self._beam = beam
         self._frame = beam_frame(beam.gantry, beam.couch) * [[1], [1], [-1]]
         corners = np.stack(np.meshgrid(*grid.bounds_mm.T), axis=-1).reshape(-1, 3)
         past = (corners - beam.isocentre_mm) @ self._frame[2]
         low, high = spots_mm.min(axis=0) - _BEYOND_SPOTS_MM, spots_mm.max(axis=0) + _BEYOND_SPOTS_MM
-        self._corner = np.r_[low, past.min()]
-        x, y = np.meshgrid(*map(np.arange, low, high, [_ACROSS_MM] * 2), indexing="ij")
+        across_mm = float(np.clip(np.sqrt(np.prod(high - low) / _RAYS), *_ACROSS_MM))
+        x, y = np.meshgrid(*map(np.arange, low, high, [across_mm] * 2), indexing="ij")
         across = np.column_stack([x.ravel(), y.ravel()]) @ self._frame[:2]
         heading = self._frame[2] + across / beam.source_distance_mm
         starts = beam.isocentre_mm + across + past.min() * heading
@@ -139,18 +140,19 @@ class BeamDepths:
         strides = _ALONG_MM * heading[:, ::-1] / spacing
         _trace(stopping_power, (starts[:, ::-1] - first) / spacing, strides, depth)
         depth *= _ALONG_MM * np.linalg.norm(heading, axis=1, keepdims=True)
-        self._depth = depth.reshape(*x.shape, -1)
-        source, isocentre = float(beam.source_distance_mm), np.array(beam.isocentre_mm, float)
-        self._rays = self._depth, self._corner, source, self._frame, isocentre
+        self._rays = _Rays(
+            *(depth.reshape(*x.shape, -1), np.r_[low, past.min()], across_mm),
+            *(float(beam.source_distance_mm), self._frame, np.array(beam.isocentre_mm, float)),
+        )
 
     def view(self, points_mm: Floats) -> Floats:
         """Each point as the beam sees it: its ray's X and Y at the isocentre, and its depth. NaN
         for a point far beside the spots."""
-        return _view(*self._rays, np.ascontiguousarray(points_mm, float))
+        return _view(self._rays, np.ascontiguousarray(points_mm, float))
 
     def stand_ins(self, points_mm: Floats, scenario: Scenario) -> Floats:
         """For each point, the one whose nominal dose it gets in the scenario. NaN for a point so
         far beside the spots that it gets none."""
         error = 1 + scenario.range_percent / 100, float(scenario.range_mm)
         shift = self._frame @ scenario.shift_mm
-        return _move(*self._rays, shift, error, np.ascontiguousarray(points_mm, float))
+        return _move(self._rays, shift, error, np.ascontiguousarray(points_mm, float))
