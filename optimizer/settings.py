@@ -46,12 +46,19 @@ class Detail:
 
 
 @dataclass(frozen=True)
+class Ties:
+    """The penalties that hold no goal."""
+
+    rough: float  # on the roughness's copy
+    spot: float  # ties u to its feasible copy, in units of the column's squared norm
+
+
+@dataclass(frozen=True)
 class Penalties:
     """A point whose bound is in play needs a stiff one; elsewhere that only holds the dose back."""
 
     target: float = 10.0
     shell: float = 4.0  # times its weight
-    rough: float = 5.0
     idle: float = 0.02
     loose: float = 0.5  # under a floor or ceiling on dose that is not in play
     stiff: float = 40.0
@@ -59,7 +66,8 @@ class Penalties:
     slack: float = 1.0
     near_bed: float = 0.15  # within this share of its bound, a point's bound is in play
     near_dose: float = 0.02
-    spot: float = 0.5  # ties u to its feasible copy, in units of the column's squared norm
+    ties: Ties = Ties(rough=5.0, spot=0.5)
+    settled_ties: Ties = ties  # once it is known which bounds are in play
     urging: float = 4.0  # the factor on a goal that is slow to be met ...
     most_urgent: float = 64.0  # ... and how far that may go
     # One scale multiplies them all. ADMM is quickest when multiplier over penalty is a small
@@ -140,9 +148,7 @@ class Robust:
     smoothing: float = 10.0  # a factor on the weights' `smoothing`, `ripple` and `bends`
     budgets: float = 8.0  # a factor, to match
     scale_range: tuple[float, float] = (1e-3, 1e7)  # the penalties' scale follows that force
-    # These two penalties tie down no goal, and would only hold the weights back if they rose too.
-    rough: float = 0.05
-    spot: float = 0.1
+    settled_ties: Ties = Ties(rough=0.05, spot=0.1)  # rising too, they would hold the weights back
     pricings: int = 4  # the least: a sketch hardly feels which spots the scenarios need
     swap_within: float = 0.02  # few points bear all the force, and would swap back and forth
 
@@ -189,7 +195,7 @@ class Settings:
             weights=replace(weights, **smoothing),
             budgets=replace(self.budgets, least=own.budgets * self.budgets.least),
             penalties=replace(
-                self.penalties, scale_range=own.scale_range, rough=own.rough, spot=own.spot
+                self.penalties, scale_range=own.scale_range, settled_ties=own.settled_ties
             ),
             stages=replace(stages, pricings=(own.pricings, stages.pricings[1])),
             swap_within=own.swap_within,

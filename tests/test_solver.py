@@ -159,7 +159,7 @@ def test_u_step_solves_its_normal_equations(method, rows, steps):
     random = np.random.default_rng(1)
     matrix = random_array((rows, 600), density=0.02, format="csc", dtype=np.float32, rng=random)
     a, b, row_scale = random.normal(size=rows), random.normal(size=600), random.uniform(1, 2, rows)
-    scaled = Scaled(MatrixMap(matrix), row_scale, random.normal(size=rows), Settings())
+    scaled = Scaled(MatrixMap(matrix), row_scale, random.normal(size=rows), 0.5, Settings())
     step, u, bu = method(scaled), np.zeros(600), np.zeros(rows)
     for _ in range(steps):
         u, bu = step.solve(a, b, u, bu)

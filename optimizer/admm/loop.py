@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -77,13 +77,13 @@ class Admm:
         started = time.perf_counter()
         self._anderson = Anderson()
         penalty, self._size = self.goals.choose_penalties(settled), self.goals.size
+        ties = self.settings.penalties.settled_ties if settled else self.settings.penalties.ties
         with _blas().limit(limits=max(1, WORKERS // len(self.plans)) if self._pool else 1):
             shapes = list(self.each_plan(PlanState.hold))
             methods = choose_u_step(shapes, self.settings.factor_bytes, WORKERS)
             multipliers = self.goals.multipliers()
-            list(
-                self.each_plan(lambda plan, *own: plan.restart(penalty, *own), methods, multipliers)
-            )
+            restart = partial(PlanState.restart, row_penalty=penalty, ties=ties)
+            list(self.each_plan(restart, methods, multipliers))
         self.factor_seconds += time.perf_counter() - started
 
     def choose_active_sets(self, with_floors: bool = True) -> None:

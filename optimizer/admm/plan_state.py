@@ -8,7 +8,7 @@ from optimizer.admm.terms import Variable
 from optimizer.admm.u_step import Scaled, UStep
 from optimizer.asked.maps import Operator, transposed_product
 from optimizer.asked.problem import PlanMatrix, Problem
-from optimizer.settings import Settings
+from optimizer.settings import Settings, Ties
 
 
 class PlanState:
@@ -77,13 +77,15 @@ class PlanState:
         """The slope of the Lagrangian in each weight. A spot at zero should enter if negative."""
         return (transposed_product(self.plan.map, row_multiplier) + self.spots.cost) / self._unit
 
-    def restart(self, row_penalty: Floats, method: type[UStep], row_multiplier: Floats) -> None:
+    def restart(
+        self, method: type[UStep], row_multiplier: Floats, row_penalty: Floats, ties: Ties
+    ) -> None:
         """Carry on from `weights` with a new u-step, and spot multipliers to fit the rows'."""
         self.step = None  # free the old factor before the new one is made
-        bends = np.full(self._operator().roughness.shape[0], self._settings.penalties.rough)
+        self._ties, bends = ties, np.full(self._operator().roughness.shape[0], ties.rough)
         self._row_scale, own = np.sqrt(np.r_[row_penalty, bends]), self.columns
         scaled = Scaled(
-            self._operator(), self._row_scale / self._unit, self._heights, self._settings
+            self._operator(), self._row_scale / self._unit, self._heights, ties.spot, self._settings
         )
         self.step, self._spot_scale = method(scaled), scaled.column_scale
         self._cost = self.spots.cost[own] / self._unit / self._spot_scale
@@ -101,7 +103,7 @@ class PlanState:
     def _smooth(self, bends: Floats, scale: float) -> None:
         """The z-step and the dual step of the roughness, a plain sum of squares. Its multiplier
         is always its slope, twice the bends."""
-        penalty = scale * self._settings.penalties.rough
+        penalty = scale * self._ties.rough
         relaxed = self._bends + self._settings.relaxation * (bends - self._bends)
         self._bends = (penalty * relaxed + 2 * self._bends) / (penalty + 2)
 
@@ -109,7 +111,7 @@ class PlanState:
         """The u-step and the y-step. Returns u's dose, and the squared residuals."""
         assert self.step is not None
         before, spot_wish = self._copy, self._copy - self._multiplier / scale
-        bend_wish = self._settings.penalties.rough * self._bends - 2 * self._bends / scale
+        bend_wish = self._ties.rough * self._bends - 2 * self._bends / scale
         wishes = np.concatenate([wish, bend_wish]) / self._row_scale
         self._u, self._bu = self.step.solve(wishes, spot_wish, self._u, self._bu)
         dose, bends = np.split(self._bu / self._row_scale, [len(wish)])
@@ -125,5 +127,5 @@ class PlanState:
         return dose, primal, dual
 
     def variables(self, scale: float, factor: Floats) -> list[Variable]:
-        bends = Variable(self._bends, factor * np.sqrt(self._settings.penalties.rough))
+        bends = Variable(self._bends, factor * np.sqrt(self._ties.rough))
         return [Variable(self._copy, factor), Variable(self._multiplier, factor / scale), bends]

@@ -46,7 +46,7 @@ class Scaled:
     """
 
     def __init__(
-        self, operator: Operator, row_scale: Floats, heights: Floats, settings: Settings
+        self, operator: Operator, row_scale: Floats, heights: Floats, tie: float, settings: Settings
     ) -> None:
         self._operator, self._row_scale, self._split = operator, row_scale, len(heights)
         self._rough = operator.roughness
@@ -62,7 +62,7 @@ class Scaled:
         factors = row_scale[rows] / np.sqrt(chances[rows])
         sample.data *= factors.astype(np.float32).take(sample.indices)
         squares = csc_array((np.square(sample.data), sample.indices, sample.indptr), sample.shape)
-        norms = settings.penalties.spot * (squares.T @ np.ones(len(rows), np.float32)).astype(float)
+        norms = tie * (squares.T @ np.ones(len(rows), np.float32)).astype(float)
         typical = np.median(norms[norms > 0]) if norms.any() else 1.0
         self.column_scale = np.sqrt(np.maximum(norms, 0.05 * typical))
         sample.data /= self.column_scale.astype(np.float32).repeat(np.diff(sample.indptr))
