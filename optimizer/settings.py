@@ -148,8 +148,9 @@ class Robust:
     smoothing: float = 10.0  # a factor on the weights' `smoothing`, `ripple` and `bends`
     budgets: float = 8.0  # a factor, to match
     scale_range: tuple[float, float] = (1e-3, 1e7)  # the penalties' scale follows that force
-    settled_ties: Ties = Ties(rough=0.05, spot=0.1)  # rising too, they would hold the weights back
+    settled_ties: Ties = Ties(rough=0.02, spot=0.03)  # rising too, they would hold the weights back
     pricings: int = 4  # the least: a sketch hardly feels which spots the scenarios need
+    steady: float = 5e-3  # the most: its objective creeps on long after the goals are met
     swap_within: float = 0.02  # few points bear all the force, and would swap back and forth
 
 
@@ -197,6 +198,10 @@ class Settings:
             penalties=replace(
                 self.penalties, scale_range=own.scale_range, settled_ties=own.settled_ties
             ),
-            stages=replace(stages, pricings=(own.pricings, stages.pricings[1])),
+            stages=replace(
+                stages,
+                pricings=(own.pricings, stages.pricings[1]),
+                steady=(stages.steady[0], own.steady),
+            ),
             swap_within=own.swap_within,
         )
