@@ -3,14 +3,18 @@
 import numpy as np
 import pytest
 
+import multi_impt
 from dicom_bridge import uncertainty
 from dicom_bridge.biology import Biology
 from dicom_bridge.course import Course
+from dicom_bridge.geometry import beam_frame
 from dicom_bridge.peaks import Layer, fit_layer
 from dicom_bridge.protocol import Robustness
 from dicom_bridge.scenarios import NOMINAL, Scenario
-from multi_impt.phantom import Phantom
+from multi_impt.phantom import Phantom, _depth_dose
 from tests.support import exports
+from tests.support.outside import ROOT
+from tests.support.sampling import d95
 
 
 def course(case, weights, source="estimate"):
@@ -56,6 +60,37 @@ def test_the_peaks_bring_the_estimate_nearer_to_matrads_scenarios(data, monkeypa
     theirs, sharp = doses("export"), doses("estimate")
     monkeypatch.setattr(uncertainty, "fit_peaks", lambda *_: None)
     assert np.linalg.norm(sharp - theirs) < 0.75 * np.linalg.norm(doses("estimate") - theirs)
+
+
+def true_dose(case, weights, points_mm, scenario):
+    """The formula that the phantom's matrix was made with, under an error."""
+    total, spots = np.zeros(len(points_mm)), case.spots
+    for k in np.flatnonzero(weights):
+        frame = beam_frame(case.beams[spots.beam[k]].gantry, 0)
+        across, _, towards = frame @ points_mm.T
+        depth = (np.sqrt(70**2 - across**2) - towards) * (1 + scenario.range_percent / 100)
+        x, y, _ = frame @ (points_mm + scenario.shift_mm).T
+        variance = 4.5**2 + (0.025 * depth) ** 2
+        off_axis = (x - spots.x_mm[k]) ** 2 + (y - spots.y_mm[k]) ** 2
+        lateral = np.exp(-0.5 * off_axis / variance) / (2 * np.pi * variance)
+        total += weights[k] * lateral * _depth_dose(depth, 0.022 * spots.energy_mev[k] ** 1.77)
+    return 1.1 * total
+
+
+def test_a_set_that_is_robust_only_on_its_8_mm_grid_is_shown_as_missed(tmp_path):
+    """Plain interpolation gives it a worst D95 of 95.8%, and a maximum of 114.7%."""
+    stored = ROOT / "tests" / "released" / "format-2"
+    result = multi_impt.convert([stored / "export.mat", stored / "out" / "result.mat"], tmp_path)
+    points, goals = result.case.points("Target", "patient").mm, {g.kind: g for g in result.goals}
+    percent = [
+        true_dose(result.case, weights, points, scenario) / 0.02
+        for weights in result.course.weights
+        for scenario in result.course.uncertainty.scenarios
+    ]
+    assert goals["robust_coverage"].reached == pytest.approx(min(map(d95, percent)), abs=3)
+    assert goals["robust_max_dose"].reached == pytest.approx(np.max(percent), abs=5)
+    assert not goals["robust_coverage"].met
+    assert not goals["robust_max_dose"].met
 
 
 def test_at_the_voxels_and_beyond_the_grid_the_matrix_has_the_last_word(phantom):

@@ -144,6 +144,8 @@ def test_what_each_release_stored_still_opens(stored, tmp_path):
     goals = json.loads((out / "summary.json").read_text())["goals"]
     for number, protocol in enumerate([None, out / "protocol.toml"]):
         again = multi_impt.convert([export, out / "result.mat"], tmp_path / str(number), protocol)
-        assert [goal.reached for goal in again.goals] == pytest.approx(
-            [goal["reached"] for goal in goals]
-        )
+        # An estimate may be corrected. `test_peaks` holds format-2's against the true dose.
+        for goal, then in zip(again.goals, goals, strict=True):
+            assert (goal.kind, goal.asked) == (then["kind"], pytest.approx(then["asked"]))
+            if not (goal.scenario and again.robustness.source == "estimate"):
+                assert goal.reached == pytest.approx(then["reached"])
