@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dicom_bridge.planset import PlanSet
+from dicom_bridge.plan.planset import PlanSet
 from exporters.tables import goal_value
 
 ARM_NAMES = {"multi-impt": "Multi-IMPT", "arc": "ARC", "impt": "IMPT"}

@@ -10,11 +10,11 @@ import numpy as np
 from isal import igzip
 from numpy.typing import NDArray
 
-from dicom_bridge.grid import Grid, resample_linear
+from dicom_bridge.anatomy.patient import Ct
+from dicom_bridge.anatomy.structures import Structure
+from dicom_bridge.geometry.grid import Grid, resample_linear
 from dicom_bridge.parallel import thread_map
-from dicom_bridge.patient import Ct
-from dicom_bridge.structures import Structure
-from dicom_bridge.volumes import CourseVolumes
+from dicom_bridge.plan.volumes import CourseVolumes
 
 
 def mask_file(number: int, name: str) -> str:

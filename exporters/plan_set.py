@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from dicom_bridge.grid import Grid
-from dicom_bridge.meterset import protons_per_meterset
-from dicom_bridge.planset import PlanSet
+from dicom_bridge.delivery.meterset import protons_per_meterset
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.volumes import course_volumes
 from dicom_bridge.version import VERSION
-from dicom_bridge.volumes import course_volumes
 from exporters.dicom.plan_set import write_dicom
 from exporters.nifti import write_volumes
 from exporters.protocol_toml import protocol_toml

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from dicom_bridge.case import Case
 from dicom_bridge.errors import printable
-from dicom_bridge.protocol import (
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import (
     COURSE_KEYS,
     ROBUST_HEADROOM,
     Limit,

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.io
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.beams import PROTONS_PER_WEIGHT, spot_table
-from dicom_bridge.meterset import protons_per_meterset, spot_bounds
-from dicom_bridge.planset import PlanSet
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, spot_table
+from dicom_bridge.delivery.meterset import protons_per_meterset, spot_bounds
+from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.volumes import CourseVolumes
 from dicom_bridge.version import RESULT_FORMAT, VERSION
-from dicom_bridge.volumes import CourseVolumes
 
 
 def _cube(volume: Floats) -> Floats:

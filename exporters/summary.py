@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from dicom_bridge.planset import PlanSet
-from dicom_bridge.solving import BeamChoice, ScheduleChoice
+from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice
 from dicom_bridge.version import DISCLAIMER, SUMMARY_FORMAT, VERSION
 from exporters.tables import angles
 

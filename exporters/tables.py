@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple
 from pathlib import Path
 
-from dicom_bridge.geometry import machine_angles
-from dicom_bridge.planset import Goal, LetFigures, Plan, PlanSet, StructureFigures
+from dicom_bridge.geometry.frames import machine_angles
+from dicom_bridge.plan.planset import Goal, LetFigures, Plan, PlanSet, StructureFigures
 
 STRUCTURE_HEADINGS = (
     *("structure", "volume cc", "mean dose Gy", "D95% Gy", "max dose Gy"),

@@ -8,11 +8,11 @@ from typing import Any
 import nibabel
 import numpy as np
 
+from dicom_bridge.anatomy.sampling import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape, check_size
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
-from dicom_bridge.sampling import Points
+from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.version import SUMMARY_FORMAT
 from importers.decoding import reading
 from importers.mat.file import read_mat

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from dicom_bridge.case import Anatomy, Case
 from dicom_bridge.errors import InputError
+from dicom_bridge.plan.case import Anatomy, Case
 from importers.anatomy import Choice, read_anatomy
 from importers.dicom.file import DicomFiles, sort_dicom
 from importers.discovery import Paths, discover

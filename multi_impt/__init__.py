@@ -11,17 +11,17 @@ from dicom_bridge.errors import InputError, MultiImptError, OutputError, SendErr
 from dicom_bridge.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from dicom_bridge.planset import Goal, Plan, PlanSet, StructureFigures
+    from dicom_bridge.plan.planset import Goal, Plan, PlanSet, StructureFigures
     from exporters.dicom.store import SendReport
-    from multi_impt.commands.bed import BedResult, bed
-    from multi_impt.commands.compare import compare
-    from multi_impt.commands.convert import convert
-    from multi_impt.commands.demo import demo
-    from multi_impt.commands.init import init
-    from multi_impt.commands.inspect import inspect
-    from multi_impt.commands.plan import plan
-    from multi_impt.commands.send import send
-    from multi_impt.commands.validate import Validation, validate
+    from multi_impt.api.bed import BedResult, bed
+    from multi_impt.api.compare import compare
+    from multi_impt.api.convert import convert
+    from multi_impt.api.demo import demo
+    from multi_impt.api.init import init
+    from multi_impt.api.inspect import inspect
+    from multi_impt.api.plan import plan
+    from multi_impt.api.send import send
+    from multi_impt.api.validate import Validation, validate
 
 __all__ = [
     "BedResult",
@@ -48,14 +48,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(("Goal", "Plan", "PlanSet", "StructureFigures"), "dicom_bridge.planset"),
+    **dict.fromkeys(("Goal", "Plan", "PlanSet", "StructureFigures"), "dicom_bridge.plan.planset"),
     "SendReport": "exporters.dicom.store",
-    "BedResult": "multi_impt.commands.bed",
-    "Validation": "multi_impt.commands.validate",
+    "BedResult": "multi_impt.api.bed",
+    "Validation": "multi_impt.api.validate",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'multi_impt' has no attribute {name!r}")
-    return getattr(import_module(_HOMES.get(name, f"multi_impt.commands.{name}")), name)
+    return getattr(import_module(_HOMES.get(name, f"multi_impt.api.{name}")), name)

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dicom_bridge.anatomy.sampling import Field, JudgeOn, Sampling
+from dicom_bridge.anatomy.structures import ContourStructure, Structure
 from dicom_bridge.arrays import Floats
-from dicom_bridge.biology import Biology, cumulative_bed
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
-from dicom_bridge.case import Anatomy
+from dicom_bridge.dose.biology import Biology, cumulative_bed
 from dicom_bridge.errors import InputError, quoted
-from dicom_bridge.grid import Grid, resample_linear
-from dicom_bridge.planset import StructureFigures
-from dicom_bridge.sampling import Field, JudgeOn, Sampling
-from dicom_bridge.structures import ContourStructure, Structure
-from dicom_bridge.volumes import CourseVolumes
+from dicom_bridge.geometry.grid import Grid, resample_linear
+from dicom_bridge.plan.case import Anatomy
+from dicom_bridge.plan.planset import StructureFigures
+from dicom_bridge.plan.volumes import CourseVolumes
 from importers.dicom.course import Part
 
 

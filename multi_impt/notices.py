@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
+from dicom_bridge.anatomy.sampling import Field
 from dicom_bridge.arrays import Floats, Mask
-from dicom_bridge.case import Case
-from dicom_bridge.geometry import beams_eye_view
-from dicom_bridge.planset import Goal, Plan
-from dicom_bridge.protocol import Protocol
-from dicom_bridge.ranks import coverage_value
-from dicom_bridge.sampling import Field
-from dicom_bridge.uncertainty import Uncertainty
+from dicom_bridge.dose.uncertainty import Uncertainty
+from dicom_bridge.geometry.frames import beams_eye_view
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.planset import Goal, Plan
+from dicom_bridge.plan.protocol import Protocol
+from dicom_bridge.plan.ranks import coverage_value
 
 _COARSEST_MM = 5.0  # a Bragg peak falls off over about this distance
 _SAMPLE = 2000  # points of a target

@@ -12,7 +12,7 @@ from scipy.sparse import csc_array
 from scipy.special import erfc
 
 from dicom_bridge.arrays import Floats, Mask
-from dicom_bridge.geometry import beam_frame
+from dicom_bridge.geometry.frames import beam_frame
 
 _BODY_RADIUS_MM = 70.0
 _SOURCE_MM = 10000.0

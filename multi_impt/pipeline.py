@@ -8,17 +8,17 @@ from functools import cached_property
 from pathlib import Path
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.beams import PROTONS_PER_WEIGHT
-from dicom_bridge.case import Case
-from dicom_bridge.course import Course
-from dicom_bridge.delivery import delivery_figures
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
+from dicom_bridge.delivery.meterset import as_exported, protons_per_mu
+from dicom_bridge.delivery.timing import delivery_figures
+from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.uncertainty import Uncertainty
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
-from dicom_bridge.meterset import as_exported, protons_per_mu
-from dicom_bridge.planset import Plan, PlanSet
-from dicom_bridge.protocol import PlanSpec, Protocol
-from dicom_bridge.solving import BeamChoice, ScheduleChoice, SolverRun
-from dicom_bridge.uncertainty import Uncertainty
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.planset import Plan, PlanSet
+from dicom_bridge.plan.protocol import PlanSpec, Protocol
+from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
 from exporters.plan_set import write_plan_set
 from exporters.report import write_report
 from exporters.staging import check_destination
@@ -30,11 +30,11 @@ from importers.protocol.text import ProtocolText, read_protocol_text
 from multi_impt.notices import plan_notices
 from multi_impt.run import Run, hash_files
 from optimizer import planning
-from optimizer.asked.demands import demands
-from optimizer.asked.task import Task
-from optimizer.metrics import figures, verdict
-from optimizer.metrics.histograms import histograms
+from optimizer.evaluation import figures, verdict
+from optimizer.evaluation.histograms import histograms
 from optimizer.planning import Outcome
+from optimizer.problem.demands import demands
+from optimizer.problem.task import Task
 from optimizer.settings import Settings
 
 

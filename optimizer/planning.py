@@ -8,16 +8,16 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError
-from dicom_bridge.protocol import PlanSpec
-from dicom_bridge.ranks import covered_count
-from dicom_bridge.solving import BeamChoice, ScheduleChoice, SolverRun
+from dicom_bridge.plan.protocol import PlanSpec
+from dicom_bridge.plan.ranks import covered_count
+from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
 from optimizer.admm.solve import Progress, Solution, solve
-from optimizer.asked.formulate import Formulation
-from optimizer.asked.sketch import Sketch
-from optimizer.asked.task import Task
-from optimizer.choice.beams import choose_beams
-from optimizer.choice.schedule import choose_schedule
-from optimizer.choice.search import Choice, Search, given
+from optimizer.problem.formulate import Formulation
+from optimizer.problem.sketch import Sketch
+from optimizer.problem.task import Task
+from optimizer.search.beams import choose_beams
+from optimizer.search.schedule import choose_schedule
+from optimizer.search.search import Choice, Search, given
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from pydicom.datadict import dictionary_VR, tag_for_keyword
 from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset, FileMetaDataset
 
-from dicom_bridge.patient import Identity, Reference
+from dicom_bridge.anatomy.patient import Identity, Reference
 from dicom_bridge.version import VERSION
 from exporters.dicom.identity import add_identity, without_controls
 

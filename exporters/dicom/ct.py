@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pydicom import uid
 
-from dicom_bridge.patient import Ct
+from dicom_bridge.anatomy.patient import Ct
 from dicom_bridge.version import VERSION
 from exporters.dicom.base import Study, digest, new_uid, save
 

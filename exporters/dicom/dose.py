@@ -7,11 +7,11 @@ import numpy as np
 from pydicom import uid
 from pydicom.tag import Tag
 
+from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.arrays import Floats
-from dicom_bridge.biology import Biology
-from dicom_bridge.grid import Grid
-from dicom_bridge.patient import Reference
-from dicom_bridge.volumes import CourseVolumes
+from dicom_bridge.dose.biology import Biology
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan.volumes import CourseVolumes
 from exporters.dicom.base import Study, item, new_uid, referring_to, save
 
 # 16 bits resolve 0.002% of the maximum, and some readers cannot open 32.

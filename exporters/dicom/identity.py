@@ -11,7 +11,7 @@ from pydicom.dataset import Dataset
 from pydicom.sequence import Sequence
 from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR, TEXT_VR_DELIMS
 
-from dicom_bridge.patient import IDENTITY_KEYWORDS, Identity
+from dicom_bridge.anatomy.patient import IDENTITY_KEYWORDS, Identity
 
 _UTF_8 = "ISO_IR 192"
 _OPTIONAL = ("StudyDescription", "IssuerOfPatientID", "PatientBirthTime")

@@ -4,12 +4,12 @@ import numpy as np
 from pydicom.dataset import Dataset
 
 from dicom_bridge.arrays import Floats, Indices
-from dicom_bridge.case import Case
-from dicom_bridge.delivery import scan_order
-from dicom_bridge.geometry import machine_angles, spot_sign
-from dicom_bridge.meterset import protons_per_meterset
-from dicom_bridge.nozzle import snout_position_mm, spot_sizes_mm
-from dicom_bridge.protocol import Machine
+from dicom_bridge.delivery.meterset import protons_per_meterset
+from dicom_bridge.delivery.nozzle import snout_position_mm, spot_sizes_mm
+from dicom_bridge.delivery.timing import scan_order
+from dicom_bridge.geometry.frames import machine_angles, spot_sign
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import Machine
 from exporters.dicom.base import item
 
 

@@ -6,12 +6,12 @@ import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset
 
+from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.arrays import Floats
-from dicom_bridge.beams import PROTONS_PER_WEIGHT
-from dicom_bridge.case import Case
-from dicom_bridge.delivery import layers
-from dicom_bridge.patient import Reference
-from dicom_bridge.planset import Plan, PlanSet
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
+from dicom_bridge.delivery.timing import layers
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.planset import Plan, PlanSet
 from dicom_bridge.version import DISCLAIMER
 from exporters.dicom.base import Study, item, new_uid, referring_to, save
 from exporters.dicom.ion_beams import IonBeams

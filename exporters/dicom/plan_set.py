@@ -3,12 +3,12 @@
 from datetime import datetime
 from pathlib import Path
 
-from dicom_bridge.beams import spot_table
-from dicom_bridge.case import Case
-from dicom_bridge.patient import Reference
-from dicom_bridge.planset import PlanSet
-from dicom_bridge.structures import VoxelStructure
-from dicom_bridge.volumes import CourseVolumes
+from dicom_bridge.anatomy.patient import Reference
+from dicom_bridge.anatomy.structures import VoxelStructure
+from dicom_bridge.delivery.beams import spot_table
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.volumes import CourseVolumes
 from exporters.dicom.base import Study, digest
 from exporters.dicom.ct import write_ct
 from exporters.dicom.dose import write_course, write_dose

@@ -10,9 +10,9 @@ from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
-from dicom_bridge.grid import Grid
-from dicom_bridge.patient import Ct, Reference
-from dicom_bridge.structures import Structure, VoxelStructure, name_key
+from dicom_bridge.anatomy.patient import Ct, Reference
+from dicom_bridge.anatomy.structures import Structure, VoxelStructure, name_key
+from dicom_bridge.geometry.grid import Grid
 from exporters.dicom.base import Study, item, new_uid, referring_to, save
 from exporters.outlines import outlines
 

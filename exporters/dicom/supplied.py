@@ -10,7 +10,7 @@ import pydicom
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from dicom_bridge.patient import Ct, Reference, StructureSet
+from dicom_bridge.anatomy.patient import Ct, Reference, StructureSet
 from exporters.dicom.base import Study, digest, item, new_uid, referring_to, save
 from exporters.dicom.structures import referenced_frame
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dicom_bridge.anatomy.patient import Ct
+from dicom_bridge.anatomy.structures import ContourStructure, Structure, VoxelStructure
 from dicom_bridge.arrays import Floats
-from dicom_bridge.grid import Grid, resample_linear
-from dicom_bridge.patient import Ct
-from dicom_bridge.structures import ContourStructure, Structure, VoxelStructure
+from dicom_bridge.geometry.grid import Grid, resample_linear
 from exporters.report.packing import (
     Box,
     Record,

@@ -6,8 +6,8 @@ from dataclasses import asdict
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.geometry import machine_angles, spot_sign
-from dicom_bridge.planset import PlanSet
+from dicom_bridge.geometry.frames import machine_angles, spot_sign
+from dicom_bridge.plan.planset import PlanSet
 from exporters.report.packing import Record, deflated
 
 

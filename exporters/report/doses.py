@@ -8,11 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dicom_bridge.anatomy.sampling import Field
 from dicom_bridge.arrays import Floats
-from dicom_bridge.grid import Grid
-from dicom_bridge.planset import PlanSet
-from dicom_bridge.sampling import Field
-from dicom_bridge.volumes import CourseVolumes
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.volumes import CourseVolumes
 from exporters.report.packing import Record, box_round, geometry, packed, part
 
 _MOST_STEPS, _FEWEST_STEPS = 2**15, 2**8

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_bridge.arrays import Floats, Mask
-from dicom_bridge.grid import Grid
+from dicom_bridge.geometry.grid import Grid
 
 Record = dict[str, Any]
 Box = tuple[slice, ...]

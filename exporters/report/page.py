@@ -8,9 +8,9 @@ from typing import Any
 
 import jinja2
 
-from dicom_bridge.geometry import machine_angles
-from dicom_bridge.planset import Plan, PlanSet
-from dicom_bridge.ranks import GOAL_TOLERANCE
+from dicom_bridge.geometry.frames import machine_angles
+from dicom_bridge.plan.planset import Plan, PlanSet
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from dicom_bridge.version import DISCLAIMER, VERSION
 from exporters.comparison import ARC_CAVEAT, ARM_NAMES, Row, arm_notices, comparison_rows
 from exporters.report.palette import plan_colour, structure_colours

@@ -2,7 +2,7 @@
 
 from itertools import cycle
 
-from dicom_bridge.planset import PlanSet
+from dicom_bridge.plan.planset import PlanSet
 
 # Each shows on paper and on a CT. The first, for the target, also shows on the wash's red.
 _STRUCTURES = (

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.grid import Grid
-from dicom_bridge.planset import Goal, PlanSet
-from dicom_bridge.volumes import CourseVolumes, course_volumes
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan.planset import Goal, PlanSet
+from dicom_bridge.plan.volumes import CourseVolumes, course_volumes
 from exporters.report import curves
 from exporters.report.anatomy import ct_record, shape_records
 from exporters.report.doses import arm_fields, field_records, tissue_record

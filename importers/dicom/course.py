@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
+from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.capacity import MAX_FRACTIONS
 from dicom_bridge.errors import InputError
-from dicom_bridge.patient import Reference
 from importers.dicom.dose import RtDose
 from importers.dicom.file import DicomFile, DicomFiles
 from importers.dicom.fractions import DoseIs, Volume, one_fraction

@@ -3,10 +3,10 @@
 import numpy as np
 from pydicom.dataset import Dataset
 
+from dicom_bridge.anatomy.patient import Ct
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.errors import InputError
-from dicom_bridge.patient import Ct
 from importers.dicom.file import DicomFile, decimals
 from importers.dicom.image import axial_directions, pixels, plane_name, to_patient_axes
 

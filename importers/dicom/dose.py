@@ -9,11 +9,11 @@ import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset
 
+from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import POSITION_TOLERANCE_MM, Grid
-from dicom_bridge.patient import Reference
+from dicom_bridge.geometry.grid import POSITION_TOLERANCE_MM, Grid
 from importers.dicom.file import DicomFile, decimals, text, whole
 from importers.dicom.image import axial_directions, pixels, to_patient_axes
 from importers.dicom.marks import other_quantity

@@ -15,9 +15,9 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 
+from dicom_bridge.anatomy.patient import IDENTITY_KEYWORDS, Identity, Reference
 from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError
-from dicom_bridge.patient import IDENTITY_KEYWORDS, Identity, Reference
 from importers.decoding import reading
 
 _BY_MODALITY = {

@@ -7,7 +7,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid, resample_linear
+from dicom_bridge.geometry.grid import Grid, resample_linear
 from importers.dicom.dose import RtDose
 
 DoseIs = Literal["fraction", "course"]

@@ -9,7 +9,7 @@ from pydicom.dataset import Dataset
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
+from dicom_bridge.geometry.grid import Grid
 from importers.dicom.file import decimals
 
 # Direction cosines this far from an axis move a voxel 300 mm away by 0.1 mm.

@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from dicom_bridge.anatomy.structures import ContourPlane
 from dicom_bridge.arrays import Floats, Mask
-from dicom_bridge.structures import ContourPlane
 
 SAME_PLANE_MM = 0.05
 THICKEST_SLICE_MM = 10.0

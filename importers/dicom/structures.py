@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from pydicom.dataset import Dataset
 
+from dicom_bridge.anatomy.patient import StructureSet
+from dicom_bridge.anatomy.structures import ContourPlane, ContourStructure, Role
 from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError
-from dicom_bridge.patient import StructureSet
-from dicom_bridge.structures import ContourPlane, ContourStructure, Role
 from importers.dicom.file import DicomFile, text, whole
 from importers.dicom.slabs import SAME_PLANE_MM, narrow_gap, with_thickness
 

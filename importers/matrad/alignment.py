@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.beams import Beam, Spots
+from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.errors import InputError
-from dicom_bridge.geometry import beams_eye_view
-from dicom_bridge.grid import Grid
+from dicom_bridge.geometry.frames import beams_eye_view
+from dicom_bridge.geometry.grid import Grid
 from importers.matrad.influence import Block
 from importers.matrad.layout import Layout, possible_layouts
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
-from dicom_bridge.beams import PROTONS_PER_WEIGHT, Beam, Spots
 from dicom_bridge.capacity import MAX_CT_VOXELS, MAX_DOSE_VOXELS
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, Beam, Spots
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
-from dicom_bridge.scenarios import NOMINAL, Scenario
+from dicom_bridge.geometry.grid import Grid
 from importers.mat.values import (
     child,
     is_blank,

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from dicom_bridge.beams import Beam, Spots
-from dicom_bridge.biology import RbeModel
+from dicom_bridge.anatomy.patient import Ct
+from dicom_bridge.anatomy.structures import Structure, VoxelStructure
 from dicom_bridge.capacity import MAX_FRACTIONS, MAX_SPOTS, check_size
-from dicom_bridge.case import ExportedScenario
+from dicom_bridge.delivery.beams import Beam, Spots
+from dicom_bridge.dose.biology import RbeModel
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
+from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.parallel import thread_map
-from dicom_bridge.patient import Ct
-from dicom_bridge.scenarios import NOMINAL, Scenario
-from dicom_bridge.structures import Structure, VoxelStructure
+from dicom_bridge.plan.case import ExportedScenario
 from importers.decoding import reading
 from importers.mat.file import read_mat
 from importers.mat.values import child, scalar

@@ -13,7 +13,7 @@ from scipy.sparse import csc_array
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.compiled import kernel
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
+from dicom_bridge.geometry.grid import Grid
 from importers.decoding import reading
 from importers.mat.values import SparseColumns
 from importers.matrad.layout import Layout, voxel_table
@@ -143,7 +143,7 @@ class Block:
 
 
 class FileInfluence:
-    """The files' matrices side by side. See `dicom_bridge.case.Influence`."""
+    """The files' matrices side by side. See `dicom_bridge.plan.case.Influence`."""
 
     def __init__(self, blocks: list[Block]) -> None:
         self._blocks, self._grid = blocks, blocks[0].grid

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_bridge.arrays import Indices
-from dicom_bridge.grid import Grid
+from dicom_bridge.geometry.grid import Grid
 
 
 class Layout(Enum):

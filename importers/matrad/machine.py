@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dicom_bridge.beams import Beam, Spots
+from dicom_bridge.delivery.beams import Beam, Spots
 from importers.mat.values import child, numbers, records, scalar, text
 
 _SAME_ENERGY_MEV = 1e-3

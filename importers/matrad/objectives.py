@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from math import inf, isnan, nan
 from typing import Any
 
-from dicom_bridge.structures import Objective
+from dicom_bridge.anatomy.structures import Objective
 from importers.mat.values import Opaque, is_blank, is_cell, numbers, records, scalar, text
 
 # matRad 2's types: matRad 3's class, and its parameters as fields or as fixed numbers

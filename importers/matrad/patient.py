@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from dicom_bridge.anatomy.patient import IDENTITY_KEYWORDS, Ct, Identity
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
-from dicom_bridge.patient import IDENTITY_KEYWORDS, Ct, Identity
+from dicom_bridge.geometry.grid import Grid
 from importers.mat.values import child, first, numbers, records, required, text
 
 _NAME_PARTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dicom_bridge.biology import RbeModel
+from dicom_bridge.dose.biology import RbeModel
 from importers.mat.values import Opaque, child, first, numbers, text
 
 _CLINICAL_RBE = 1.1

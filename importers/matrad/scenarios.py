@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from dicom_bridge.capacity import MAX_SPOTS, check_size
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
-from dicom_bridge.scenarios import NOMINAL, Scenario
+from dicom_bridge.geometry.grid import Grid
 from importers.mat.values import Opaque, SparseColumns, child, first, is_cell, numbers, text
 from importers.matrad.influence import Block
 from importers.matrad.layout import Layout

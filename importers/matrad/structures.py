@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from dicom_bridge.anatomy.patient import Ct
+from dicom_bridge.anatomy.structures import Role, Structure, VoxelStructure
 from dicom_bridge.errors import InputError, quoted
-from dicom_bridge.grid import Grid
-from dicom_bridge.patient import Ct
-from dicom_bridge.structures import Role, Structure, VoxelStructure
+from dicom_bridge.geometry.grid import Grid
 from importers.mat.values import first, is_cell, numbers, records, scalar, text
 from importers.matrad.layout import our_numbers
 from importers.matrad.objectives import read_objectives

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
-from dicom_bridge.beams import Beam, Spots, spot_table
-from dicom_bridge.case import Case, StoredWeights
+from dicom_bridge.delivery.beams import Beam, Spots, spot_table
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
-from dicom_bridge.matching import match_rows
-from dicom_bridge.protocol import Protocol
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.geometry.matching import match_rows
+from dicom_bridge.plan.case import Case, StoredWeights
+from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.version import RESULT_FORMAT
 from importers.decoding import reading
 from importers.mat.values import child, numbers, required

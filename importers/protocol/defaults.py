@@ -4,10 +4,10 @@ from typing import Any
 
 from scipy import ndimage
 
-from dicom_bridge.case import Case
-from dicom_bridge.protocol import Target
-from dicom_bridge.sampling import JudgeOn
-from dicom_bridge.structures import Objective, Structure
+from dicom_bridge.anatomy.sampling import JudgeOn
+from dicom_bridge.anatomy.structures import Objective, Structure
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import Target
 
 # Objectives whose first parameter is the dose that a target should get, by preference.
 _PRESCRIBING = (

@@ -7,11 +7,11 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from dicom_bridge.biology import Biology
-from dicom_bridge.case import Case
-from dicom_bridge.protocol import ROBUST_HEADROOM, Limit, Spare, Target
-from dicom_bridge.sampling import JudgeOn
-from dicom_bridge.structures import Structure
+from dicom_bridge.anatomy.sampling import JudgeOn
+from dicom_bridge.anatomy.structures import Structure
+from dicom_bridge.dose.biology import Biology
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import ROBUST_HEADROOM, Limit, Spare, Target
 from importers.protocol import defaults
 from importers.protocol.names import Names
 from importers.protocol.table import Table, given

@@ -4,10 +4,10 @@ from dataclasses import fields
 
 import numpy as np
 
-from dicom_bridge.case import Case
-from dicom_bridge.meterset import protons_per_mu, spot_bounds
-from dicom_bridge.nozzle import STAND_IN_SNOUT_POSITION_MM, STAND_IN_SPOT_SIZE_MM
-from dicom_bridge.protocol import Delivery, Machine
+from dicom_bridge.delivery.meterset import protons_per_mu, spot_bounds
+from dicom_bridge.delivery.nozzle import STAND_IN_SNOUT_POSITION_MM, STAND_IN_SPOT_SIZE_MM
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import Delivery, Machine
 from importers.protocol.table import Table
 from importers.protocol.text import ProtocolText
 

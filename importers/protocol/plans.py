@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from dicom_bridge.capacity import MAX_FRACTIONS
-from dicom_bridge.case import Case
-from dicom_bridge.protocol import PlanSpec, Protocol, even_shares
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import PlanSpec, Protocol, even_shares
 from importers.protocol.table import Table
 
 _PLAN_KEYS = ("gantry", "couch", "beams", "fractions")

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-from dicom_bridge.biology import Biology
+from dicom_bridge.anatomy.sampling import JudgeOn
+from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.capacity import MAX_FRACTIONS
-from dicom_bridge.case import Anatomy, Case
-from dicom_bridge.grid import Grid
-from dicom_bridge.protocol import COURSE_KEYS, Emphasis, Protocol, Target, Timing
-from dicom_bridge.sampling import JudgeOn
-from dicom_bridge.structures import Structure
+from dicom_bridge.dose.biology import Biology
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan.case import Anatomy, Case
+from dicom_bridge.plan.protocol import COURSE_KEYS, Emphasis, Protocol, Target, Timing
 from dicom_bridge.version import PROTOCOL_FORMAT
 from importers.protocol import defaults
 from importers.protocol.biology import biology_table, read_biology, read_case_biology

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from dicom_bridge.derived import DerivedStructure, Recipe, derive
-from dicom_bridge.grid import Grid
-from dicom_bridge.structures import Structure
+from dicom_bridge.anatomy.derived import DerivedStructure, Recipe, derive
+from dicom_bridge.anatomy.structures import Structure
+from dicom_bridge.geometry.grid import Grid
 from importers.protocol.names import Names
 from importers.protocol.table import Table
 

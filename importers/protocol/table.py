@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from dicom_bridge.errors import quoted, suggest
-from dicom_bridge.protocol import COURSE_KEYS
+from dicom_bridge.plan.protocol import COURSE_KEYS
 
 
 def _is_number(value: Any) -> bool:

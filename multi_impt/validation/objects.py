@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from pydicom.datadict import keyword_for_tag
 
-from dicom_bridge.beams import PROTONS_PER_WEIGHT
+from dicom_bridge.anatomy.patient import IDENTITY_KEYWORDS
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.errors import InputError
 from dicom_bridge.parallel import thread_map
-from dicom_bridge.patient import IDENTITY_KEYWORDS
 from exporters.dicom.supplied import referenced_images
 from importers.exported_set import member
 from multi_impt.validation.stored_set import StoredSet

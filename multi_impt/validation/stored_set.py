@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats
-from dicom_bridge.beams import Beam
-from dicom_bridge.biology import Biology
+from dicom_bridge.delivery.beams import Beam
+from dicom_bridge.dose.biology import Biology
 from dicom_bridge.errors import InputError
-from dicom_bridge.geometry import machine_angles, spot_sign
-from dicom_bridge.grid import Grid
-from dicom_bridge.matching import match_rows
-from dicom_bridge.sampling import JudgeOn
+from dicom_bridge.geometry.frames import machine_angles, spot_sign
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.geometry.matching import match_rows
 from importers import exported_set
 from importers.dicom.dose import RtDose, read_dose
 from importers.dicom.file import DicomFile, DicomFiles, sort_dicom

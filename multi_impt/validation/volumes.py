@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dicom_bridge.anatomy.sampling import Field
 from dicom_bridge.arrays import Floats
-from dicom_bridge.beams import PROTONS_PER_WEIGHT, spot_table
-from dicom_bridge.biology import eqd2
-from dicom_bridge.case import Case
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, spot_table
+from dicom_bridge.dose.biology import eqd2
 from dicom_bridge.errors import InputError
-from dicom_bridge.grid import Grid
-from dicom_bridge.matching import match_rows
-from dicom_bridge.planset import StructureFigures
-from dicom_bridge.sampling import Field
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.geometry.matching import match_rows
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.planset import StructureFigures
 from importers.dicom.dose import RtDose
 from importers.exported_set import read_nifti, read_sample_points
 from multi_impt.validation.stored_set import StoredPlan, StoredSet

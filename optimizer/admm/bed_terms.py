@@ -3,11 +3,11 @@
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.biology import dose_for_bed
-from dicom_bridge.ranks import covered_count, exempt_count
+from dicom_bridge.dose.biology import dose_for_bed
+from dicom_bridge.plan.ranks import covered_count, exempt_count
 from optimizer.admm import projections
 from optimizer.admm.terms import Grip, Term
-from optimizer.asked.problem import Problem
+from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
 

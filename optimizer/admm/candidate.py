@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.ranks import GOAL_TOLERANCE
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from optimizer.admm.loop import Admm
 from optimizer.admm.plan_state import PlanState
 from optimizer.admm.projections import project_spots
-from optimizer.asked.demands import COVERAGE
+from optimizer.problem.demands import COVERAGE
 
 _SCALING_STEPS = 30
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.ranks import covered_count
+from dicom_bridge.plan.ranks import covered_count
 from optimizer.admm import projections
 from optimizer.admm.terms import Grip, Term, as_slice
-from optimizer.asked.problem import Problem
+from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
 

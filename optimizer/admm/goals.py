@@ -9,8 +9,8 @@ from dicom_bridge.arrays import Floats, Indices, Mask
 from optimizer.admm.bed_terms import BED_TERMS
 from optimizer.admm.fraction_dose import FractionDose
 from optimizer.admm.terms import Grip, Term, Variable
-from optimizer.asked.demands import BEFORE_COVERAGE, COVERAGE, DOSE_SHAPE
-from optimizer.asked.problem import Problem
+from optimizer.problem.demands import BEFORE_COVERAGE, COVERAGE, DOSE_SHAPE
+from optimizer.problem.problem import Problem
 from optimizer.settings import Budgets, Settings
 
 

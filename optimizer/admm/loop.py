@@ -17,7 +17,7 @@ from optimizer.admm.goals import Goals
 from optimizer.admm.plan_state import PlanState
 from optimizer.admm.terms import Variable
 from optimizer.admm.u_step import choose_u_step
-from optimizer.asked.problem import Problem
+from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
 _blas = cache(ThreadpoolController)

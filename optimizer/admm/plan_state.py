@@ -6,8 +6,8 @@ from scipy.sparse import csc_array
 from dicom_bridge.arrays import Floats, Indices
 from optimizer.admm.terms import Variable
 from optimizer.admm.u_step import Scaled, UStep
-from optimizer.asked.maps import Operator, transposed_product
-from optimizer.asked.problem import PlanMatrix, Problem
+from optimizer.problem.maps import Operator, transposed_product
+from optimizer.problem.problem import PlanMatrix, Problem
 from optimizer.settings import Settings, Ties
 
 

@@ -18,11 +18,11 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.parallel import WORKERS
-from dicom_bridge.solving import Checkpoint, SolverRun, SolverStatus
+from dicom_bridge.plan.solving import Checkpoint, SolverRun, SolverStatus
 from optimizer.admm import spots
 from optimizer.admm.candidate import Candidate, measure
 from optimizer.admm.loop import Admm
-from optimizer.asked.problem import Problem
+from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
 Progress = Callable[[str], None]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
-from optimizer.asked.problem import Bound, Problem
+from optimizer.problem.problem import Bound, Problem
 from optimizer.settings import Settings
 
 

@@ -10,8 +10,8 @@ from scipy.sparse import csc_array, csr_array, vstack
 
 from dicom_bridge.arrays import Floats
 from optimizer.admm.cholesky import Cholesky, shifted_gram
-from optimizer.asked import sparse
-from optimizer.asked.maps import Operator
+from optimizer.problem import sparse
+from optimizer.problem.maps import Operator
 from optimizer.settings import Settings
 
 _CG_STEPS = 40

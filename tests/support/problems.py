@@ -6,10 +6,10 @@ import cvxpy
 import numpy as np
 from scipy.sparse import csc_array
 
-from dicom_bridge.ranks import Rule
-from optimizer.asked.demands import COVERAGE, DOSE_SHAPE
-from optimizer.asked.maps import MatrixMap
-from optimizer.asked.problem import Bound, PlanMatrix, Problem, RowTerms, SpotTerms
+from dicom_bridge.plan.ranks import Rule
+from optimizer.problem.demands import COVERAGE, DOSE_SHAPE
+from optimizer.problem.maps import MatrixMap
+from optimizer.problem.problem import Bound, PlanMatrix, Problem, RowTerms, SpotTerms
 
 TARGET, SHELL = np.arange(24), np.arange(24, 28)
 NEAR, FAR = np.arange(26, 36), np.arange(36, 50)

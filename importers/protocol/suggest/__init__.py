@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dicom_bridge.biology import Biology
-from dicom_bridge.case import Case
-from dicom_bridge.protocol import Protocol
-from dicom_bridge.structures import Structure
+from dicom_bridge.anatomy.structures import Structure
+from dicom_bridge.dose.biology import Biology
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import Protocol
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.suggest.course import Targets, choose_course
 from importers.protocol.suggest.objectives import Translation

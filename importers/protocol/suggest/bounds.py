@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dicom_bridge.structures import Objective, Structure
+from dicom_bridge.anatomy.structures import Objective, Structure
 
 _NO_BOUND_GY = 1000  # users write Inf, or any large number, for none
 

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from dicom_bridge.protocol import Target
-from dicom_bridge.structures import Objective, Structure
+from dicom_bridge.anatomy.structures import Objective, Structure
+from dicom_bridge.plan.protocol import Target
 from importers.protocol.defaults import prescribing_objective
 from importers.protocol.suggest.bounds import (
     Bound,

@@ -1,0 +1,1 @@
+"""The patient: CT, structures, and the points at which they are judged."""

@@ -1,0 +1,1 @@
+"""Beams, spots and the machine that gives them."""

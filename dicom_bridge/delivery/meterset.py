@@ -1,0 +1,48 @@
+"""Protons and monitor units."""
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats
+from dicom_bridge.delivery.beams import Spots
+from dicom_bridge.plan.protocol import Delivery, Machine, Protocol
+
+
+def protons_per_mu(spots: Spots, machine: Machine) -> Floats | None:
+    """Each spot's calibration: the protocol's table, else the export's, else none."""
+    if machine.protons_per_mu:
+        energies, protons = np.transpose(machine.protons_per_mu)
+        return np.interp(spots.energy_mev, energies, protons)
+    return spots.protons_per_mu if np.isfinite(spots.protons_per_mu).all() else None
+
+
+def protons_per_meterset(spots: Spots, machine: Machine) -> tuple[str, Floats]:
+    """The dosimeter unit that plans are written in, and each spot's protons per unit."""
+    calibration = protons_per_mu(spots, machine)
+    return ("NP", np.ones(len(spots))) if calibration is None else ("MU", calibration)
+
+
+def spot_bounds(spots: Spots, delivery: Delivery, machine: Machine) -> tuple[Floats, Floats]:
+    """The least and the most protons that each spot may have in a fraction, if it has any."""
+    calibration = protons_per_mu(spots, machine)
+
+    def bound(protons: float | None, mu: float | None, of_export: Floats) -> Floats:
+        if mu is not None and calibration is not None:
+            return mu * calibration
+        return of_export if protons is None else np.full(len(spots), float(protons))
+
+    return (
+        bound(delivery.min_spot_protons, delivery.min_spot_mu, spots.min_protons),
+        bound(delivery.max_spot_protons, delivery.max_spot_mu, spots.max_protons),
+    )
+
+
+def as_exported(protons: Floats, spots: Spots, protocol: Protocol) -> Floats:
+    """Protons after the meterset is rounded to DICOM's float32, never across a spot's bound."""
+    _, per_unit = protons_per_meterset(spots, protocol.machine)
+    least, most = spot_bounds(spots, protocol.delivery, protocol.machine)
+    meterset = (protons / per_unit).astype(np.float32)
+    fell = (meterset * per_unit < least) & (protons >= least * (1 - 1e-12))
+    rose = (meterset * per_unit > most) & (protons <= most * (1 + 1e-12))
+    meterset[fell] = np.nextafter(meterset[fell], np.float32(np.inf))
+    meterset[rose] = np.nextafter(meterset[rose], np.float32(0))
+    return meterset * per_unit

@@ -1,0 +1,126 @@
+"""The order in which a beam's spots are delivered, and how long a fraction takes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.delivery.beams import Beam, Spots, angle_between
+from dicom_bridge.plan.protocol import Timing
+
+# Fuller layers are nearly whole rasters, which a serpentine already covers well.
+_MOST_SPOTS_TO_UNTANGLE = 120
+
+
+@dataclass(frozen=True)
+class DeliveryFigures:
+    """One fraction of one plan."""
+
+    spots: int
+    energy_layers: int
+    switches_up: int
+    switches_down: int
+    seconds: float
+    includes_beam_on: bool
+    sequenced_arc_seconds: float  # an estimate: see `_sequenced_arc_seconds`
+
+
+def layers(spots: Spots, protons: Floats, beam: int) -> list[Indices]:
+    """The beam's spots that have weight, in groups of one machine setting, energies descending."""
+    own = np.flatnonzero((spots.beam == beam) & (protons > 0))
+    settings = np.column_stack(
+        [
+            -spots.energy_mev[own],
+            spots.shifter_thickness_mm[own],
+            spots.shifter_id[own],
+            spots.shifter_source_distance_mm[own],
+            spots.focus[own],
+        ]
+    )
+    distinct, layer = np.unique(settings, axis=0, return_inverse=True)
+    return [own[layer.ravel() == number] for number in range(len(distinct))]
+
+
+def _serpentine(along: Floats, across: Floats) -> Indices:
+    _, row = np.unique(np.round(across, 2), return_inverse=True)
+    return np.lexsort((np.where(row % 2, -along, along), row))
+
+
+def _length(points: Floats) -> float:
+    return float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum())
+
+
+def scan_order(x: Floats, y: Floats) -> Indices:
+    """A short path through a layer: the better serpentine, then 2-opt."""
+    points = np.column_stack([x, y])
+    order = min(_serpentine(x, y), _serpentine(y, x), key=lambda order: _length(points[order]))
+    if not 2 < len(order) <= _MOST_SPOTS_TO_UNTANGLE:
+        return order
+    # A last point at no distance from any other leaves the two ends of the path free.
+    distance = np.pad(np.linalg.norm(points[:, None] - points, axis=2), (0, 1))
+    path = np.r_[len(order), order, len(order)]
+    while True:
+        between = distance[path[:, None], path]
+        edges = between.diagonal(1)
+        gain = np.triu(edges[:, None] + edges - between[:-1, :-1] - between[1:, 1:], 2)
+        first, last = np.unravel_index(gain.argmax(), gain.shape)
+        if gain[first, last] < 1e-6:
+            return path[1:-1]
+        path[first + 1 : last + 1] = path[last:first:-1]
+
+
+def rotation_seconds(degrees: float, timing: Timing) -> float:
+    """From rest to rest, at the gantry's acceleration and top speed."""
+    speed, acceleration = timing.gantry_deg_per_s, timing.gantry_deg_per_s2
+    if degrees <= speed**2 / acceleration:
+        return 2 * math.sqrt(degrees / acceleration)
+    return degrees / speed + speed / acceleration
+
+
+def _sequenced_arc_seconds(
+    sequence: Sequence[tuple[float, float]], beam_s: float, timing: Timing
+) -> float:
+    """The same layers and spots, as an energy-sequenced arc such as SPArc would give them.
+
+    The gantry turns while layers are given, in sweeps down through the energies, and the energy
+    goes up only between two sweeps. That takes as long as the slower of the gantry and the layers.
+    It flatters the arc: a real sequence moves layers to other angles, and is optimised again.
+    """
+    angles, energies = np.unique([g % 360 for g, _ in sequence]), {e for _, e in sequence}
+    span = 360 - np.diff(angles, append=angles[0] + 360).max()
+    ups = math.ceil(len(sequence) / len(energies)) - 1
+    switching = ups * timing.energy_up_s + (len(sequence) - 1 - ups) * timing.energy_down_s
+    return max(switching + beam_s, rotation_seconds(float(span), timing))
+
+
+def delivery_figures(
+    beams: Sequence[Beam],
+    order: Sequence[int],
+    spots: Spots,
+    protons: Floats,
+    protons_per_mu: Floats | None,
+    timing: Timing,
+) -> DeliveryFigures:
+    """Beams go in `order` and layers downwards. Between two beams the energy changes while the
+    gantry turns the shorter way. Beam-on time needs a calibration in MU."""
+    sequence = [
+        (beams[beam].gantry, float(spots.energy_mev[layer[0]]))
+        for beam in order
+        for layer in layers(spots, protons, beam)
+    ]
+    count = int(np.count_nonzero(protons))
+    beam_s = count * timing.spot_s
+    if protons_per_mu is not None:
+        beam_s += float((protons / protons_per_mu).sum()) * timing.mu_s
+    seconds, ups, downs = beam_s, 0, 0
+    for (gantry, energy), (next_gantry, next_energy) in pairwise(sequence):
+        up, down = next_energy > energy, next_energy < energy
+        switching = up * timing.energy_up_s + down * timing.energy_down_s
+        seconds += max(switching, rotation_seconds(angle_between(gantry, next_gantry), timing))
+        ups, downs = ups + up, downs + down
+    as_arc = _sequenced_arc_seconds(sequence, beam_s, timing)
+    has_beam_on = protons_per_mu is not None
+    return DeliveryFigures(count, len(sequence), ups, downs, seconds, has_beam_on, as_arc)

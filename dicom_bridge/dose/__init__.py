@@ -1,0 +1,1 @@
+"""The dose and the BED that spots give, at any point and under errors."""

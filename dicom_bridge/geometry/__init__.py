@@ -1,0 +1,1 @@
+"""Grids, beam frames, outlines and interpolation."""

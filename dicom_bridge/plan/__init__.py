@@ -1,0 +1,1 @@
+"""A case, its protocol, and the finished plan set."""

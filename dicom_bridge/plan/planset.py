@@ -1,0 +1,185 @@
+"""A finished set of plans, and how it measures up."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from dicom_bridge.anatomy.sampling import Field
+from dicom_bridge.arrays import Floats
+from dicom_bridge.delivery.timing import DeliveryFigures
+from dicom_bridge.dose.course import Course
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import Protocol, rotation
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE, coverage_value
+from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`protons` has an entry for every spot of the case; it and the dose are for one fraction."""
+
+    number: int
+    beams: tuple[int, ...]
+    fractions: int
+    protons: Floats
+    physical_dose: Floats
+    let_dose: Floats | None = None  # that times its dose-averaged LET, in keV/um
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What was asked of a structure, and what the exported weights reach."""
+
+    structure: str
+    kind: str
+    quantity: str
+    unit: str
+    relation: Literal["<=", ">="]
+    asked: float
+    reached: float
+    tolerance: float = GOAL_TOLERANCE
+    scenario: str | None = None  # for a goal that holds in every scenario: the worst one
+    plan: int | None = None  # for a goal on single fractions: the worst plan's number
+    worst_mm: tuple[float, float, float] | None = None  # its hottest or coldest point
+    # With [robustness], for any goal: its worst figure in the scenarios, whether or not it binds
+    worst_value: float | None = None
+    worst_scenario: str | None = None
+
+    @property
+    def miss(self) -> float:
+        """The share by which the goal is missed; negative if it is met with room."""
+        return (self.reached / self.asked - 1) * (1 if self.relation == "<=" else -1)
+
+    @property
+    def met(self) -> bool:
+        return bool(self.miss <= self.tolerance)
+
+    @property
+    def verdict(self) -> str:
+        if not self.met:
+            return f"MISSED by {self.miss:.1%}"
+        return "met" if self.miss < 5e-5 else f"met (within {self.tolerance:.1%})"
+
+
+@dataclass(frozen=True)
+class TargetFigures:
+    structure: str
+    conformity_index: float
+    max_course_dose_percent: float
+
+
+@dataclass(frozen=True)
+class StructureFigures:
+    """Dose is the course's, in Gy(RBE); BED is in Gy."""
+
+    structure: str
+    volume_cc: float
+    mean_dose: float
+    d95_dose: float
+    max_dose: float
+    mean_bed: float
+    max_bed: float
+
+    @staticmethod
+    def of(structure: str, voxel_cc: float, dose: Floats, bed: Floats) -> "StructureFigures":
+        doses = float(dose.mean(dtype=float)), coverage_value(dose, 95), float(dose.max())
+        beds = float(bed.mean(dtype=float)), float(bed.max())
+        return StructureFigures(structure, len(dose) * voxel_cc, *doses, *beds)
+
+
+@dataclass(frozen=True)
+class WorstCoverage:
+    """The lowest D95 of a target in any plan and scenario, in percent of its prescription."""
+
+    structure: str
+    d95_percent: float
+    scenario: str
+    plan: int
+
+
+@dataclass(frozen=True)
+class RobustFigures:
+    source: Literal["export", "estimate"]
+    scenarios: tuple[str, ...]  # the nominal one first
+    targets: tuple[WorstCoverage, ...]
+
+    @property
+    def origin(self) -> str:
+        if self.source == "export":
+            return "from the export's matrices"
+        return "estimated from the nominal matrix and the CT"
+
+    def __str__(self) -> str:
+        lines = [
+            f"{own.structure}: worst D95 under errors is {own.d95_percent:.1f}% of the "
+            f"prescription (plan {own.plan}, {own.scenario})."
+            for own in self.targets
+        ]
+        return "\n".join(
+            [*lines, f"The {len(self.scenarios) - 1} error scenarios are {self.origin}."]
+        )
+
+
+@dataclass(frozen=True)
+class LetFigures:
+    """A structure's dose-averaged LET in keV/um, and its BED in Gy by RBE model."""
+
+    structure: str
+    mean_let: float
+    mean_bed: dict[str, float]
+    max_bed: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """The percent of a structure that gets at least each level. `lowest` and `highest` are the
+    band over the scenarios. "dose" is the course's; "fraction" is one fraction of `plan`."""
+
+    structure: str
+    quantity: Literal["dose", "bed", "fraction"]
+    levels: Floats
+    percent: Floats
+    lowest: Floats | None = None
+    highest: Floats | None = None
+    plan: int | None = None
+    excludes_targets: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class PlanSet:
+    case: Case
+    protocol: Protocol
+    plans: tuple[Plan, ...]
+    goals: tuple[Goal, ...]
+    targets: tuple[TargetFigures, ...]
+    structures: tuple[StructureFigures, ...]
+    delivery: tuple[DeliveryFigures, ...]
+    integral_dose_gy_l: float
+    course: Course
+    solver: SolverRun | None = None  # None for weights that were converted
+    schedule_choice: ScheduleChoice | BeamChoice | None = None
+    notices: tuple[str, ...] = ()
+    robustness: RobustFigures | None = None
+    let: tuple[LetFigures, ...] = ()
+    histograms: tuple[Histogram, ...] = ()
+    conflicts: tuple[str, ...] = ()  # which goals are at odds, and what bound could be met
+    extremes: tuple[Field, ...] = ()  # over the scenarios: lowest dose, highest dose, highest BED
+
+    @property
+    def goals_met(self) -> bool:
+        return all(goal.met for goal in self.goals)
+
+    @property
+    def verdict(self) -> str:
+        missed = [goal for goal in self.goals if not goal.met]
+        if not missed:
+            return f"All {len(self.goals)} goals are met." if self.goals else "No goals were set."
+        names = "; ".join(
+            f"{g.structure} {g.quantity} by {g.miss:.1%}" + f" ({g.scenario})" * bool(g.scenario)
+            for g in missed
+        )
+        return f"{len(missed)} of {len(self.goals)} goals missed: {names}."
+
+    @property
+    def schedule(self) -> list[Plan]:
+        """The plan of each fraction."""
+        return [self.plans[k] for k in rotation([plan.fractions for plan in self.plans])]

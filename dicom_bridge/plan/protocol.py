@@ -1,0 +1,172 @@
+"""A protocol with every default filled in and every name matched to a case."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from dicom_bridge.anatomy.derived import DerivedStructure
+from dicom_bridge.anatomy.sampling import JudgeOn
+from dicom_bridge.dose.biology import Biology
+
+LimitKind = Literal["max", "mean", "volume"]
+
+# The fields of `Protocol` that a file states at its top, outside any table
+COURSE_KEYS = (
+    *("fractions", "judge_on", "max_dose_outside"),
+    *("beam_choice", "beams_per_plan", "schedule", "max_plans"),
+)
+ROBUST_HEADROOM = 5.0  # how far `robust_max_dose` lies above `max_dose`, unless it is stated
+
+
+@dataclass(frozen=True)
+class Target:
+    """Doses other than `dose_per_fraction` are percent of it, and hold in every fraction."""
+
+    structure: str
+    dose_per_fraction: float
+    coverage: float = 95.0
+    max_dose: float = 110.0
+    min_bed: float | None = None
+    min_dose: float | None = None  # of the coldest point
+    robust_dose: float = 95.0  # what `coverage` gets in every scenario
+    robust_max_dose: float = 115.0
+
+
+@dataclass(frozen=True)
+class Limit:
+    structure: str
+    kind: LimitKind
+    bed: float
+    volume: float = 0.0
+    exclude_target: bool = False
+    dose: float | None = None  # the course dose that `bed` was converted from
+    volume_cc: float | None = None  # instead of `volume`
+    priority: int = 1  # in a conflict the higher number gives way; 0 comes before coverage
+    robust: bool = False  # it holds in every scenario, if the protocol has [robustness]
+
+    def percent_of(self, structure_cc: float) -> float:
+        """How much of the structure may exceed the bound."""
+        return self.volume if self.volume_cc is None else 100 * self.volume_cc / structure_cc
+
+    @property
+    def quantity(self) -> str:
+        volume = f"{self.volume:g}%" if self.volume_cc is None else f"{self.volume_cc:g}cc"
+        name = f"BED{volume}" if self.kind == "volume" else f"{self.kind} BED"
+        return name + (" outside targets" if self.exclude_target else "")
+
+
+@dataclass(frozen=True)
+class Spare:
+    """A structure whose mean BED is to be low, with no bound."""
+
+    structure: str
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Robustness:
+    setup_mm: float = 3.0
+    range_percent: float = 3.5
+    source: Literal["auto", "export", "estimate"] = "auto"
+    optimise: bool = True
+
+
+@dataclass(frozen=True)
+class PlanSpec:
+    """The beams of one plan, as places in the case's list of beams, and its share."""
+
+    beams: tuple[int, ...]
+    fractions: int
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Bounds on a spot in one fraction. Where none is given, the export's own bound holds."""
+
+    min_spot_protons: float | None = None
+    max_spot_protons: float | None = None
+    min_spot_mu: float | None = None
+    max_spot_mu: float | None = None
+
+
+@dataclass(frozen=True)
+class Machine:
+    """What the receiving system must recognise. An empty value means the export's, or none."""
+
+    name: str = ""
+    tune_id: str = ""
+    snout_id: str = ""
+    snout_position_mm: float | None = None
+    range_shifter_id: str = ""
+    source_distances_mm: tuple[float, ...] = ()
+    protons_per_mu: tuple[tuple[float, float], ...] = ()  # (MeV, protons), ascending in energy
+    spot_size_mm: float | None = None  # FWHM in air
+
+
+@dataclass(frozen=True)
+class Timing:
+    energy_up_s: float = 5.0
+    energy_down_s: float = 0.5
+    spot_s: float = 0.002
+    mu_s: float = 0.005
+    gantry_deg_per_s: float = 5.0
+    gantry_deg_per_s2: float = 0.5
+
+
+@dataclass(frozen=True)
+class Emphasis:
+    """Factors on the built-in terms of the objective; 0 turns one off."""
+
+    conformity: float = 1.0
+    sparing: float = 1.0
+
+
+@dataclass(frozen=True)
+class Protocol:
+    fractions: int
+    targets: tuple[Target, ...]
+    plans: tuple[PlanSpec, ...]
+    limits: tuple[Limit, ...] = ()
+    biology: Biology = field(default_factory=Biology)
+    delivery: Delivery = field(default_factory=Delivery)
+    machine: Machine = field(default_factory=Machine)
+    timing: Timing = field(default_factory=Timing)
+    objective: Emphasis = field(default_factory=Emphasis)
+    schedule: Literal["even", "optimise"] = "even"
+    max_plans: int | None = None
+    judge_on: JudgeOn = "dose_grid"
+    max_dose_outside: float | None = None  # percent of the highest prescription
+    robustness: Robustness | None = None
+    derived: tuple[DerivedStructure, ...] = ()  # see `Case.with_structures`
+    spares: tuple[Spare, ...] = ()
+    beam_choice: Literal["dealt", "optimise"] = "dealt"  # if chosen, `plans` are only the start
+    beams_per_plan: int = 4
+
+    def __post_init__(self) -> None:
+        if sum(plan.fractions for plan in self.plans) != self.fractions:
+            raise ValueError("the plans' fractions must add up to the course")
+
+    @property
+    def chooses_schedule(self) -> bool:
+        return self.schedule == "optimise" or (self.max_plans or len(self.plans)) < len(self.plans)
+
+    @property
+    def structures(self) -> list[str]:
+        """Every structure that the protocol names, once."""
+        names = [target.structure for target in self.targets]
+        names += [limit.structure for limit in self.limits]
+        names += [spare.structure for spare in self.spares]
+        names += [structure.name for structure in self.derived]
+        return list(dict.fromkeys([*names, *self.biology.structure_alpha_beta]))
+
+
+def even_shares(fractions: int, plans: int) -> list[int]:
+    return [fractions // plans + (number < fractions % plans) for number in range(plans)]
+
+
+def rotation(counts: list[int]) -> list[int]:
+    """The plan of each fraction: the plans in turn, each spread evenly over the course."""
+    if max(counts) - min(counts) <= 1:
+        turns = [(k, plan) for plan, count in enumerate(counts) for k in range(count)]
+        return [plan for _, plan in sorted(turns)]
+    slots = [((k + 0.5) / count, plan) for plan, count in enumerate(counts) for k in range(count)]
+    return [plan for _, plan in sorted(slots)]

@@ -1,0 +1,76 @@
+"""The dose and BED volumes of a course."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dicom_bridge.anatomy.sampling import Field
+from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.biology import RbeModel, cumulative_bed, dose_for_bed, eqd2
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.parallel import thread_map
+from dicom_bridge.plan.planset import PlanSet
+
+
+@dataclass(frozen=True, eq=False)
+class CourseVolumes:
+    """Doses are weighted by the constant RBE. `alpha_beta` is a volume only if it varies."""
+
+    grid: Grid
+    fraction_doses: Sequence[Floats]
+    counts: Sequence[int]
+    alpha_beta: Floats | float
+    bed: Floats
+    let: Floats | None = None  # the course's, dose-averaged, in keV/um
+    # Each voxel's extremes over the scenarios, for the whole course
+    lowest_dose: Floats | None = None
+    highest_dose: Floats | None = None
+    highest_bed: Floats | None = None
+    # With a variable RBE: each plan's physical dose times LET, and the course's weighted dose
+    let_doses: Sequence[Floats] = ()
+    variable_rbe_dose: Floats | None = None
+    rbe_model: RbeModel = "constant"
+    scenario_source: str = ""
+
+    @property
+    def course_dose(self) -> Floats:
+        return cumulative_bed(self.fraction_doses, self.counts, 0.0)
+
+    @property
+    def eqd2(self) -> Floats:
+        return eqd2(self.bed, self.alpha_beta)
+
+
+def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
+    """BED is not linear in dose, so each fraction's dose is interpolated first."""
+    case, protocol, course = plan_set.case, plan_set.protocol, plan_set.course
+    biology, sampling = protocol.biology, case.sampling(protocol.judge_on)
+
+    def on_grid(fields: Sequence[Field]) -> list[Floats]:
+        return thread_map(lambda field: sampling.volume(field, grid), fields)
+
+    physical, counts = on_grid(course.fields()), course.counts.tolist()
+    let_doses = on_grid(course.fields(of_let=True)) if case.let_influence else []
+    let = None
+    if let_doses:
+        dose, let_dose = (cumulative_bed(part, counts, 0.0) for part in (physical, let_doses))
+        let = np.divide(let_dose, dose, np.zeros_like(dose), where=dose > 1e-3 * dose.max())
+    alpha_beta = case.alpha_beta_map(protocol, grid)
+    bed = np.zeros(grid.shape, np.float32)
+    weighted = np.zeros_like(bed) if biology.needs_let else None
+    for number, (dose, count) in enumerate(zip(physical, counts, strict=True)):
+        own = biology.fraction_bed(dose, let_doses[number] if let_doses else 0.0, alpha_beta)
+        bed += count * own
+        if weighted is not None:
+            weighted += count * dose_for_bed(own, 1 / alpha_beta)
+        dose *= biology.rbe
+    extremes: Sequence[Floats | None] = on_grid(plan_set.extremes) or (None, None, None)
+    lowest, highest, highest_bed = extremes
+    return CourseVolumes(
+        *(grid, physical, counts, alpha_beta, bed, let, lowest, highest, highest_bed),
+        let_doses if biology.needs_let else (),
+        weighted,
+        biology.rbe_model,
+        course.uncertainty.source,
+    )

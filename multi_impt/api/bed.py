@@ -1,0 +1,197 @@
+"""`bed`: accumulate BED from any system's RT Doses."""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from dicom_bridge.anatomy.sampling import JudgeOn
+from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.biology import Biology
+from dicom_bridge.errors import InputError
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan.case import Anatomy
+from dicom_bridge.plan.planset import StructureFigures
+from exporters.dicom.base import Study
+from exporters.dicom.ct import write_ct
+from exporters.dicom.dose import write_course
+from exporters.nifti import write_volumes
+from exporters.staging import check_destination, staged
+from exporters.summary import list_files, write_summary
+from exporters.tables import structure_rows, write_csv
+from importers.anatomy import Choice, join_identities, read_anatomy
+from importers.dicom.course import FractionCounts, Part, read_course
+from importers.dicom.dose import RtDose
+from importers.dicom.file import sort_dicom
+from importers.dicom.fractions import DoseIs
+from importers.discovery import PathLike, Paths, as_paths, discover
+from importers.protocol.resolve import resolve_biology, resolve_for_doses
+from importers.protocol.text import ProtocolText, read_protocol_text
+from multi_impt.accumulation import Accumulation, common_grid
+from multi_impt.run import Progress, Run, hash_files
+
+
+@dataclass(frozen=True, eq=False)
+class BedResult:
+    """`plans` pairs each plan's label with its fractions. Volumes are indexed [z, y, x]."""
+
+    plans: tuple[tuple[str, int], ...]
+    grid: Grid
+    bed: Floats
+    eqd2: Floats
+    structures: tuple[StructureFigures, ...]
+    notices: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _Settings:
+    anatomy: Anatomy  # with the protocol's derived structures
+    biology: Biology
+    has_rbe: bool = False
+    judge_on: JudgeOn = "patient"
+
+
+def _from_protocol(protocol: PathLike | None, anatomy: Anatomy, grid: Grid) -> _Settings:
+    if protocol is None:
+        return _Settings(anatomy, Biology())
+    text = read_protocol_text(Path(protocol))
+    biology, has_rbe, judge_on, derived = resolve_for_doses(text, anatomy, grid)
+    if biology.rbe_model != "constant":
+        raise InputError(
+            f'{protocol}: rbe_model = "{biology.rbe_model}" needs the LET, which RT Doses do not '
+            "hold. Remove it: EFFECTIVE doses keep the RBE that they were computed with."
+        )
+    anatomy = replace(anatomy, structures=(*anatomy.structures, *derived))
+    return _Settings(anatomy, biology, has_rbe, judge_on)
+
+
+def _biology(
+    settings: _Settings, options: Mapping[str, object], doses: Sequence[RtDose], notices: list[str]
+) -> tuple[Biology, bool]:
+    """The protocol's [biology] under the options, and whether the result is RBE-weighted."""
+    anatomy, biology, has_rbe = settings.anatomy, settings.biology, settings.has_rbe
+    table = {key: value for key, value in options.items() if value is not None}
+    asked, asks_rbe = resolve_biology(ProtocolText("The options", {"biology": table}), anatomy)
+    if asks_rbe:
+        biology = replace(biology, rbe=asked.rbe, rbe_quadratic=asked.rbe)
+    biology = replace(
+        biology,
+        alpha_beta=asked.alpha_beta if "alpha_beta" in table else biology.alpha_beta,
+        structure_alpha_beta={**biology.structure_alpha_beta, **asked.structure_alpha_beta},
+    )
+    physical = sum(dose.dose_type == "PHYSICAL" for dose in doses)
+    if physical:
+        notices.append(
+            f"{physical} PHYSICAL dose(s) are multiplied by an RBE of {biology.rbe:g}."
+            + ("" if has_rbe or asks_rbe else " If they are proton doses without RBE, give --rbe.")
+        )
+    if physical < len(doses) and biology.rbe != 1:
+        notices.append("EFFECTIVE doses already hold their RBE: it is not applied again.")
+    return biology, physical < len(doses) or biology.rbe != 1
+
+
+def _copies(parts: Sequence[Part], anatomy: Anatomy) -> dict[str, Path]:
+    """The plans and the structure set, by their names in the output."""
+    plans = dict.fromkeys(part.plan_file.path for part in parts if part.plan_file)
+    copies = {f"RP_{number:02}.dcm": path for number, path in enumerate(plans, 1)}
+    return copies | ({"RS.dcm": anatomy.structure_set.path} if anatomy.structure_set else {})
+
+
+def bed(
+    inputs: Paths,
+    out: PathLike,
+    protocol: PathLike | None = None,
+    *,
+    fractions: int | None = None,
+    plan_fractions: Mapping[str, int] | None = None,
+    alpha_beta: float | None = None,
+    structure_alpha_beta: Mapping[str, float] | None = None,
+    rbe: float | None = None,
+    grid: str = "dose",
+    force: bool = False,
+    ct_series: str | None = None,
+    structure_set: str | None = None,
+    progress: Progress | None = None,
+    dose_is: DoseIs | None = None,
+    separate_bed: bool = False,
+) -> BedResult:
+    """Write the BED and EQD2 of all the input's plans, given one after another, to `out`.
+
+    `fractions` is for doses whose plan is absent; `plan_fractions`, by dose file name or plan
+    label, also overrides a plan. `rbe` is applied only to PHYSICAL doses. `dose_is` says whether
+    a file that leaves it in doubt holds one "fraction" or the whole "course". With `separate_bed`,
+    BED and EQD2 go to `dicom_bed` instead of `dicom`.
+    """
+    run, notices, paths = Run(progress), list[str](), as_paths(inputs)
+    check_destination(Path(out), force, paths)
+    counts = FractionCounts(fractions, plan_fractions or {}, dose_is)
+    run.say("Reading the input")
+    files = discover(paths)
+    notices += [
+        f"{path} is not opened: it is {what}."
+        for path, what in files.unopened.items()
+        if path.resolve() != Path(out).resolve()
+    ]
+    dicom = sort_dicom(files.dicom)
+    parts = read_course(dicom, counts, notices)
+    doses, dose_grid = [dose for part in parts for dose in part.doses], common_grid(parts, notices)
+    dose_files = [file for dose in doses for file in dose.files]
+    anatomy = read_anatomy(dicom, Choice(ct_series, structure_set), notices, needs_position=False)
+    sources = [(str(file.path), file.identity) for file in dose_files]
+    identity = join_identities([*sources, ("The CT or structure set", anatomy.identity)])
+    settings = _from_protocol(protocol, anatomy, dose_grid)
+    options = {
+        "alpha_beta": alpha_beta,
+        "rbe": rbe,
+        "structure_alpha_beta": dict(structure_alpha_beta or {}),
+    }
+    biology, is_effective = _biology(settings, options, doses, notices)
+
+    run.say("Accumulating")
+    total = Accumulation(parts, dose_grid, settings.anatomy, biology, settings.judge_on, notices)
+    volumes, figures = total.volumes(grid), tuple(map(total.figures, total.measured))
+
+    references = list(dict.fromkeys(part.plan for part in parts if part.plan))
+    copies = _copies(parts, anatomy)
+    used = [
+        *(file.path for file in dose_files),
+        *copies.values(),
+        *(anatomy.ct.files if anatomy.ct else ()),
+    ]
+    check_destination(Path(out), force, used)
+    study = Study.of(identity, anatomy.position, doses[0].file.reference.instance_uid)
+    plans = tuple((part.label, part.fractions) for part in parts)
+    run.say("Writing")
+    with staged(Path(out), force) as folder:
+        (folder / "dicom").mkdir()
+        for name, path in copies.items():
+            shutil.copyfile(path, folder / "dicom" / name)
+        if anatomy.ct:
+            write_ct(anatomy.ct, study, folder / "dicom")
+        write_course(
+            folder / "dicom",
+            volumes,
+            biology,
+            study,
+            references,
+            is_effective=is_effective,
+            with_dose=True,
+            bed_folder=folder / "dicom_bed" if separate_bed else None,
+        )
+        masks = write_volumes(
+            folder / "nifti", volumes, range(1, len(parts) + 1), anatomy.ct, total.measured
+        )
+        headings, *rows = structure_rows(figures)
+        write_csv(folder / "structures.csv", headings, rows)
+        content = {
+            "plans": [{"label": label, "fractions": count} for label, count in plans],
+            "biology": asdict(biology),
+            "judge_on": settings.judge_on,
+            "metrics": {"structures": [asdict(own) for own in figures]},
+            "notices": notices,
+            "masks": masks,
+            "inputs": [asdict(file) for file in hash_files(used)],
+            "files": list_files(folder),
+        }
+        write_summary(folder, "bed", content)
+    return BedResult(plans, volumes.grid, volumes.bed, volumes.eqd2, figures, tuple(notices))

@@ -1,0 +1,162 @@
+"""`inspect`: what the input holds, and what it lacks."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
+from dicom_bridge.anatomy.structures import Structure
+from dicom_bridge.errors import InputError
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan.case import Case
+from importers.anatomy import AmbiguousInput, Choice
+from importers.dicom.ct import describe_series
+from importers.dicom.dose import read_dose
+from importers.dicom.file import DicomFile
+from importers.dicom.plan import fraction_groups, read_spot_maps
+from importers.dicom.structures import describe_structure_set
+from importers.discovery import PathLike, Paths
+from importers.inputs import Inputs
+from importers.matrad.export import Export
+from importers.matrad.weights import weight_files
+from importers.protocol.resolve import match_names, resolve_protocol
+from importers.protocol.text import ProtocolText, read_protocol_text
+
+
+def _grid(grid: Grid | None) -> dict[str, Any] | None:
+    if grid is None:
+        return None
+    return {
+        "voxels_xyz": grid.shape[::-1],
+        "spacing_mm": grid.spacing_mm,
+        "first_voxel_mm": [float(axis[0]) for axis in grid.axes[::-1]],
+        "text": str(grid),
+    }
+
+
+def _beams(export: Export) -> list[dict[str, Any]]:
+    found = []
+    for beam_set in export.beam_sets:
+        for _ in beam_set.block.pieces(np.arange(len(beam_set.spots))):
+            pass  # reading checks the entries
+        for number, beam in enumerate(beam_set.beams):
+            own = beam_set.spots.of_beams((number,))
+            energies = np.unique(beam_set.spots.energy_mev[own])
+            found.append(
+                {
+                    "gantry": beam.gantry,
+                    "couch": beam.couch,
+                    "isocentre_mm": beam.isocentre_mm,
+                    "spots": len(own),
+                    "energy_layers": len(energies),
+                    "energy_range_mev": energies[[0, -1]].tolist() if own.size else [],
+                    "range_shifter": bool(beam_set.spots.shifter_thickness_mm[own].any()),
+                    "file": str(beam_set.block.path),
+                }
+            )
+    return found
+
+
+def _structure(structure: Structure, sampling: Sampling | None) -> dict[str, Any]:
+    """The volume is that of the points where dose is judged, and of any beyond the dose grid."""
+    about = {"name": structure.name, "role": structure.role}
+    if sampling is None:
+        return about | dict.fromkeys(("voxels", "points", "volume_cc", "percent_beyond_dose_grid"))
+    points, beyond = sampling.points(structure), sampling.share_beyond(structure)
+    return about | {
+        "voxels": int(np.count_nonzero(structure.mask(sampling.dose_grid))),
+        "points": len(points),
+        "volume_cc": points.volume_cc / (1 - beyond) if points else 0.0,
+        "percent_beyond_dose_grid": 100 * beyond,
+    }
+
+
+def _protocol_problems(text: ProtocolText, case: Case, notices: list[str]) -> list[str]:
+    try:
+        resolve_protocol(text, case, notices)
+    except InputError as error:
+        return [f"a protocol that fits. {error}"]
+    return []
+
+
+def _plan(file: DicomFile) -> dict[str, Any]:
+    about: dict[str, Any] = {"file": str(file.path), "label": file.text("RTPlanLabel"), "beams": []}
+    try:
+        about["fractions"] = [group.fractions for group in fraction_groups(file)]
+        about["beams"] = [
+            {
+                "gantry": beam.gantry,
+                "couch": beam.couch,
+                "spots": len(beam.meterset),
+                "energy_layers": len(set(beam.energy_mev)),
+                "meterset": float(beam.meterset.sum()),
+                "unit": beam.unit,
+            }
+            for beam in read_spot_maps(file)
+        ]
+    except InputError as error:  # a photon plan, for one
+        about["no_spot_maps"] = str(error).removeprefix(f"{file.path}: ")
+    return about
+
+
+def inspect(
+    inputs: Paths,
+    *,
+    ct_series: str | None = None,
+    structure_set: str | None = None,
+    protocol: PathLike | None = None,
+) -> dict[str, Any]:
+    """What `inspect --json` prints. `missing` lists what stands in the way of planning.
+
+    With a protocol, `matches` gives the structure that each of its names means, or None.
+    """
+    text = None if protocol is None else read_protocol_text(Path(protocol))
+    found, choice = Inputs.read(inputs), Choice(ct_series, structure_set)
+    export, dicom = found.export, found.dicom
+    missing = [] if export.beam_sets else ["a dose-influence matrix (dij with its stf)"]
+    case, anatomy = None, None
+    try:
+        case = found.case(choice) if export.beam_sets else None
+        anatomy = case.anatomy if case else found.anatomy(choice)
+        missing += [] if anatomy.structures else ["structures (cst or an RT Structure Set)"]
+        missing += [] if anatomy.ct else ["a CT (ct or a DICOM series), to show the dose on"]
+    except AmbiguousInput as error:
+        missing.append(f"a choice. {error}")
+    dose_grid = export.beam_sets[0].dose_grid if export.beam_sets else None
+    ct_grid = anatomy.ct.grid if anatomy and anatomy.ct else export.ct_grid
+    structures = anatomy.structures if anatomy else export.structures
+    judge_on: JudgeOn = "patient"
+    matches = {}
+    if text and anatomy and ct_grid:
+        names, judge_on = match_names(text, anatomy, ct_grid)
+        matches, structures = names.matched, names.anatomy.structures
+    if text and case:
+        missing += _protocol_problems(text, case, export.notices)
+    sampling = Sampling(dose_grid or ct_grid.evened(), ct_grid, judge_on) if ct_grid else None
+    return {
+        "patient_id": anatomy and anatomy.identity.patient_id,
+        "patient_position": anatomy and anatomy.position,
+        "fractions": export.fractions,
+        "rbe": export.beam_sets[0].rbe if export.beam_sets else None,
+        "rbe_model": case and case.rbe_model,
+        "has_let": case and case.let_influence is not None,
+        "scenarios": [str(exported.scenario) for exported in case.scenarios] if case else [],
+        "dose_grid": _grid(dose_grid),
+        "ct_grid": _grid(ct_grid),
+        "spots": sum(len(beam_set.spots) for beam_set in export.beam_sets),
+        "non_zeros": sum(int(beam_set.block.matrix.starts[-1]) for beam_set in export.beam_sets),
+        "beams": _beams(export),
+        "structures": [_structure(structure, sampling) for structure in structures],
+        "matches": matches,
+        "weight_files": list(map(str, weight_files(export))),
+        "ct_series": list(map(describe_series, dicom.ct_series.values())),
+        "structure_sets": list(map(describe_structure_set, dicom.structure_sets)),
+        "rt_plans": list(map(_plan, dicom.plans)),
+        "rt_doses": [
+            {"file": str(dose.file.path), "summation": dose.summation, "type": dose.dose_type}
+            for dose in map(read_dose, dicom.doses)
+        ],
+        "missing": missing,
+        "notices": list(dict.fromkeys(export.notices)),
+    }

@@ -1,0 +1,117 @@
+"""`validate`: check an exported set from its files."""
+
+import shutil
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from dicom_bridge.errors import InputError
+from dicom_bridge.plan.planset import StructureFigures
+from importers.anatomy import Choice
+from importers.discovery import PathLike, Paths
+from importers.inputs import Inputs
+from multi_impt.run import Progress, Run
+from multi_impt.validation import objects, volumes
+from multi_impt.validation.stored_set import StoredSet
+
+Check = Callable[[StoredSet], Iterable[str]]
+
+_CHECKS: dict[str, Check] = {
+    "all files are there": objects.files_are_there,
+    "one study, and references resolve": objects.references_resolve,
+    "fractions agree": objects.fractions_agree,
+    "spot maps and metersets equal the weights": objects.spot_maps_agree,
+    "spots keep their minimum and maximum": objects.spots_are_deliverable,
+    "every volume lies on the set's grid": volumes.grids_agree,
+    "course dose, BED and EQD2 follow from the plans' doses": volumes.bed_follows_from_doses,
+    "NIfTI equals DICOM": volumes.nifti_equals_dicom,
+}
+
+
+@dataclass(frozen=True)
+class Validation:
+    """`checks` gives each check's faults. `verdict` repeats the set's own word on its goals."""
+
+    checks: dict[str, tuple[str, ...]]
+    skipped: tuple[str, ...]
+    structures: tuple[StructureFigures, ...]
+    verdict: str
+
+    @property
+    def ok(self) -> bool:
+        return not any(self.checks.values())
+
+
+def _faults(check: Check, stored: StoredSet) -> tuple[str, ...]:
+    faults: list[str] = []
+    try:
+        faults.extend(check(stored))
+    except InputError as error:
+        faults.append(str(error))
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        faults.append(f"The set's files do not fit together ({error!r}).")
+    return tuple(faults)
+
+
+def _open(out: PathLike) -> StoredSet:
+    stored = StoredSet(Path(out))
+    if not any(
+        (stored.folder / name).exists() for name in ("summary.json", "result.mat", "schedule.csv")
+    ):
+        raise InputError(
+            f"{out} is not a plan set: give the folder that `plan` or `convert` wrote."
+        )
+    try:
+        kind = stored.summary.get("kind")
+    except InputError:
+        return stored  # a fault of the set, which the checks will name
+    if kind == "comparison":
+        raise InputError(
+            f"{out} is a comparison. Validate its sets, such as {Path(out, 'multi-impt')}."
+        )
+    if kind == "bed":
+        raise InputError(f"{out} was written by `bed`, and has no plans of ours to validate.")
+    return stored
+
+
+def validate(
+    out: PathLike,
+    against: Paths | None = None,
+    *,
+    ct_series: str | None = None,
+    structure_set: str | None = None,
+    progress: Progress | None = None,
+) -> Validation:
+    """Check the set in `out`; with `against`, also recompute its dose from that export's matrix."""
+    run, stored, checks, skipped = Run(progress), _open(out), dict(_CHECKS), []
+    if shutil.which("dciodvfy"):
+        checks["dciodvfy finds no error"] = objects.dciodvfy_finds_no_error
+    else:
+        skipped.append("DICOM conformance: dciodvfy is not installed")
+    if against:
+        case = Inputs.read(against).case(Choice(ct_series, structure_set))
+        checks["dose follows from the spot maps and the matrix"] = partial(
+            volumes.dose_follows_from_spots, case=case
+        )
+    else:
+        skipped.append("dose from the spot maps: give the export with --against")
+
+    with suppress(InputError):  # a fault of the set, which the checks will name
+        skipped += objects.absent_images(stored)
+
+    figures: list[StructureFigures] = []
+    verdicts: list[str] = []
+
+    def read_figures(stored: StoredSet) -> Iterable[str]:
+        verdicts.append(str(stored.summary["verdict"]))
+        figures.extend(volumes.viewer_figures(stored))
+        return ()
+
+    checks["masks lie on the set's grid"] = read_figures
+    found = {}
+    for name, check in checks.items():
+        run.say(f"Checking: {name}")
+        found[name] = _faults(check, stored)
+    return Validation(found, tuple(skipped), tuple(figures), "".join(verdicts))

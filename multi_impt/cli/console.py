@@ -1,0 +1,188 @@
+"""What the command line prints."""
+
+import shutil
+import sys
+import time
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from dicom_bridge.errors import printable
+from dicom_bridge.plan.planset import PlanSet, StructureFigures
+from dicom_bridge.version import DISCLAIMER
+from exporters.comparison import ARC_CAVEAT, ARM_NAMES, arm_notices, comparison_text_rows
+from exporters.tables import angles, goal_rows, let_rows, structure_rows, text_table
+
+if TYPE_CHECKING:
+    from multi_impt import BedResult, SendReport, Validation
+
+_LOG_EVERY_S = 5
+
+
+class ProgressLine:
+    """On a terminal, one line that is rewritten. In a log, a line a stage and one now and then."""
+
+    def __init__(self) -> None:
+        self._stage, self._when, self._is_open = "", 0.0, False
+
+    def __call__(self, message: str) -> None:
+        stage, now = message.partition(":")[0], time.monotonic()
+        if sys.stderr.isatty():
+            width = shutil.get_terminal_size().columns - 1
+            print("\r" + message[:width].ljust(width), end="", file=sys.stderr, flush=True)
+            self._is_open = True
+        elif stage != self._stage or now - self._when > _LOG_EVERY_S:
+            print(message, file=sys.stderr, flush=True)
+            self._stage, self._when = stage, now
+
+    def close(self) -> None:
+        if self._is_open:
+            self("")
+            print(end="\r", file=sys.stderr)
+            self._is_open = False
+
+
+def show(*blocks: str) -> None:
+    print(printable("\n\n".join(filter(None, blocks))))
+
+
+def _notices(notices: Iterable[str]) -> str:
+    return "\n".join(f"Note: {notice}" for notice in dict.fromkeys(notices))
+
+
+def _structures(figures: tuple[StructureFigures, ...]) -> str:
+    return text_table(structure_rows(figures)) if figures else ""
+
+
+def show_plan_set(plan_set: PlanSet, out: str) -> None:
+    plans = [["plan", "fractions", "spots", "layers", "gantry angles"]]
+    for plan, delivery in zip(plan_set.plans, plan_set.delivery, strict=True):
+        counts = plan.number, plan.fractions, delivery.spots, delivery.energy_layers
+        plans.append([*map(str, counts), angles(plan_set, plan)])
+    lines = [f"{t.structure}: conformity index {t.conformity_index:.3f}." for t in plan_set.targets]
+    lines += [
+        str(part)
+        for part in (plan_set.robustness, plan_set.solver, plan_set.schedule_choice)
+        if part
+    ]
+    named = [own for own in plan_set.let if own.structure in plan_set.protocol.structures]
+    show(
+        f"Wrote {out}. Start with report.html. {DISCLAIMER}",
+        _notices(plan_set.notices),
+        text_table(plans, left=[4]),
+        "\n".join(filter(None, lines)),
+        text_table(let_rows(named)) if named else "",
+        text_table(goal_rows(plan_set.goals), left=[0, 1, 2, 5, 7])
+        if plan_set.goals
+        else _structures(plan_set.structures),
+        "\n".join(plan_set.conflicts),
+        plan_set.verdict,
+    )
+
+
+def show_comparison(arms: Mapping[str, PlanSet], out: str) -> None:
+    show(
+        f"Wrote {out}. Start with report.html. {DISCLAIMER}",
+        _notices([*arm_notices(arms), ARC_CAVEAT]),
+        *(str(arm.schedule_choice or "") for arm in arms.values()),
+        text_table(comparison_text_rows(arms), left=[0, 1, 2]),
+        "\n".join(
+            f"{ARM_NAMES[name]}: {own}" for name, arm in arms.items() for own in arm.conflicts
+        ),
+        "\n".join(f"{ARM_NAMES[name]}: {arm.verdict}" for name, arm in arms.items()),
+    )
+
+
+def show_validation(validation: "Validation") -> None:
+    lines = []
+    for name, faults in validation.checks.items():
+        lines += [
+            f"{'FAULT' if faults else 'ok':7} {name}",
+            *(f"{'':10}{fault}" for fault in faults),
+        ]
+    lines += [f"skipped {name}" for name in validation.skipped]
+    figures = _structures(validation.structures)
+    show(
+        "\n".join(lines),
+        figures and f"The course dose and the BED, from the DICOM volumes:\n{figures}",
+        validation.verdict and f"As planned: {validation.verdict}",
+        "The files are sound." if validation.ok else "The set has faults. Do not use it.",
+    )
+
+
+def show_bed(result: "BedResult", out: str) -> None:
+    show(
+        f"Wrote {out}. {DISCLAIMER}",
+        _notices(result.notices),
+        text_table(
+            [["plan", "fractions"], *([label, str(count)] for label, count in result.plans)]
+        ),
+        _structures(result.structures),
+        f"Highest BED {result.bed.max():.2f} Gy, highest EQD2 {result.eqd2.max():.2f} Gy.",
+    )
+
+
+def show_sending(report: "SendReport", to: str) -> None:
+    show(
+        "\n".join(f"{path.name}: {reason}" for path, reason in report.warnings),
+        "\n".join(f"Refused {path.name}: {reason}" for path, reason in report.refused),
+        f"{to} stored {len(report.stored)} of {len(report.stored) + len(report.refused)} files.",
+    )
+
+
+def _beam_table(beams: list[dict[str, Any]]) -> str:
+    rows = [["beam", "gantry", "couch", "spots", "layers", "MeV", "shifter", "isocentre mm"]]
+    for number, beam in enumerate(beams, 1):
+        rows.append(
+            [
+                str(number),
+                *(f"{beam[key]:g}" for key in ("gantry", "couch", "spots", "energy_layers")),
+                "-".join(f"{energy:.1f}" for energy in beam["energy_range_mev"]),
+                "yes" if beam["range_shifter"] else "no",
+                ", ".join(f"{value:.1f}" for value in beam["isocentre_mm"]),
+            ]
+        )
+    return text_table(rows, left=[7]) if beams else ""
+
+
+def show_inspection(found: Mapping[str, Any]) -> None:
+    facts = [
+        ("Patient ID", found["patient_id"]),
+        ("Position", found["patient_position"]),
+        ("Fractions", found["fractions"]),
+        ("RBE", found["rbe"]),
+        ("RBE model", found["rbe_model"]),
+        ("LET", {True: "in dij.mLETDose", False: "none"}.get(found["has_let"])),
+        *(("Scenario", text) for text in found["scenarios"]),
+        (
+            "Matrix",
+            found["spots"] and f"{found['spots']:,} spots, {found['non_zeros']:,} non-zeros",
+        ),
+        ("Dose grid", found["dose_grid"] and found["dose_grid"]["text"]),
+        ("CT grid", found["ct_grid"] and found["ct_grid"]["text"]),
+        *(("CT series", text) for text in found["ct_series"]),
+        *(("Structure set", text) for text in found["structure_sets"]),
+        *(("Weights", text) for text in found["weight_files"]),
+        *(("RT Dose", f"{d['file']}: {d['type']}, {d['summation']}") for d in found["rt_doses"]),
+    ]
+    for plan in found["rt_plans"]:
+        spots = f"{len(plan['beams'])} beam(s), {sum(b['spots'] for b in plan['beams'])} spots"
+        facts.append(
+            ("RT Plan", f'{plan["file"]} "{plan["label"]}": {plan.get("no_spot_maps", spots)}')
+        )
+    structures = [["structure", "role", "points", "cc", ""]]
+    for s in found["structures"]:
+        size = ["", ""] if s["points"] is None else [str(s["points"]), f"{s['volume_cc']:.2f}"]
+        beyond = s["percent_beyond_dose_grid"]
+        note = f"{beyond:.3g}% beyond the dose grid" if beyond else ""
+        structures.append([s["name"], s["role"], *size, note])
+    matches = [["in the protocol", "in the input"]]
+    matches += [[typed, name or "(no match)"] for typed, name in found["matches"].items()]
+    show(
+        "\n".join(f"{name + ':':15}{value}" for name, value in facts if value),
+        _beam_table(found["beams"]),
+        text_table(structures, left=[0, 1, 4]) if found["structures"] else "",
+        text_table(matches, left=[0, 1]) if found["matches"] else "",
+        _notices(found["notices"]),
+        "\n".join(f"Missing: {part}" for part in found["missing"])
+        or "Nothing is missing for planning.",
+    )

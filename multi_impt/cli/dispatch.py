@@ -1,0 +1,102 @@
+"""The `multi-impt` command: call the API, print, and choose the exit status."""
+
+import io
+import json
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import multi_impt
+from dicom_bridge.errors import InputError, MultiImptError, SendError, printable
+from multi_impt.cli.arguments import build_parser
+
+DONE, FAULT, BAD_INPUT, GOAL_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
+
+
+def _split(
+    option: str, entries: list[str], kind: Callable[[str], Any]
+) -> tuple[Any, dict[str, Any]]:
+    """Entries of the form VALUE or NAME=VALUE: the bare value, and the named ones."""
+    values = {}
+    for entry in entries:
+        name, _, value = entry.rpartition("=")
+        if name in values:
+            raise InputError(f"{option} {entry}: that value is given twice.")
+        try:
+            values[name] = kind(value)
+        except ValueError:
+            rule = "a whole number" if kind is int else "a number, with a point for decimals"
+            raise InputError(f'{option} {entry}: "{value}" is not {rule}.') from None
+    return values.pop("", None), values
+
+
+def _run(command: str, options: dict[str, Any]) -> int:
+    from multi_impt.cli import console
+
+    if command == "init":
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # it is bound for a TOML file
+        print(multi_impt.init(**options), end="")
+        return DONE
+    if command == "inspect":
+        as_json = options.pop("json")
+        found = multi_impt.inspect(**options)
+        print(json.dumps(found, indent=2)) if as_json else console.show_inspection(found)
+        return DONE
+    if command == "bed":
+        options["fractions"], options["plan_fractions"] = _split(
+            "--fractions", options["fractions"], int
+        )
+        options["alpha_beta"], options["structure_alpha_beta"] = _split(
+            "--alpha-beta", options["alpha_beta"], float
+        )
+
+    progress = console.ProgressLine()
+    try:
+        result = getattr(multi_impt, command)(**options, progress=progress)
+    finally:
+        progress.close()
+    match command:
+        case "validate":
+            console.show_validation(result)
+            return DONE if result.ok else FAULT
+        case "send":
+            console.show_sending(result, options["to"])
+            return FAULT if result.refused else DONE
+        case "bed":
+            console.show_bed(result, options["out"])
+            return DONE
+        case "compare":
+            console.show_comparison(result, options["out"])
+            return DONE if all(arm.goals_met for arm in result.values()) else GOAL_MISSED
+    console.show_plan_set(result, options["out"])
+    return DONE if result.goals_met else GOAL_MISSED
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"multi-impt: {printable(message)}", file=sys.stderr)
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = vars(build_parser().parse_args(argv))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
+    try:
+        return _run(options.pop("command"), options)
+    except MultiImptError as error:
+        return _fail(f"error: {error}", FAULT if isinstance(error, SendError) else BAD_INPUT)
+    except KeyboardInterrupt:
+        return _fail("interrupted.", INTERRUPTED)
+    except MemoryError:
+        return _fail("error: out of memory. Use a coarser dose grid, or fewer spots.", BAD_INPUT)
+    except BrokenPipeError:  # the reader has had enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + 13
+    except OSError as error:
+        return _fail(f"error: {error}", BAD_INPUT)
