@@ -2,8 +2,8 @@
 
 VERSION = "0.2.0"
 
-PROTOCOL_FORMAT = 2
-RESULT_FORMAT = 2
-SUMMARY_FORMAT = 2
+PROTOCOL_FORMAT = 3
+RESULT_FORMAT = 3
+SUMMARY_FORMAT = 3
 
 DISCLAIMER = "Research software, not a medical device. Not for the treatment of patients."

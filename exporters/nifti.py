@@ -70,6 +70,8 @@ def write_volumes(
     ):
         if volume is not None:
             jobs.append((f"{name}.nii.gz", volume.view, grid, description))
+    if volumes.has_built_in_machine:
+        jobs = [(*job[:3], f"{job[3]}; no real machine") for job in jobs]
     if isinstance(alpha_beta, np.ndarray):
         jobs.append(("alpha_beta.nii.gz", alpha_beta.view, grid, "alpha/beta, Gy"))
     if ct and ct.grid.is_even:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from dicom_bridge.delivery.built_in import CAVEAT
 from dicom_bridge.errors import printable
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import (
@@ -23,6 +24,9 @@ _OFFER = "[robustness]  # uncomment this table for plans that withstand set-up a
 _COMMENTS = {
     "judge_on": 'the structures as contoured; "dose_grid" judges only that grid\'s points',
     "max_dose_outside": "hottest point outside the targets, percent of the highest prescription",
+    "robust_max_dose_outside": "the same in any scenario",
+    "spot_spacing_mm": "at the isocentre",
+    "tolerance": "of the relative duality gap",
     "beam_choice": '"optimise" chooses the beams and the plans: delete the [[plan]] tables',
     "schedule": '"optimise" chooses how often each plan is given',
     "dose_per_fraction": "Gy(RBE), in one fraction",
@@ -67,11 +71,9 @@ def _table(heading: str, values: dict[str, Any], commented: bool) -> str:
 def _plan(plan: PlanSpec, case: Case, is_free: bool) -> dict[str, Any]:
     """By angle, unless an angle would also mean a beam at another isocentre."""
     own = [case.beams[k] for k in plan.beams]
-    meant = [
-        k for beam in own for k, b in enumerate(case.beams) if b.has_angles(beam.gantry, beam.couch)
-    ]
+    meant = [k for beam in own for k, b in enumerate(case.beams) if b.has_angles(*beam.angles)]
     beams: dict[str, Any] = {
-        key: [round(getattr(beam, key), 4) for beam in own] for key in ("gantry", "couch")
+        key: [round(beam.angles[k], 4) for beam in own] for k, key in enumerate(("gantry", "couch"))
     }
     if meant != list(plan.beams):
         beams = {"beams": [k + 1 for k in plan.beams]}
@@ -101,9 +103,26 @@ def _limit(limit: Limit, is_robust: bool) -> dict[str, Any]:
     }
 
 
+def _dose_tables(protocol: Protocol, case: Case) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The candidate beams are written only where the plans do not name them all."""
+    if protocol.beams:
+        used = {beam for plan in protocol.plans for beam in plan.beams}
+        are_named = protocol.beam_choice == "dealt" and len(used) == len(case.beams)
+        yield "[beams]", asdict(protocol.beams) | dict.fromkeys(("gantry", "couch") * are_named)
+    dose = asdict(protocol.dose)
+    overrides = dose.pop("stopping_power")
+    if any(dose.values()):
+        yield "[dose]", dose
+    if overrides:
+        yield "[dose.stopping_power]", {_value(name): value for name, value in overrides}
+
+
 def _tables(protocol: Protocol, case: Case, is_draft: bool) -> Iterator[tuple[str, dict[str, Any]]]:
     course = {name: getattr(protocol, name) for name in COURSE_KEYS}
-    yield "", {"format_version": PROTOCOL_FORMAT, **course}
+    # Only version 2 can say that a robust plan has a maximum outside, but none in the scenarios.
+    is_older = protocol.robustness and protocol.max_dose_outside
+    version = 2 if is_older and protocol.robust_max_dose_outside is None else PROTOCOL_FORMAT
+    yield "", {"format_version": version, **course}
     for structure in protocol.derived:
         recipe = {key: value for key, value in asdict(structure.recipe).items() if value}
         yield "[[structure]]", {"name": structure.name, **recipe}
@@ -122,12 +141,13 @@ def _tables(protocol: Protocol, case: Case, is_draft: bool) -> Iterator[tuple[st
     if is_draft:  # a bound is the export's, which holds unwritten as well
         delivery = {key: v for key, v in delivery.items() if v is not None and v == round(v, 4)}
     yield "[delivery]", delivery
+    yield from _dose_tables(protocol, case)
     if protocol.beam_choice == "dealt":
         is_free = protocol.schedule == "optimise" or protocol.max_plans is not None
         yield from (("[[plan]]", _plan(plan, case, is_free)) for plan in protocol.plans)
     yield from (("[[limit]]", _limit(limit, is_robust)) for limit in protocol.limits)
     yield from (("[[spare]]", asdict(spare)) for spare in protocol.spares)
-    for name in ("objective", "machine", "timing"):
+    for name in ("objective", "solver", "machine", "timing"):
         yield f"[{name}]", asdict(getattr(protocol, name))
 
 
@@ -135,7 +155,8 @@ def protocol_toml(
     protocol: Protocol, case: Case, remarks: Sequence[str], commented: bool = False
 ) -> str:
     """`remarks` open the file as comments. They may hold names from files, so they are tamed."""
-    tamed = map(printable, remarks)
+    case = case.under(protocol)
+    tamed = map(printable, [*remarks, *[CAVEAT] * case.has_built_in_machine])
     opening = [f"# {line}" for remark in tamed for line in textwrap.wrap(remark, 96) or [""]]
     tables = (
         _table(heading, values, commented) for heading, values in _tables(protocol, case, commented)

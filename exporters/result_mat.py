@@ -11,6 +11,7 @@ from dicom_bridge.delivery.meterset import protons_per_meterset, spot_bounds
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes
 from dicom_bridge.version import RESULT_FORMAT, VERSION
+from exporters.machine_mat import machine_record
 
 
 def _cube(volume: Floats) -> Floats:
@@ -44,6 +45,9 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
         "planNumbers": np.array([plan.number for plan in plans], float),
         "fractions": np.array(volumes.counts, float),
         "schedule": np.array([plans.index(plan) + 1 for plan in plan_set.schedule], float),
+        "doseModel": plan_set.course.model.calibration.kind,
+        "hasMatrix": case.influence is not None,
+        "spotNozzle": np.column_stack([case.spots.focus, case.spots.shifter_source_distance_mm]),
         "goalsMet": plan_set.goals_met,
         "RBE": rbe,
         "spots": spot_table(case.beams, case.spots),
@@ -59,6 +63,8 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
             scipy.io.savemat(file, {name: value}, do_compression=True, oned_as="column")
 
         put("multiImpt", record)
+        if case.base_data and record["doseModel"] != "fitted":
+            put("machine", machine_record(case.base_data, case.spots.energy_mev))
         if protocol.judge_on == "patient":
             put("samplePoints", _sample_points(plan_set))
         put("courseDose", _cube(volumes.course_dose))

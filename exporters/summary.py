@@ -43,6 +43,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         "goals_met": plan_set.goals_met,
         "verdict": plan_set.verdict,
         "conflicts": plan_set.conflicts,
+        "dose_model": plan_set.course.model.calibration.kind,
         "judge_on": plan_set.protocol.judge_on,
         "goals": [asdict(goal) | {"met": goal.met} for goal in plan_set.goals],
         "robustness": plan_set.robustness and asdict(plan_set.robustness),
@@ -65,9 +66,8 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
             "iterations": solver.iterations,
             "primal_residual": solver.history[-1].primal_residual,
             "dual_residual": solver.history[-1].dual_residual,
-            "u_steps": solver.u_steps,
+            "gap": solver.gap,
             "rows": solver.rows,
-            "non_zeros": solver.non_zeros,
         },
         "schedule_choice": asdict(choice) | {"gain": choice.gain}
         if isinstance(choice, ScheduleChoice)

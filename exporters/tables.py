@@ -10,7 +10,8 @@ from dicom_bridge.plan.planset import Goal, LetFigures, Plan, PlanSet, Structure
 
 STRUCTURE_HEADINGS = (
     *("structure", "volume cc", "mean dose Gy", "D95% Gy", "max dose Gy"),
-    *("mean BED Gy", "max BED Gy"),
+    *("mean BED Gy", "max BED Gy", "D2% Gy", "D98% Gy"),
+    *("D0.03cc Gy", "D2cc Gy", "BED0.03cc Gy", "BED2cc Gy"),
 )
 
 
@@ -84,5 +85,8 @@ def let_rows(figures: Sequence[LetFigures]) -> list[list[str]]:
 
 
 def structure_rows(figures: Iterable[StructureFigures]) -> list[list[str]]:
-    body = ([f.structure, *(f"{value:.2f}" for value in astuple(f)[1:])] for f in figures)
+    body = (
+        [f.structure, *("" if value is None else f"{value:.2f}" for value in astuple(f)[1:])]
+        for f in figures
+    )
     return [list(STRUCTURE_HEADINGS), *body]

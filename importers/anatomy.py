@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.anatomy.patient import Ct, Identity, StructureSet
 from dicom_bridge.anatomy.structures import Structure, name_key
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.frames import PATIENT_POSITIONS
 from dicom_bridge.geometry.grid import Grid, resample_linear
-from dicom_bridge.plan.case import Anatomy
 from importers.dicom.ct import describe_series, is_reformat, read_ct
 from importers.dicom.file import DicomFile, DicomFiles
 from importers.dicom.structures import describe_structure_set, read_structure_set

@@ -8,7 +8,7 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from dicom_bridge.anatomy.sampling import Points
+from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape, check_size
 from dicom_bridge.errors import InputError

@@ -1,15 +1,23 @@
 """From the user's paths to a case."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
+import numpy as np
+
+from dicom_bridge.anatomy.anatomy import Anatomy
+from dicom_bridge.delivery.beams import Beam, Spots
+from dicom_bridge.delivery.built_in import built_in_machine
 from dicom_bridge.errors import InputError
-from dicom_bridge.plan.case import Anatomy, Case
+from dicom_bridge.plan.case import GRID_MM, Case, computed_grid
 from importers.anatomy import Choice, read_anatomy
 from importers.dicom.file import DicomFiles, sort_dicom
 from importers.discovery import Paths, discover
 from importers.mat.file import SAVE_COMMAND
-from importers.matrad.export import Export, read_export
-from importers.matrad.weights import read_stored_weights
+from importers.matrad.export import Export, gather, open_workspace, read_export
+from importers.matrad.weights import read_placed_spots, read_stored_weights
+
+_CLINICAL_RBE = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,37 +32,84 @@ class Inputs:
         files = discover(paths)
         return Inputs(read_export(files.mat), sort_dicom(files.dicom))
 
+    def adding(self, result: Path) -> "Inputs":
+        """With a set's result.mat, in place of any other."""
+        others = {p: own for p, own in self.export.workspaces.items() if "multiImpt" not in own}
+        return Inputs(gather(others | {result: open_workspace(result)}), self.dicom)
+
     def anatomy(self, choice: Choice) -> Anatomy:
         export = self.export
         planned = export.ct_grid, export.ct, export.structures
         return read_anatomy(self.dicom, choice, export.notices, *planned)
 
-    def case(self, choice: Choice, with_weights: bool = False) -> Case:
-        export = self.export
-        if not export.beam_sets:
-            raise InputError(
-                f"The input has no dose-influence matrix (dij). In matRad, use {SAVE_COMMAND}."
-            )
-        anatomy, spots, first = self.anatomy(choice), export.spots(), export.beam_sets[0]
+    def _of_export(self, anatomy: Anatomy) -> Case:
+        export, first = self.export, self.export.beam_sets[0]
         if anatomy.ct is None:
             export.notices.append("The input has no CT, so the set has none to show the dose on.")
-        stored = read_stored_weights(export, spots) if with_weights else ()
+        return Case(
+            dose_grid=first.dose_grid,
+            ct_grid=first.ct_grid,
+            beams=export.beams,
+            spots=export.spots(),
+            influence=export.influence(),
+            anatomy=anatomy,
+            planned_anatomy=replace(
+                anatomy,
+                ct=export.ct or anatomy.ct,
+                structures=export.structures or anatomy.structures,
+            ),
+            base_data=export.base_data,
+            rbe=first.rbe,
+            let_influence=export.let_influence(),
+            rbe_model=export.rbe_model,
+            scenarios=export.scenarios(),
+        )
+
+    def _of_patient(self, anatomy: Anatomy, with_weights: bool) -> Case:
+        """Its beams are those of a stored result, or are left to a protocol."""
+        export, machine = self.export, self.export.base_data or built_in_machine()
+        if anatomy.ct is None:
+            raise InputError(
+                "The input has no dose-influence matrix (dij), and no CT to compute the dose on. "
+                f"Add the CT series, or in matRad use {SAVE_COMMAND}."
+            )
+        if any("stf" in content for content in export.workspaces.values()):
+            export.notices.append("The input has an stf but no dij, so spots are placed anew.")
+        placed: tuple[tuple[Beam, ...], Spots] = (), Spots.join([])
+        if with_weights:
+            placed = read_placed_spots(export, machine, anatomy.position)
+        elif export.base_data and not export.machine_was_named:
+            export.notices.append(f"The machine is that in {machine.source}, with its energies.")
+        if np.ptp(anatomy.ct.hu) == 0 and anatomy.ct.hu.max() < -900:
+            raise InputError(f"{anatomy.ct.source} holds nothing but air.")
+        return Case(
+            dose_grid=computed_grid(anatomy, GRID_MM),
+            ct_grid=export.ct_grid or anatomy.ct.grid,
+            beams=placed[0],
+            spots=placed[1],
+            influence=None,
+            anatomy=anatomy,
+            planned_anatomy=anatomy,
+            base_data=machine,
+            rbe=_CLINICAL_RBE,
+        )
+
+    def case(self, choice: Choice, with_weights: bool = False) -> Case:
+        export, anatomy = self.export, self.anatomy(choice)
+        case = (
+            self._of_export(anatomy)
+            if export.beam_sets
+            else self._of_patient(anatomy, with_weights)
+        )
+        stored = read_stored_weights(export, case.beams, case.spots) if with_weights else ()
         files = [*export.workspaces, *(anatomy.ct.files if anatomy.ct else ())]
         files += [anatomy.structure_set.path] if anatomy.structure_set else []
-        return Case(
-            first.dose_grid,
-            first.ct_grid,
-            export.beams,
-            spots,
-            export.influence(),
-            anatomy,
-            tuple(files),
-            export.fractions,
-            export.prescribed_dose,
-            first.rbe,
-            stored,
-            tuple(dict.fromkeys(export.notices)),
-            export.let_influence(),
-            export.rbe_model,
-            export.scenarios(),
+        return replace(
+            case,
+            machine_was_named=export.machine_was_named,
+            files=tuple(files),
+            fractions=export.fractions,
+            prescribed_dose=export.prescribed_dose,
+            stored_weights=stored,
+            notices=tuple(dict.fromkeys(export.notices)),
         )

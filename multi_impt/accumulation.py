@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dicom_bridge.anatomy.sampling import Field, JudgeOn, Sampling
-from dicom_bridge.anatomy.structures import ContourStructure, Structure
+from dicom_bridge.anatomy.anatomy import Anatomy
+from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
+from dicom_bridge.anatomy.structures import ContourStructure, Structure, union_mask
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.dose.biology import Biology, cumulative_bed
+from dicom_bridge.dose.field import Field
 from dicom_bridge.errors import InputError, quoted
 from dicom_bridge.geometry.grid import Grid, resample_linear
-from dicom_bridge.plan.case import Anatomy
 from dicom_bridge.plan.planset import StructureFigures
 from dicom_bridge.plan.volumes import CourseVolumes
 from importers.dicom.course import Part
@@ -63,7 +65,8 @@ class Accumulation:
     ) -> None:
         self._anatomy, self._biology = anatomy, biology
         self._sampling = Sampling(grid, anatomy.ct.grid if anatomy.ct else grid, judge_on)
-        self._fields = [Field(grid, _fraction_dose(part, grid, biology.rbe)) for part in parts]
+        body = union_mask(anatomy.bodies, grid) if anatomy.bodies else None
+        self._fields = [Field(grid, _fraction_dose(p, grid, biology.rbe), body) for p in parts]
         self._counts = [part.fractions for part in parts]
         self.measured = [s for s in anatomy.structures if len(self._sampling.points(s))]
         notices += self._shortfalls()
@@ -91,19 +94,22 @@ class Accumulation:
 
     def figures(self, structure: Structure) -> StructureFigures:
         """BED is with the structure's own alpha/beta, also where it overlaps another."""
-        points, biology = self._sampling.points(structure), self._biology
-        mm = points.mm
-        doses = [field.at(mm) for field in self._fields]
+        sampling, biology = self._sampling, self._biology
         quadratic = biology.quadratic(biology.alpha_beta_of(structure.name))
-        course, bed = (cumulative_bed(doses, self._counts, q) for q in (0.0, quadratic))
-        return StructureFigures.of(structure.name, points.grid.voxel_cc, course, bed)
+
+        def received(points: Points) -> Floats:
+            doses = [field.at(points.mm) for field in self._fields]
+            return np.array([cumulative_bed(doses, self._counts, q) for q in (0.0, quadratic)])
+
+        points, region = sampling.points(structure), sampling.region([structure])
+        return StructureFigures.of(structure.name, points, region, received)
 
     def volumes(self, grid_name: str) -> CourseVolumes:
         anatomy, biology, sampling = self._anatomy, self._biology, self._sampling
         if grid_name != "dose" and not (grid_name == "ct" and anatomy.ct):
             raise InputError('The grid is "dose", or "ct" if the input has a CT.')
         grid = sampling.dose_grid if grid_name == "dose" else sampling.ct_grid
-        doses = [sampling.volume(field, grid) for field in self._fields]
+        doses = [field.exported(grid, sampling.judge_on) for field in self._fields]
         masks = {name: anatomy.find(name)[0].mask(grid) for name in biology.structure_alpha_beta}
         alpha_beta = biology.alpha_beta_map(masks, grid.shape) if masks else biology.alpha_beta
         bed = cumulative_bed(doses, self._counts, biology.quadratic(alpha_beta))

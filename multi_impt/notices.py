@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from dicom_bridge.anatomy.sampling import Field
-from dicom_bridge.arrays import Floats, Mask
-from dicom_bridge.dose.uncertainty import Uncertainty
+from dicom_bridge.delivery.built_in import CAVEAT
+from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.model import DoseModel
+from dicom_bridge.dose.paths import Paths
 from dicom_bridge.geometry.frames import beams_eye_view
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import Goal, Plan
@@ -15,7 +16,7 @@ from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.plan.ranks import coverage_value
 
 _COARSEST_MM = 5.0  # a Bragg peak falls off over about this distance
-_SAMPLE = 2000  # points of a target
+_SAMPLE, _PATHS = 2000, 400  # points of a target
 
 
 def _used_beams(case: Case, plans: Sequence[Plan]) -> list[int]:
@@ -52,67 +53,58 @@ def _hot_spots(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterato
             )
 
 
-def _coverage_between_voxels(
-    case: Case, protocol: Protocol, plans: Sequence[Plan]
-) -> Iterator[str]:
+def _coverage_between_voxels(course: Course, protocol: Protocol) -> Iterator[str]:
     """For when goals hold only at the dose grid's voxel centres."""
-    course = sum(protocol.biology.rbe * plan.fractions * plan.physical_dose for plan in plans)
-    field = Field(case.dose_grid, np.asarray(course))
     for target in protocol.targets:
-        dose = field.at(case.points(target.structure, "patient").mm)
+        dose = course.counts @ course.doses(course.case.points(target.structure, "patient"))
         prescribed = protocol.fractions * target.dose_per_fraction
         if dose.size and (share := coverage_value(dose, target.coverage) / prescribed) < 0.98:
             yield (
-                f"Interpolated to the CT's voxels, D{target.coverage:g}% of "
+                f"At the CT's voxels, D{target.coverage:g}% of "
                 f'"{target.structure}" is {share:.0%} of the prescription. Goals are judged on '
                 'the dose grid: judge_on = "patient" makes them hold between its points too.'
             )
 
 
-def _coarse_grid(case: Case, protocol: Protocol, beams: list[int]) -> Iterator[str]:
-    voxel_mm = max(case.dose_grid.spacing_mm)
-    spacing_mm = float(np.median([_rays(case, beam)[1] for beam in beams]))
-    if voxel_mm > 1.01 * (enough_mm := min(spacing_mm, _COARSEST_MM)):
-        spots = f"spots {spacing_mm:.3g} mm apart" if spacing_mm < voxel_mm else "Bragg peaks"
-        what = "and the scenarios estimated from it, " * (protocol.robustness is not None)
+def _doubtful_model(model: DoseModel, protocol: Protocol, beams: list[int]) -> Iterator[str]:
+    """A coarse grid leaves too few voxels in a peak for a fit."""
+    case, calibration = model.case, model.calibration
+    what = "and the scenarios estimated from it, " * (protocol.robustness is not None)
+    doubt = f"the dose between its points, {what}may be several percent off"
+    if calibration.kind == "built_in":
+        yield CAVEAT
+    elif any(model.beam(beam).pencil is None for beam in beams):
+        cause = "" if case.anatomy.ct else " without a CT"
+        yield f"No pencil beam fits the matrix{cause}, so it is only interpolated: {doubt}."
+    elif calibration.kind == "fitted" and max(case.dose_grid.spacing_mm) > 1.01 * _COARSEST_MM:
         yield (
-            f"The dose grid, with voxels of {voxel_mm:.3g} mm, is too coarse for {spots}: the dose "
-            f"between its points, {what}may be several percent off. Compute the matrix with a "
-            f"resolution of {max(2, min(3, enough_mm)):.3g} mm "
-            "(pln.propDoseCalc.doseGrid.resolution)."
+            f"The dose grid, with voxels of {max(case.dose_grid.spacing_mm):.3g} mm, is too coarse "
+            f"for Bragg peaks: {doubt}. Add the machine file to the inputs, or compute the matrix "
+            "with a resolution of 3 mm (pln.propDoseCalc.doseGrid.resolution)."
         )
+    yield from calibration.notices
 
 
-def _small_grid(uncertainty: Uncertainty, protocol: Protocol, beams: list[int]) -> Iterator[str]:
-    case, errors = uncertainty.case, list(filter(uncertainty.is_estimated, uncertainty.scenarios))
-    robust = [limit.structure for limit in protocol.limits if limit.robust and protocol.robustness]
-    for name in dict.fromkeys([*(target.structure for target in protocol.targets), *robust]):
-        points_mm = case.points(name, protocol.judge_on).thinned(_SAMPLE).mm
-        moved = (
-            uncertainty.stand_ins(beam, error, points_mm) for beam in beams for error in errors
-        )
-        if any(_is_cut_off(case, own).mean() > 0.005 for own in moved):
-            yield (
-                f'The dose grid is too small for the estimated scenarios: they move "{name}" '
-                "beyond its edge, where the dose is not known, so the worst cases are unreliable. "
-                "Compute the matrix on a grid that reaches 15 mm farther."
-            )
-            return
-
-
-def _is_cut_off(case: Case, points_mm: Floats) -> Mask:
-    """Beyond the reach of the dose grid's outer voxels, or beyond a face where it was cropped."""
-    (low, high), (ct_low, ct_high) = case.dose_grid.bounds_mm, case.ct_grid.bounds_mm
-    step = np.array(case.dose_grid.spacing_mm)
-    low, high = low - step / 2 * (low <= ct_low + step), high + step / 2 * (high >= ct_high - step)
-    return ((points_mm < low) | (points_mm > high)).any(axis=1)
+def _doubtful_paths(model: DoseModel, protocol: Protocol, beams: list[int]) -> Iterator[str]:
+    case = model.case
+    targets = (case.points(target.structure, protocol.judge_on) for target in protocol.targets)
+    points_mm = np.vstack([np.empty((0, 3)), *(own.thinned(_PATHS).mm for own in targets)])
+    if (ct := case.planned_anatomy.ct) is None or not len(points_mm):
+        return
+    paths = {k: Paths(case.beams[k], points_mm, ct, model.calibration.medium) for k in beams}
+    for kind, text in (
+        ("enter_by_cut", "where the CT cuts the patient off. The tissue beyond is not known"),
+        ("cross_metal", "through metal, where neither CT numbers nor pencil beams hold"),
+    ):
+        if found := [str(case.beams[k]) for k, own in paths.items() if getattr(own, kind) > 0.01]:
+            yield f"Beams reach the targets {text}, so ranges may be wrong: {'; '.join(found)}."
 
 
 def _narrow_margin(
-    uncertainty: Uncertainty, protocol: Protocol, beams: list[int], goals: Sequence[Goal]
+    model: DoseModel, protocol: Protocol, beams: list[int], goals: Sequence[Goal]
 ) -> Iterator[str]:
     """A shifted target needs spots beyond its outline, in every beam's view."""
-    case, shifts = uncertainty.case, np.array([own.shift_mm for own in uncertainty.scenarios])
+    case, shifts = model.case, np.array([own.shift_mm for own in model.scenarios])
     is_missed = any(goal.kind.startswith("robust") and not goal.met for goal in goals)
     for target in protocol.targets:
         points_mm = case.points(target.structure, protocol.judge_on).thinned(_SAMPLE).mm
@@ -144,18 +136,18 @@ def _shared_voxels(case: Case, protocol: Protocol) -> Iterator[str]:
 
 
 def plan_notices(
-    uncertainty: Uncertainty, protocol: Protocol, plans: Sequence[Plan], goals: Sequence[Goal]
+    course: Course, protocol: Protocol, plans: Sequence[Plan], goals: Sequence[Goal]
 ) -> Iterator[str]:
-    case, beams = uncertainty.case, _used_beams(uncertainty.case, plans)
+    case, model, beams = course.case, course.model, _used_beams(course.case, plans)
     if protocol.targets and protocol.max_dose_outside is None:
         yield from _hot_spots(case, protocol, plans)
     if protocol.judge_on == "dose_grid":
-        yield from _coverage_between_voxels(case, protocol, plans)
-    yield from _coarse_grid(case, protocol, beams)
-    yield from _small_grid(uncertainty, protocol, beams)
-    if protocol.robustness:
-        yield from _narrow_margin(uncertainty, protocol, beams, goals)
+        yield from _coverage_between_voxels(course, protocol)
+    yield from _doubtful_model(model, protocol, beams)
+    yield from _doubtful_paths(model, protocol, beams)
+    if protocol.robustness and case.influence:
+        yield from _narrow_margin(model, protocol, beams, goals)
     yield from _idle_beams(case, plans)
-    if (position := case.anatomy.position) != "HFS":
+    if (position := case.anatomy.position) != "HFS" and case.influence:
         yield f"The patient is {position}: the plans hold machine angles, not matRad's."
     yield from _shared_voxels(case, protocol)

@@ -1,111 +1,49 @@
-"""A water phantom and an analytic proton pencil beam, in matRad's layout.
+"""A water phantom, as matRad's `ct` and `cst`."""
 
-For demonstration only: the beam model is a sketch, and is not any machine's.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array
-from scipy.special import erfc
 
 from dicom_bridge.arrays import Floats, Mask
-from dicom_bridge.geometry.frames import beam_frame
 
-_BODY_RADIUS_MM = 70.0
-_SOURCE_MM = 10000.0
-_CUT_OFF = 0.01  # of a spot's hottest voxel
+BODY_RADIUS_MM = 70.0
 
 
-def _energy_mev(range_mm: Floats) -> Floats:
-    """The Bragg-Kleeman rule for water: R = 0.022 mm (E / MeV)^1.77."""
-    return (range_mm / 0.022) ** (1 / 1.77)
-
-
-def _depth_dose(depth_mm: Floats, range_mm: float) -> Floats:
-    """In Gy mm^2 per million protons: a plateau that ends at the range, and a peak there."""
-    beyond = (depth_mm - range_mm) / (2.5 + 0.012 * range_mm)
-    plateau = 0.5 * erfc(beyond) * (1 + 0.8 * np.exp(np.minimum(depth_mm - range_mm, 0) / 20))
-    return 0.13 * (plateau + 2.8 * np.exp(-0.5 * beyond**2))
-
-
-def _cell(*entries: Any) -> np.ndarray:
-    cell = np.empty((1, len(entries)), object)
+def cell(*entries: Any) -> np.ndarray:
+    array = np.empty((1, len(entries)), object)
     for place, entry in enumerate(entries):
-        cell[0, place] = entry
-    return cell
-
-
-def _structs(entries: Sequence[dict[str, Any]]) -> np.ndarray:
-    array = np.empty((1, len(entries)), [(name, object) for name in entries[0]])
-    for place, entry in enumerate(entries):
-        array[0, place] = tuple(entry.values())
+        array[0, place] = entry
     return array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Phantom:
-    """A cylinder with a C-shaped target round a core, planned with coplanar beams."""
+    """A cylinder with a C-shaped target round a core."""
 
-    gantry_angles: Sequence[float] = tuple(range(0, 360, 15))
-    voxel_mm: float = 4.0
-    spot_mm: float = 7.0
+    voxel_mm: float = 2.5
     half_length_mm: float = 14.0
     fractions: int = 30
 
     @property
-    def _axes(self) -> list[Floats]:
-        reaches = _BODY_RADIUS_MM + 6, _BODY_RADIUS_MM + 6, self.half_length_mm + 18
+    def axes(self) -> list[Floats]:
+        reaches = BODY_RADIUS_MM + 6, BODY_RADIUS_MM + 6, self.half_length_mm + 18
         counts = (int(reach / self.voxel_mm) for reach in reaches)
         return [self.voxel_mm * np.arange(-n, n + 1.0) for n in counts]
 
     @property
-    def _points(self) -> Floats:
+    def points(self) -> Floats:
         """In matRad's order of voxels."""
-        return np.column_stack([cube.ravel("F") for cube in np.meshgrid(*self._axes)])
+        return np.column_stack([cube.ravel("F") for cube in np.meshgrid(*self.axes)])
 
-    def _structures(self) -> dict[str, Mask]:
-        x, y, z = self._points.T
+    def structures(self) -> dict[str, Mask]:
+        x, y, z = self.points.T
         radius, is_level = np.hypot(x, y), np.abs(z) <= self.half_length_mm
         return {
             "Target": (radius >= 16) & (radius <= 33) & (y < 10) & is_level,
             "Core": (radius <= 9) & (np.abs(z) <= self.half_length_mm + 8),
-            "Body": radius <= _BODY_RADIUS_MM,
+            "Body": radius <= BODY_RADIUS_MM,
         }
-
-    def _beam(self, gantry: float) -> tuple[dict[str, Any], list[tuple[np.ndarray, Floats]]]:
-        """The beam's `stf` entry, and each spot's voxels and doses."""
-        masks, step = self._structures(), self.spot_mm
-        body = np.flatnonzero(masks["Body"])
-        across, along, towards = beam_frame(gantry, 0) @ self._points[body].T
-        depth = np.sqrt(np.maximum(_BODY_RADIUS_MM**2 - across**2, 0)) - towards
-        seen = np.c_[across, along, depth / 0.7][masks["Target"][body]] / step
-        corners = np.array(np.meshgrid([0, 1], [0, 1], [0, 1])).reshape(3, -1).T
-        aims = np.unique((np.floor(seen)[:, None] + corners).reshape(-1, 3), axis=0) * step
-        rays, columns = [], []
-        for x, y in np.unique(aims[:, :2], axis=0):
-            ranges = 0.7 * aims[(aims[:, 0] == x) & (aims[:, 1] == y), 2]
-            rays.append({"rayPos_bev": np.array([x, 0, y]), "energy": _energy_mev(ranges)})
-            off_axis = (across - x) ** 2 + (along - y) ** 2
-            near = np.flatnonzero(off_axis < 18**2)
-            variance = 4.5**2 + (0.025 * depth[near]) ** 2
-            lateral = np.exp(-0.5 * off_axis[near] / variance) / (2 * np.pi * variance)
-            for reach in ranges:
-                dose = lateral * _depth_dose(depth[near], reach)
-                kept = dose > _CUT_OFF * dose.max()
-                columns.append((body[near[kept]], dose[kept]))
-        beam = {
-            "gantryAngle": float(gantry),
-            "couchAngle": 0.0,
-            "isoCenter": np.zeros(3),
-            "radiationMode": "protons",
-            "machine": "DemoOnly",
-            "SAD": _SOURCE_MM,
-            "ray": _structs(rays),
-        }
-        return beam, columns
 
     def _cst(self) -> np.ndarray:
         objectives = {
@@ -115,51 +53,27 @@ class Phantom:
         }
         colours = {"Target": (0.84, 0.37, 0), "Core": (0, 0.45, 0.7), "Body": (0.6, 0.6, 0.6)}
         rows = []
-        for number, (name, mask) in enumerate(self._structures().items()):
+        for number, (name, mask) in enumerate(self.structures().items()):
             kind, dose = objectives[name]
-            objective = {"className": f"DoseObjectives.matRad_{kind}", "parameters": _cell(dose)}
-            voxels = _cell(np.flatnonzero(mask)[:, None] + 1.0)
+            objective = {"className": f"DoseObjectives.matRad_{kind}", "parameters": cell(dose)}
+            voxels = cell(np.flatnonzero(mask)[:, None] + 1.0)
             role = "TARGET" if name == "Target" else "OAR"
             properties = {"visibleColor": np.array(colours[name], float)}
-            rows.append(_cell(float(number), name, role, voxels, properties, _cell(objective)))
+            rows.append(cell(float(number), name, role, voxels, properties, cell(objective)))
         return np.concatenate(rows)
 
     def workspace(self) -> dict[str, Any]:
-        """`ct`, `cst`, `pln`, `stf` and `dij`, for `scipy.io.savemat`."""
-        x, y, z = self._axes
+        """`ct`, `cst` and `pln`, for `scipy.io.savemat`."""
+        x, y, z = self.axes
         shape = len(y), len(x), len(z)
-        place = {"x": x, "y": y, "z": z, "resolution": dict.fromkeys("xyz", self.voxel_mm)}
-        grid = place | {"dimensions": np.array(shape, float), "cubeCoordOffset": np.zeros(3)}
-        beams = [self._beam(gantry) for gantry in self.gantry_angles]
-        columns = [column for _, own in beams for column in own]
-        rows, values = (np.concatenate(part) for part in zip(*columns, strict=True))
-        starts = np.cumsum([0, *(len(voxels) for voxels, _ in columns)])
-        matrix = csc_array((values, rows, starts), shape=(np.prod(shape), len(columns)))
-        numbers = 1.0 + np.array(
-            [
-                (b, r, s)
-                for b, (beam, _) in enumerate(beams)
-                for r, energies in enumerate(beam["ray"]["energy"].ravel())
-                for s in range(len(energies))
-            ]
-        )
-        hu = np.where(self._structures()["Body"], 0.0, -1000.0).reshape(shape, order="F")
+        hu = np.where(self.structures()["Body"], 0.0, -1000.0).reshape(shape, order="F")
         return {
-            "note": "For demonstration only: this dose comes from an analytic sketch of a beam.",
-            "ct": place
-            | {
+            "ct": {
+                **{"x": x, "y": y, "z": z, "resolution": dict.fromkeys("xyz", self.voxel_mm)},
                 "cubeDim": np.array(shape, float),
-                "cubeHU": _cell(hu),
+                "cubeHU": cell(hu),
                 "dicomInfo": {"PatientPosition": "HFS", "PatientName": "Demonstration^Phantom"},
             },
             "cst": self._cst(),
             "pln": {"radiationMode": "protons", "numOfFractions": float(self.fractions)},
-            "stf": _structs([beam for beam, _ in beams]),
-            "dij": {
-                "doseGrid": dict(grid),
-                "ctGrid": dict(grid),
-                "RBE": 1.1,
-                "physicalDose": _cell(matrix),
-            }
-            | dict(zip(("beamNum", "rayNum", "bixelNum"), numbers.T, strict=True)),
         }

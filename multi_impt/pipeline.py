@@ -1,18 +1,19 @@
 """The steps that `plan`, `convert` and `compare` share: case -> plan set -> files."""
 
-import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
+
+import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.meterset import as_exported, protons_per_mu
 from dicom_bridge.delivery.timing import delivery_figures
 from dicom_bridge.dose.course import Course
-from dicom_bridge.dose.uncertainty import Uncertainty
+from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.case import Case
@@ -26,14 +27,15 @@ from exporters.summary import InputFile, describe, list_files, write_summary
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths, as_paths
 from importers.inputs import Inputs
-from importers.protocol.text import ProtocolText, read_protocol_text
+from importers.matrad.weights import for_one_fraction
+from importers.protocol.resolve import resolve_protocol
+from importers.protocol.text import ProtocolText, parse_protocol, read_protocol_text
 from multi_impt.notices import plan_notices
 from multi_impt.run import Run, hash_files
 from optimizer import planning
 from optimizer.evaluation import figures, verdict
 from optimizer.evaluation.histograms import histograms
 from optimizer.planning import Outcome
-from optimizer.problem.demands import demands
 from optimizer.problem.task import Task
 from optimizer.settings import Settings
 
@@ -62,7 +64,7 @@ class Job:
     case: Case
     protocol_text: ProtocolText | None
     files: tuple[Path, ...]
-    grid: Grid
+    grid: str
     relative_to: Path | None = None  # for inputs that are kept inside the output
 
     @cached_property
@@ -86,89 +88,114 @@ class Job:
         with run.phase("read", "Reading the input"):
             case = Inputs.read(paths).case(choice, with_weights)
             check_destination(Path(out), force, case.files)
-            volumes = output_grid(case, grid)
-            return Job(case, text, (*case.files, *protocol_paths), volumes)
+            output_grid(case, grid)  # for its checks
+            return Job(case, text, (*case.files, *protocol_paths), grid)
 
 
 def assemble(
-    uncertainty: Uncertainty,
+    model: DoseModel,
     protocol: Protocol,
     weighted: Sequence[tuple[int, PlanSpec, Floats]],
     notices: Sequence[str],
     solver: SolverRun | None = None,
     choice: ScheduleChoice | BeamChoice | None = None,
 ) -> PlanSet:
-    """Round each numbered plan's weights as DICOM will, and judge those on the whole matrix."""
-    case = uncertainty.case
+    """Round each numbered plan's weights as DICOM will, and judge those with the whole model."""
+    case = model.case
     protons = [as_exported(w * PROTONS_PER_WEIGHT, case.spots, protocol) for _, _, w in weighted]
     for (number, _, _), own in zip(weighted, protons, strict=True):
         if not own.any():
             cause = "Lower the minimum spot" if solver else "Check its beams against the weights"
             raise InputError(f"Plan {number} has no spot with weight. {cause}.")
-    weights, counts = (
-        [p / PROTONS_PER_WEIGHT for p in protons],
-        [s.fractions for _, s, _ in weighted],
+    counts = [spec.fractions for _, spec, _ in weighted]
+    course = Course(model, protocol.biology, [own / PROTONS_PER_WEIGHT for own in protons], counts)
+    volumes = (
+        course.volumes(case.dose_grid, of_let) for of_let in (False, True)[: 1 + case.has_let]
     )
-    course = Course(uncertainty, protocol.biology, weights, counts)
-    kinds = (False, True) if case.let_influence else (False,)
-    volumes = ([field.on(case.dose_grid) for field in course.fields(of_let)] for of_let in kinds)
     plans = tuple(
         Plan(number, spec.beams, spec.fractions, own, *doses)
         for (number, spec, _), own, *doses in zip(weighted, protons, *volumes, strict=True)
     )
-    goals = verdict.judge(protocol, demands(case, protocol, uncertainty.scenarios), course, plans)
-    calibration = protons_per_mu(case.spots, protocol.machine)
+    goals = verdict.judge(protocol, course, plans)
+    per_mu = protons_per_mu(case.spots, protocol.machine)
     return PlanSet(
-        case,
-        protocol,
-        plans,
-        goals,
-        tuple(figures.target_figures(protocol, course, target) for target in protocol.targets),
-        figures.structure_figures(protocol, course),
-        tuple(
-            delivery_figures(
-                case.beams, p.beams, case.spots, p.protons, calibration, protocol.timing
-            )
+        case=case,
+        protocol=protocol,
+        plans=plans,
+        goals=goals,
+        targets=tuple(figures.target_figures(protocol, course, own) for own in protocol.targets),
+        structures=figures.structure_figures(protocol, course),
+        delivery=tuple(
+            delivery_figures(case.beams, p.beams, case.spots, p.protons, per_mu, protocol.timing)
             for p in plans
         ),
-        figures.integral_dose(protocol, course),
-        course,
-        solver,
-        choice,
-        (*case.notices, *notices, *plan_notices(uncertainty, protocol, plans, goals)),
-        verdict.robust_figures(protocol, course, plans),
-        figures.let_figures(protocol, course),
-        tuple(histograms(protocol, course, plans)),
-        verdict.conflicts(goals, solver) if solver else (),
-        figures.extremes(protocol, course) if protocol.robustness else (),
+        integral_dose_gy_l=figures.integral_dose(course),
+        course=course,
+        solver=solver,
+        schedule_choice=choice,
+        notices=(*case.notices, *notices, *plan_notices(course, protocol, plans, goals)),
+        robustness=verdict.robust_figures(protocol, course, plans),
+        let=figures.let_figures(protocol, course),
+        histograms=tuple(histograms(protocol, course, plans)),
+        conflicts=verdict.conflicts(goals, solver) if solver else (),
+        extremes=figures.extremes(protocol, course) if protocol.robustness else (),
     )
 
 
-def uncertainty_of(case: Case, protocol: Protocol) -> Uncertainty:
-    """The case as the protocol sees it: with its derived structures, under its errors."""
-    return Uncertainty(case.with_structures(protocol.derived), protocol.robustness)
+def model_of(run: Run, case: Case, protocol: Protocol) -> DoseModel:
+    """Of the case as the protocol sees it, under its errors."""
+    with run.phase("setup", "Preparing the dose model"):
+        return DoseModel(case.under(protocol), protocol.robustness)
 
 
-def solve(run: Run, uncertainty: Uncertainty, protocol: Protocol) -> Outcome:
-    with run.phase("read", "Reading the matrix"):
-        task = Task(uncertainty, protocol, Settings())
-    started = time.perf_counter()
-    outcome = planning.optimise(task, run.say)
-    run.add("setup", outcome.run.setup_seconds)
-    run.add("iterations", time.perf_counter() - started - outcome.run.setup_seconds)
-    return outcome
+def solve(run: Run, model: DoseModel, protocol: Protocol) -> Outcome:
+    with run.phase("setup", "Preparing the beams"):
+        task = Task(model, protocol, Settings())
+    with run.phase("iterations", "Optimising"):
+        return planning.optimise(task, run.say)
 
 
 def judged(
-    run: Run, uncertainty: Uncertainty, protocol: Protocol, outcome: Outcome, notices: Sequence[str]
+    run: Run, model: DoseModel, protocol: Protocol, outcome: Outcome, notices: Sequence[str]
 ) -> PlanSet:
     with run.phase("judge", "Judging the final dose"):
-        return assemble(uncertainty, protocol, outcome.plans, notices, outcome.run, outcome.choice)
+        return assemble(model, protocol, outcome.plans, notices, outcome.run, outcome.choice)
 
 
 def optimise(run: Run, case: Case, protocol: Protocol, notices: Sequence[str]) -> PlanSet:
-    uncertainty = uncertainty_of(case, protocol)
-    return judged(run, uncertainty, protocol, solve(run, uncertainty, protocol), notices)
+    model = model_of(run, case, protocol)
+    return judged(run, model, protocol, solve(run, model, protocol), notices)
+
+
+def converted(run: Run, case: Case, text: ProtocolText | None) -> PlanSet:
+    """The case's stored weights, judged by a protocol or else by the one stored with them."""
+    stored, notices = case.stored_weights, list[str]()
+    if not stored:
+        raise InputError(
+            "The input has no weights. Save resultGUI with it, add a result.mat, or use `plan`."
+        )
+    source = stored[0].source if stored[0].protocol_text else "With no protocol given"
+    as_planned = parse_protocol(stored[0].protocol_text, source)
+    if text and "dose" in as_planned.tables and "dose" not in text.tables:
+        text = replace(text, tables=text.tables | {"dose": as_planned.tables["dose"]})
+        notices.append(f"The protocol has no [dose], so that of {source} is kept.")
+    protocol = resolve_protocol(text or as_planned, case, notices, converting=True)
+    if len(stored) > 1 and stored[0].fractions is None:
+        notices.append(
+            f"Each of the {len(stored)} files with weights is taken as a plan of its own."
+        )
+    model = model_of(run, case, protocol)
+    with run.phase("judge", "Computing the dose"):
+        if case.influence:
+            case.influence.check(np.arange(len(case.spots)))
+        vectors = [for_one_fraction(own, case, protocol, notices) for own in stored]
+        weighted = []
+        for k, spec in enumerate(protocol.plans):
+            own, vector = stored[k % len(stored)], vectors[k % len(stored)]
+            # A chosen schedule leaves gaps in the numbers. A plan keeps its own unless split.
+            number = own.number if own.number and len(stored) == len(protocol.plans) else k + 1
+            weighted.append((number, spec, vector * np.isin(case.spots.beam, spec.beams)))
+        return assemble(model, protocol, weighted, notices)
 
 
 def export(
@@ -183,7 +210,8 @@ def export(
     # Writing keeps one core busy, which leaves another for hashing gigabytes of input.
     with run.phase("export", "Writing the plan set"), ThreadPoolExecutor(1) as background:
         hashing = background.submit(lambda: job.hashes)
-        about_files = write_plan_set(folder, plan_set, job.grid, per_fraction, separate_bed, arm)
+        grid = output_grid(plan_set.case, job.grid)
+        about_files = write_plan_set(folder, plan_set, grid, per_fraction, separate_bed, arm)
         hashing.result()
     with run.phase("report", "Writing the report"):
         write_report(folder / "report.html", {"": plan_set}, job.hashes)

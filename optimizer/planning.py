@@ -1,6 +1,7 @@
 """From a protocol to weights: choose what it leaves open, and solve."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,12 +9,13 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError
+from dicom_bridge.parallel import WORKERS, blas_on_one_thread
 from dicom_bridge.plan.protocol import PlanSpec
-from dicom_bridge.plan.ranks import covered_count
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
-from optimizer.admm.solve import Progress, Solution, solve
-from optimizer.problem.formulate import Formulation
-from optimizer.problem.sketch import Sketch
+from optimizer.admm.outer import Deadline, Progress
+from optimizer.admm.solve import Solution, solve
+from optimizer.problem.formulation import Formulation
+from optimizer.problem.reach import Reach
 from optimizer.problem.task import Task
 from optimizer.search.beams import choose_beams
 from optimizer.search.schedule import choose_schedule
@@ -30,41 +32,24 @@ class Outcome:
     best_single: "Outcome | None" = None  # from a choice of beams
 
 
-def _shortfall(task: Task, beams: Sequence[int]) -> str | None:
-    for target, own in zip(task.protocol.targets, task.prices.reached(beams), strict=True):
-        if np.count_nonzero(own) < covered_count(target.coverage, len(own)):
-            return (
-                f'reach only {own.mean():.0%} of "{target.structure}", and every plan must cover '
-                f"{target.coverage:g}% by itself. Check that the matrix was computed for this "
-                "target, or give the plan more beams."
-            )
-    return None
-
-
-def _solve(task: Task, plans: Sequence[PlanSpec], say: Progress | None, threads: bool) -> Solution:
-    formulation, settings = Formulation(task, task.settings.detail), task.settings
-    larger = max(1.0, task.prices.target_cc / settings.columns_up_to_cc) ** (2 / 3)
-    columns = max(
-        settings.columns, min(settings.columns_in_all / len(plans), settings.most_columns)
-    )
-    beams = [beam for plan in plans for beam in plan.beams]
+def solve_plans(
+    task: Task,
+    plans: Sequence[PlanSpec],
+    start: Floats | None = None,
+    *,
+    deadline: Deadline | None = None,
+    say: Progress = lambda _: None,
+) -> Solution:
+    formulation = Formulation(task, task.settings.points)
     return solve(
         formulation.problem(plans),
-        replace(settings, columns=int(columns * larger)),
-        say,
-        sketch=lambda: Sketch(task, settings.sketch, beams).problem(plans),
-        audit=partial(formulation.audit, plans),
-        threads=threads,
+        task.settings,
+        task.protocol.solver.tolerance,
+        deadline=deadline,
+        correction=partial(formulation.corrected, plans),
+        say=say,
+        start=start,
     )
-
-
-def _search(task: Task, beams: Sequence[int], say: Progress) -> Search:
-    def in_full(plans: list[PlanSpec], threads: bool) -> Solution:
-        solution = _solve(task, plans, None, threads)
-        return replace(solution, organ_bed=task.organ_bed(plans, solution.weights))
-
-    search = task.settings.search
-    return Search(Sketch(task, search.detail, beams, search), in_full, task.settings, say)
 
 
 def _outcome(task: Task, choice: Choice, solution: Solution, keeps_numbers: bool) -> Outcome:
@@ -74,43 +59,37 @@ def _outcome(task: Task, choice: Choice, solution: Solution, keeps_numbers: bool
     return Outcome(list(zip(numbers, plans, weights, strict=True)), solution.run)
 
 
-def _with_chosen_beams(task: Task, say: Progress) -> Outcome:
-    protocol, angles = task.protocol, [(beam.couch, beam.gantry) for beam in task.case.beams]
+def _with_chosen_beams(task: Task, reach: Reach, search: Search) -> Outcome:
+    angles = [(beam.couch, beam.gantry) for beam in task.case.beams]
     everything = sorted(range(len(angles)), key=angles.__getitem__)
-    if fault := _shortfall(task, everything):
+    if fault := reach.shortfall(everything):
         raise InputError(f"All the beams together {fault}")
-    useful = [beam for beam in everything if task.prices.of_beam(beam).target_dose.any()]
-    search = _search(task, useful, say)
-    found = choose_beams(
-        *(
-            search,
-            useful,
-            tuple(given(protocol.plans)),
-            protocol.beams_per_plan,
-            protocol.max_plans,
-        ),
-        covers=lambda beams: _shortfall(task, beams) is None,
-    )
-    if found is None:
+    useful = [beam for beam in everything if np.any(task.spots[beam].max_weight)]
+    chosen = choose_beams(search, useful, covers=lambda beams: reach.shortfall(beams) is None)
+    if chosen is None:
         raise InputError(
-            f"No {protocol.beams_per_plan} beam(s) were found that reach all of the targets. "
+            f"No {task.protocol.beams_per_plan} beam(s) were found that reach all of the targets. "
             "Raise beams_per_plan."
         )
-    best, single = (_outcome(task, own, search.solutions[own], False) for own in found[:2])
-    return replace(best, choice=found[2], best_single=single)
+    best, single = (_outcome(task, c, search.result(c).solution, False) for c in chosen[:2])
+    return replace(best, choice=chosen[2], best_single=single)
 
 
 def optimise(task: Task, say: Progress) -> Outcome:
-    protocol, plans = task.protocol, task.protocol.plans
-    if protocol.beam_choice == "optimise":
-        return _with_chosen_beams(task, say)
-    for number, plan in enumerate(plans, 1):
-        if fault := _shortfall(task, plan.beams):
+    """Of a time limit, a search may take half to choose."""
+    protocol, plans, reach = task.protocol, task.protocol.plans, Reach(task)
+    seconds, chooses_beams = protocol.solver.time_limit_s, protocol.beam_choice == "optimise"
+    deadline, halfway = Deadline.after(seconds), Deadline.after(seconds and seconds / 2)
+    for number, plan in enumerate(() if chooses_beams else plans, 1):
+        if fault := reach.shortfall(plan.beams):
             raise InputError(f"The beams of plan {number} {fault}")
-    if not protocol.chooses_schedule:
-        return _outcome(task, plans, _solve(task, given(plans), say, True), True)
-    search = _search(task, [beam for plan in plans for beam in plan.beams], say)
-    best, about = choose_schedule(
-        search, plans, protocol.schedule == "optimise", protocol.max_plans
-    )
-    return replace(_outcome(task, best, search.solutions[best], True), choice=about)
+    if not (chooses_beams or protocol.chooses_schedule):
+        solution = solve_plans(task, given(plans), deadline=deadline, say=say)
+        return _outcome(task, plans, solution, True)
+    with ThreadPoolExecutor(WORKERS) as pool, blas_on_one_thread():
+        search = Search(task, partial(solve_plans, task, deadline=deadline), pool, halfway, say)
+        if chooses_beams:
+            return _with_chosen_beams(task, reach, search)
+        is_free = protocol.schedule == "optimise"
+        best, about = choose_schedule(search, plans, is_free, protocol.max_plans)
+        return replace(_outcome(task, best, search.result(best).solution, True), choice=about)

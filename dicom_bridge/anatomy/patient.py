@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_bridge.anatomy.structures import ContourStructure
+from dicom_bridge.arrays import Floats
 from dicom_bridge.geometry.grid import Grid
 
 # Identity field: DICOM keyword
@@ -79,8 +80,10 @@ class Ct:
     files: tuple[Path, ...] = ()
     series_uid: str = ""
     images: tuple[Reference, ...] = ()
-    # Rows of HU and relative stopping power, ascending, if the export has the table that it used
-    stopping_powers: tuple[tuple[float, float], ...] = ()
+    # What an export holds beside the HU, whether or not its matrix was computed with it
+    hu_table: tuple[tuple[float, float], ...] = ()  # rows of HU and stopping power, ascending
+    given_stopping_power: Floats | None = None
+    prefers_given: bool = False  # as `pln` says
 
     def __post_init__(self) -> None:
         if self.hu.shape != self.grid.shape:

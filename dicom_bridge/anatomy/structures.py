@@ -2,14 +2,16 @@
 
 import unicodedata
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.geometry.grid import Grid, resample_nearest
+from dicom_bridge.geometry.grid import Grid, box_round, resample_nearest
 from dicom_bridge.geometry.polygons import fill_slice, outline_distance
 
 Role = Literal["target", "organ", "body", "other"]
@@ -37,6 +39,7 @@ class Structure(ABC):
     overlap_priority: float | None = None  # matRad's: the lower number owns shared voxels
     alpha_beta: float | None = None  # what the export states for this tissue, in Gy
     is_ignored: bool = False  # matRad's type IGNORED
+    stopping_power: float | None = None  # relative to water, in place of the CT's
 
     @abstractmethod
     def mask(self, grid: Grid) -> Mask:
@@ -51,6 +54,16 @@ class Structure(ABC):
         """Whether its shape says more than a mask on the CT's `grid` does."""
 
 
+def union_mask(structures: Iterable[Structure], grid: Grid) -> Mask:
+    mask = np.zeros(grid.shape, bool)
+    for structure in structures:
+        if (bounds := structure.bounds_mm()) is not None:
+            box = grid.box_within(bounds, 1e-3)
+            if mask[box].size and not mask[box].all():
+                mask[box] |= structure.mask(grid.part(box))
+    return mask
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VoxelStructure(Structure):
     grid: Grid
@@ -61,11 +74,14 @@ class VoxelStructure(Structure):
         own[self.voxels] = True
         return resample_nearest(own.reshape(self.grid.shape), self.grid, grid)
 
+    @cached_property
+    def _bounds_mm(self) -> Floats:
+        ends = self.grid.part(box_round(self.mask(self.grid), 0)).axes[::-1]
+        half = np.array(self.grid.spacing_mm) / 2
+        return np.transpose([axis[[0, -1]] for axis in ends]) + np.array([-half, half])
+
     def bounds_mm(self) -> Floats | None:
-        if not self.voxels.size:
-            return None
-        centres, half = self.grid.points_mm(self.voxels), np.array(self.grid.spacing_mm) / 2
-        return np.array([centres.min(axis=0) - half, centres.max(axis=0) + half])
+        return self._bounds_mm if self.voxels.size else None
 
     def is_finer_than(self, grid: Grid) -> bool:
         return False

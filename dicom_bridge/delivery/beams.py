@@ -24,19 +24,26 @@ class Beam:
     source_distance_mm: float
     machine: str = ""
     nozzle_distance_mm: float | None = None  # from the isocentre, if the export says
+    named: tuple[float, float] | None = None  # the machine's angles, for a beam of no export
+
+    @property
+    def angles(self) -> tuple[float, float]:
+        """Gantry and couch, as a protocol names them."""
+        return self.named or (self.gantry, self.couch)
 
     def has_angles(self, gantry: float, couch: float | None = None) -> bool:
-        return angle_between(self.gantry, gantry) <= ANGLE_TOLERANCE_DEG and (
-            couch is None or angle_between(self.couch, couch) <= ANGLE_TOLERANCE_DEG
+        return angle_between(self.angles[0], gantry) <= ANGLE_TOLERANCE_DEG and (
+            couch is None or angle_between(self.angles[1], couch) <= ANGLE_TOLERANCE_DEG
         )
 
     def __str__(self) -> str:
-        return f"gantry {self.gantry:g}" + (f", couch {self.couch:g}" if self.couch else "")
+        gantry, couch = self.angles
+        return f"gantry {gantry:g}" + (f", couch {couch:g}" if couch else "")
 
 
 @dataclass(frozen=True, eq=False)
 class Spots:
-    """One entry for each column of the influence matrix, in column order."""
+    """One entry for each spot: with an influence matrix, in the order of its columns."""
 
     beam: Indices
     x_mm: Floats
@@ -61,11 +68,15 @@ class Spots:
     def of_beams(self, beams: tuple[int, ...]) -> Indices:
         return np.flatnonzero(np.isin(self.beam, beams))
 
+    def positions_mm(self, columns: Indices) -> Floats:
+        return np.column_stack([self.x_mm[columns], self.y_mm[columns]])
+
     @staticmethod
     def join(parts: list["Spots"]) -> "Spots":
-        return Spots(
-            *(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Spots))
-        )
+        """Of no parts, there are no spots."""
+        none = np.empty(0, int)
+        columns = ([getattr(part, f.name) for part in parts] or [none] for f in fields(Spots))
+        return Spots(*map(np.concatenate, columns))
 
 
 def spot_table(beams: tuple[Beam, ...], spots: Spots) -> Floats:

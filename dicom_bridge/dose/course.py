@@ -2,61 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import ndimage
 
-from dicom_bridge.anatomy.sampling import Field
+from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
-from dicom_bridge.dose.peaks import BeamPeaks
+from dicom_bridge.dose.model import BeamDose, DoseModel
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
-from dicom_bridge.dose.uncertainty import Uncertainty
-from dicom_bridge.geometry import cubic
-from dicom_bridge.parallel import thread_map
-from dicom_bridge.plan.case import Influence
+from dicom_bridge.geometry.grid import Grid, resample_nearest
+from dicom_bridge.parallel import blas_on_one_thread, thread_map
 
-_THREADS_PAY_FROM = 5000  # points
+Outcome = TypeVar("Outcome")
+Where = Points | Floats  # the latter as rows of x, y, z in mm
 
-
-class _BeamField:
-    """One beam's nominal dose, to be read at stand-ins. Its peaks are fitted at the first."""
-
-    def __init__(self, field: Field, weights: Floats, fit: Callable[[], BeamPeaks | None]) -> None:
-        self._field, self._columns, self._fit = field, np.flatnonzero(weights), fit
-        self._weights = weights[self._columns]
-        self._parts: tuple[Field, tuple[BeamPeaks, Floats] | None] | None = None
-
-    def _split(self) -> tuple[Field, tuple[BeamPeaks, Floats] | None]:
-        """What the peaks leave over; and they, with their volume."""
-        grid, peaks = self._field.grid, self._fit()
-        if peaks is None:
-            return self._field, None
-        volume, rest = peaks.of(self._columns).volume(self._weights), self._field.on(grid).ravel()
-        cubic.gather(-volume, peaks.places(grid.points_mm(np.arange(grid.size))), rest)
-        return Field(grid, rest.reshape(grid.shape)), (peaks, volume)
-
-    def at(self, points_mm: Floats) -> Floats:
-        rest, model = self._parts = self._parts or self._split()
-        values = rest.unclipped_at(points_mm)
-        if model:
-            peaks, volume = model
-            cubic.gather(volume, peaks.places(points_mm), values)
-        return values
-
-
-class _PlanFields:
-    """One plan's dose, or dose times LET, from one matrix: in all, and beam by beam."""
-
-    def __init__(self, uncertainty: Uncertainty, influence: Influence, weights: Floats) -> None:
-        grid, beam_of = uncertainty.case.dose_grid, uncertainty.case.spots.beam
-        self.beams: dict[int, _BeamField] = {}
-        total = np.zeros(grid.shape)
-        for beam in np.unique(beam_of[weights > 0]).tolist():
-            own = weights * (beam_of == beam)
-            total += (volume := influence.dose(own))
-            peaks = partial(uncertainty.peaks, beam, influence)
-            self.beams[beam] = _BeamField(Field(grid, volume), own, peaks)
-        self.total = Field(grid, total)
+_POINTS_AT_ONCE = 50_000  # their arrays stay in the processor's cache
+_THREADS_PAY_FROM = 20_000  # points, times beams
 
 
 class Course:
@@ -65,54 +29,114 @@ class Course:
 
     def __init__(
         self,
-        uncertainty: Uncertainty,
+        model: DoseModel,
         biology: Biology,
         weights: Sequence[Floats],
         counts: Sequence[int],
+        with_residual: bool = True,
     ) -> None:
-        self.uncertainty, self.biology = uncertainty, biology
+        """Without the residual, the dose at points is the pencil beam's alone."""
+        self._has_matrix = with_residual and model.case.influence is not None
+        self.model, self.case, self.biology = model, model.case, biology
         self.weights, self.counts = weights, np.array(counts)
-        self._fields: dict[Influence, list[_PlanFields]] = {}
+        self._read = BeamDose.at if self._has_matrix else BeamDose.pencil_at
+        self._used = used = [
+            (plan, beam)
+            for plan, own in enumerate(weights)
+            for beam in np.unique(self.case.spots.beam[own > 0]).tolist()
+        ]
+        self._plan_of = [plan for plan, _ in used]
+        with blas_on_one_thread():
+            self._beams = thread_map(lambda own: BeamDose(model, own[1], weights[own[0]]), used)
+        self._volumes: dict[tuple[Scenario, bool], Floats] = {}
+        self._known: WeakKeyDictionary[Points, dict[bool, Floats]] = WeakKeyDictionary()
 
-    def _plans(self, scenario: Scenario, of_let: bool) -> list[_PlanFields]:
-        influence = self.uncertainty.influence(scenario, of_let)
-        if influence not in self._fields:
-            self._fields[influence] = thread_map(
-                lambda weights: _PlanFields(self.uncertainty, influence, weights), self.weights
-            )
-        return self._fields[influence]
+    def _each_beam(self, function: Callable[[BeamDose], Outcome], size: int) -> list[Outcome]:
+        if size * len(self._beams) < _THREADS_PAY_FROM:
+            return list(map(function, self._beams))
+        return thread_map(function, self._beams)
 
-    def fields(self, of_let: bool = False) -> list[Field]:
-        """The nominal physical dose, or that times LET."""
-        return [plan.total for plan in self._plans(NOMINAL, of_let)]
+    def _at(self, points_mm: Floats, scenario: Scenario, of_let: bool) -> Floats:
+        total = np.zeros((len(self.weights), len(points_mm)), np.float32)
+        read = partial(self._read, scenario=scenario, of_let=of_let)
+        for start in range(0, len(points_mm), _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            own_mm = points_mm[part]
+            doses = self._each_beam(partial(read, points_mm=own_mm), len(own_mm))
+            for plan, dose in zip(self._plan_of, doses, strict=True):
+                total[plan, part] += dose
+        return np.maximum(total, 0, out=total)
 
-    def physical(self, points_mm: Floats, scenario: Scenario, of_let: bool = False) -> Floats:
+    def _at_voxels(self, points: Points, scenario: Scenario, of_let: bool) -> Floats:
+        """Without the coordinates of them all at once."""
+        parts = np.array_split(points.voxels, 1 + len(points) // (20 * _POINTS_AT_ONCE))
+        return np.hstack([self._at(points.grid.points_mm(own), scenario, of_let) for own in parts])
+
+    def _volume(self, points: Points, of_let: bool) -> Floats:
+        volumes = np.zeros((len(self.weights), points.grid.size), np.float32)
+        volumes[:, points.voxels] = self._at_voxels(points, NOMINAL, of_let)
+        return volumes.reshape(-1, *points.grid.shape)
+
+    def _on_dose_grid(self, scenario: Scenario, of_let: bool) -> Floats:
+        if (scenario, of_let) not in self._volumes:
+            if self.case.influence is None:
+                volumes = self._volume(self.case.patient_points(self.case.dose_grid), of_let)
+            else:
+                volumes = np.zeros((len(self.weights), *self.case.dose_grid.shape), np.float32)
+                doses = thread_map(lambda beam: beam.matrix_dose(scenario, of_let), self._beams)
+                for plan, (box, dose) in zip(self._plan_of, doses, strict=True):
+                    volumes[plan][box.box] += dose
+            volumes.flags.writeable = False
+            self._volumes[scenario, of_let] = volumes
+        return self._volumes[scenario, of_let]
+
+    def volumes(self, grid: Grid, of_let: bool = False) -> Floats:
+        """The nominal physical dose, or that times LET. It is zero outside the patient, unless
+        the matrix has dose there."""
+        dose_grid, coarse = self.case.dose_grid, self._on_dose_grid(NOMINAL, of_let)
+        if grid.matches(dose_grid):
+            return coarse
+        reached = np.asarray(coarse.any(axis=0))
+        near = resample_nearest(ndimage.maximum_filter(reached, 5), dose_grid, grid, reach=1)
+        near &= self.case.patient_points(grid).mask() | (
+            self.case.influence is not None and resample_nearest(reached, dose_grid, grid)
+        )
+        return self._volume(Points(grid, np.flatnonzero(near)), of_let)
+
+    def physical(self, where: Where, scenario: Scenario = NOMINAL, of_let: bool = False) -> Floats:
         """Physical dose, or that times LET."""
+        if not isinstance(where, Points):
+            return self._at(where, scenario, of_let).astype(float)
+        has_matrix = self._has_matrix and not self.model.is_estimated(scenario)
+        if has_matrix and where.grid.matches(self.case.dose_grid):
+            volumes = self._on_dose_grid(scenario, of_let)
+            return volumes.reshape(len(volumes), -1)[:, where.voxels].astype(float)
+        known = self._known.setdefault(where, {}) if scenario == NOMINAL else {}
+        if of_let not in known:
+            known[of_let] = self._at_voxels(where, scenario, of_let)
+        return known[of_let].astype(float)
 
-        def of_plan(plan: _PlanFields) -> Floats:
-            if not self.uncertainty.is_estimated(scenario):
-                return plan.total.at(points_mm)
-            total = np.zeros(len(points_mm), np.float32)
-            for beam, field in plan.beams.items():
-                total += field.at(self.uncertainty.stand_ins(beam, scenario, points_mm))
-            return np.maximum(total, 0)
+    def by_beam(self, plan: int, point_mm: Floats) -> Floats:
+        """The nominal physical dose that each beam of the case gives to one point in a plan."""
+        doses = np.zeros(len(self.case.beams))
+        for (own, number), beam in zip(self._used, self._beams, strict=True):
+            if own == plan:
+                doses[number] = max(self._read(beam, point_mm[None], NOMINAL, False)[0], 0)
+        return doses
 
-        each = thread_map if len(points_mm) >= _THREADS_PAY_FROM else map
-        return np.array(list(each(of_plan, self._plans(scenario, of_let))), float)
-
-    def doses(self, points_mm: Floats, scenario: Scenario = NOMINAL) -> Floats:
+    def doses(self, where: Where, scenario: Scenario = NOMINAL) -> Floats:
         """Weighted by the constant RBE, as prescriptions are."""
-        return self.biology.rbe * self.physical(points_mm, scenario)
+        return self.biology.rbe * self.physical(where, scenario)
 
     def dose_and_bed(
         self,
-        points_mm: Floats,
+        where: Where,
         alpha_beta: Floats | float,
         scenario: Scenario = NOMINAL,
         biology: Biology | None = None,
-    ) -> tuple[Floats, Floats]:
-        """The whole course's, by the protocol's biology or by another."""
-        biology, physical = biology or self.biology, self.physical(points_mm, scenario)
-        let_dose = self.physical(points_mm, scenario, True) if biology.needs_let else 0.0
+    ) -> Floats:
+        """Two rows for the whole course, by the protocol's biology or by another."""
+        biology, physical = biology or self.biology, self.physical(where, scenario)
+        let_dose = self.physical(where, scenario, True) if biology.needs_let else 0.0
         bed = biology.fraction_bed(physical, let_dose, alpha_beta)
-        return biology.rbe * self.counts @ physical, self.counts @ bed
+        return np.array([biology.rbe * self.counts @ physical, self.counts @ bed])

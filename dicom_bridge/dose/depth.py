@@ -1,43 +1,55 @@
-"""A beam's dose under an error, estimated from its nominal dose.
+"""Points as a beam sees them: on which ray, and at what water-equivalent depth.
 
-A pencil beam's dose at a point depends on where the point lies across the beam, and on its
-water-equivalent depth. A shift of the patient changes the first, and a range error the second. So
-the dose that a point gets under an error is the nominal dose at another point: the one on the ray
-that it has moved into, at the depth that it now has. That leaves out any change in scatter.
+Those two settle a pencil beam's dose. A shift of the patient changes the first, and a range error
+the second.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.compiled import inlined, kernel
 from dicom_bridge.delivery.beams import Beam
-from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.dose.medium import Medium
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.frames import beam_frame
-from dicom_bridge.geometry.grid import Grid
 
-_RAYS, _ACROSS_MM = 8000, (1.25, 2.5)  # to be traced, and the range of their spacing
+# Rays lie close together over the spots and `_NEAR_MM` round them, and wider apart beyond.
+_RAYS, _CLOSE_MM = 10_000, (1.25, 2.5)  # about how many, and the range of their spacing
+_NEAR_MM, _WIDE_MM, _WIDE_RAYS = 15.0, 6.0, 9
 _ALONG_MM = 2.0
-_BEYOND_SPOTS_MM = 40.0  # farther out there is next to no dose
+_SKIN_MM = 0.5  # deeper than this, a ray has left the air
 
 
 class _Rays(NamedTuple):
-    depth: Floats  # by X, Y and distance past the isocentre ...
-    corner: Floats  # ... from these
-    apart_mm: float
+    depth: Floats  # by X, Y and distance past the isocentre
+    low: Floats  # X and Y of the first close ray, and the first distance
+    high: Floats  # X and Y of the last close ray
+    close_mm: float
     source_mm: float
     frame: Floats  # its rows are X, Y and the beam's direction
     isocentre: Floats
 
 
+class View(NamedTuple):
+    """Those of some points that lie in the beam's field."""
+
+    numbers: Indices  # among the points
+    x_mm: Floats  # this and the next are of a point's ray, at the isocentre
+    y_mm: Floats
+    depth_mm: Floats
+    fluence: Floats  # against that at the isocentre's distance: the inverse square law
+
+
 @inlined
 def _between(cube: Floats, a: float, b: float, step: int) -> float:
     """Bilinear in the first two axes."""
-    i, j = int(a), int(b)
-    s, t = a - i, b - j
-    low = cube[i, j, step] * (1 - t) + cube[i, j + 1, step] * t
-    high = cube[i + 1, j, step] * (1 - t) + cube[i + 1, j + 1, step] * t
+    i, j = np.uint32(a), np.uint32(b)
+    s, t, k, i1, j1 = a - i, b - j, np.uint32(step), i + np.uint32(1), j + np.uint32(1)
+    low = cube[i, j, k] * (1 - t) + cube[i, j1, k] * t
+    high = cube[i1, j, k] * (1 - t) + cube[i1, j1, k] * t
     return low * (1 - s) + high * s
 
 
@@ -59,8 +71,8 @@ def _trace(stopping_power: Floats, starts: Floats, strides: Floats, depth: Float
 
 
 @inlined
-def _in_frame(frame: Floats, isocentre: Floats, point: Floats) -> tuple[float, float, float]:
-    p, q, r = point[0] - isocentre[0], point[1] - isocentre[1], point[2] - isocentre[2]
+def _in_frame(frame: Floats, isocentre: Floats, points: Floats, n: int) -> tuple[float, ...]:
+    p, q, r = points[n, 0] - isocentre[0], points[n, 1] - isocentre[1], points[n, 2] - isocentre[2]
     return (
         frame[0, 0] * p + frame[0, 1] * q + frame[0, 2] * r,
         frame[1, 0] * p + frame[1, 1] * q + frame[1, 2] * r,
@@ -68,91 +80,137 @@ def _in_frame(frame: Floats, isocentre: Floats, point: Floats) -> tuple[float, f
     )
 
 
+@inlined
+def _ray_number(mm: float, low: float, high: float, close_mm: float) -> float:
+    close = min(max(mm, low), high)
+    return _WIDE_RAYS + (close - low) * (1 / close_mm) + (mm - close) * (1 / _WIDE_MM)
+
+
 @kernel
-def _view(rays: _Rays, points: Floats) -> Floats:
-    depth, corner, apart, source, frame, isocentre = rays
-    (wide, high, steps), found = depth.shape, np.full(points.shape, np.nan)
+def _view(rays: _Rays, shift: Floats, points: Floats, index: Indices, seen: Floats) -> int:
+    """`shift` is along the rows of the frame. Returns how many points are in the field."""
+    depth, low, high, close, source, frame, isocentre = rays
+    (wide, tall, steps), count = depth.shape, 0
     for n in range(len(points)):
-        x, y, past = _in_frame(frame, isocentre, points[n])
-        x, y = x * source / (source + past), y * source / (source + past)
-        a, b = (x - corner[0]) / apart, (y - corner[1]) / apart
-        if past > -source and 0 <= a < wide - 1 and 0 <= b < high - 1:
-            along = min(max((past - corner[2]) / _ALONG_MM, 0.0), steps - 1.001)
-            step = int(along)
+        x, y, past = _in_frame(frame, isocentre, points, n)
+        scale = source / (source + past)
+        a = _ray_number(x * scale, low[0], high[0], close)
+        b = _ray_number(y * scale, low[1], high[1], close)
+        if min(past, past + shift[2]) > -source and 0 <= a < wide - 1 and 0 <= b < tall - 1:
+            along = min(max((past - low[2]) / _ALONG_MM, 0.0), steps - 1.001)
+            step, moved = int(along), source / (source + past + shift[2])
             before, after = _between(depth, a, b, step), _between(depth, a, b, step + 1)
-            found[n, 0], found[n, 1], found[n, 2] = x, y, before + (along - step) * (after - before)
-    return found
+            index[count] = n
+            seen[0, count], seen[1, count] = (x + shift[0]) * moved, (y + shift[1]) * moved
+            seen[2, count], seen[3, count] = before + (along - step) * (after - before), moved**2
+            count += 1
+    return count
 
 
 @kernel
-def _move(rays: _Rays, shift: Floats, error: tuple[float, float], points: Floats) -> Floats:
-    """`shift` is along the rows of the frame."""
-    depth, corner, apart, source, frame, isocentre = rays
-    (wide, high, steps), found = depth.shape, np.full(points.shape, np.nan)
-    for n in range(len(points)):
-        x, y, past = _in_frame(frame, isocentre, points[n])
-        if min(past, past + shift[2]) <= -source:
+def _map(rays: _Rays, view: View, points: Floats, found: Floats) -> None:
+    """The search along a ray starts level with the point itself."""
+    depth, low, high, close, source, frame, isocentre = rays
+    (wide, tall, steps), (index, ray_x, ray_y, wanted_mm, _) = depth.shape, view
+    for k in range(len(index)):
+        a = _ray_number(ray_x[k], low[0], high[0], close)
+        b = _ray_number(ray_y[k], low[1], high[1], close)
+        if not (0 <= a < wide - 1 and 0 <= b < tall - 1):
             continue
-        scale, moved = source / (source + past), source / (source + past + shift[2])
-        a, b = (x * scale - corner[0]) / apart, (y * scale - corner[1]) / apart
-        ray_x, ray_y = (x + shift[0]) * moved, (y + shift[1]) * moved
-        c, d = (ray_x - corner[0]) / apart, (ray_y - corner[1]) / apart
-        along = min(max((past - corner[2]) / _ALONG_MM, 0.0), steps - 1.001)
-        if not (min(a, b, c, d) >= 0 and max(a, c) < wide - 1 and max(b, d) < high - 1):
-            continue
-        step = int(along)
+        level = (_in_frame(frame, isocentre, points, index[k])[2] - low[2]) / _ALONG_MM
+        along = min(max(level, 0.0), steps - 1.001)
+        step, wanted = int(along), wanted_mm[k]
         before, after = _between(depth, a, b, step), _between(depth, a, b, step + 1)
-        wanted = (before + (along - step) * (after - before)) * error[0] + error[1]
-        before, after = _between(depth, c, d, step), _between(depth, c, d, step + 1)
-        last = _between(depth, c, d, steps - 1)
-        wanted = min(max(wanted, 0.0), last)  # stop at the skin
-        while wanted < before and step > 0:
+        if wanted > after:  # stop at the skin
+            wanted = min(wanted, _between(depth, a, b, steps - 1))
+        while wanted < before - 1e-4 and step > 0:
             step -= 1
-            before, after = _between(depth, c, d, step), before
-        while wanted > after and step < steps - 2:
+            before, after = _between(depth, a, b, step), before
+        while wanted > after + 1e-4 and step < steps - 2:
             step += 1
-            before, after = after, _between(depth, c, d, step + 1)
-        part = (wanted - before) / (after - before) if after - before > 1e-4 else along % 1
-        past = corner[2] + (step + part) * _ALONG_MM
+            before, after = after, _between(depth, a, b, step + 1)
+        is_air = after - before < 1e-2
+        if not (is_air and step == int(along)):
+            level = step + (0.5 if is_air else (wanted - before) / (after - before))
+        past = low[2] + level * _ALONG_MM
         spread = (source + past) / source
         for axis in range(3):
-            across = spread * (ray_x * frame[0, axis] + ray_y * frame[1, axis])
-            found[n, axis] = isocentre[axis] + across + past * frame[2, axis]
-    return found
+            across = spread * (ray_x[k] * frame[0, axis] + ray_y[k] * frame[1, axis])
+            found[index[k], axis] = isocentre[axis] + across + past * frame[2, axis]
 
 
 class BeamDepths:
     """Water-equivalent depth along the rays of one beam."""
 
-    def __init__(self, beam: Beam, spots_mm: Floats, grid: Grid, stopping_power: Floats) -> None:
-        """`spots_mm` has rows of X and Y. The volume must be zero on its faces."""
-        self._frame = beam_frame(beam.gantry, beam.couch) * [[1], [1], [-1]]
+    def __init__(self, beam: Beam, field_mm: Floats, medium: Medium) -> None:
+        """`field_mm` has rows of X and Y, which the rays are to cover."""
+        frame, grid = beam_frame(beam.gantry, beam.couch) * [[1], [1], [-1]], medium.grid
+        low, high = field_mm.min(axis=0) - _NEAR_MM, field_mm.max(axis=0) + _NEAR_MM
+        close_mm = float(np.clip(np.sqrt(np.prod(high - low) / _RAYS), *_CLOSE_MM))
+        close = [np.arange(*ends, close_mm) for ends in zip(low, high, strict=True)]
+        wide = _WIDE_MM * np.arange(1, _WIDE_RAYS + 1)
+        self._axes = [np.r_[own[0] - wide[::-1], own, own[-1] + wide] for own in close]
+        x, y = np.meshgrid(*self._axes, indexing="ij")
+        across = np.column_stack([x.ravel(), y.ravel()]) @ frame[:2]
+        heading = frame[2] + across / beam.source_distance_mm
         corners = np.stack(np.meshgrid(*grid.bounds_mm.T), axis=-1).reshape(-1, 3)
-        past = (corners - beam.isocentre_mm) @ self._frame[2]
-        low, high = spots_mm.min(axis=0) - _BEYOND_SPOTS_MM, spots_mm.max(axis=0) + _BEYOND_SPOTS_MM
-        across_mm = float(np.clip(np.sqrt(np.prod(high - low) / _RAYS), *_ACROSS_MM))
-        x, y = np.meshgrid(*map(np.arange, low, high, [across_mm] * 2), indexing="ij")
-        across = np.column_stack([x.ravel(), y.ravel()]) @ self._frame[:2]
-        heading = self._frame[2] + across / beam.source_distance_mm
+        past = (corners - beam.isocentre_mm) @ frame[2]
         starts = beam.isocentre_mm + across + past.min() * heading
         first, spacing = [axis[0] for axis in grid.axes], grid.spacing_mm[::-1]
         depth = np.empty((x.size, int(np.ptp(past) / _ALONG_MM) + 2), np.float32)
         strides = _ALONG_MM * heading[:, ::-1] / spacing
-        _trace(stopping_power, (starts[:, ::-1] - first) / spacing, strides, depth)
-        depth *= _ALONG_MM * np.linalg.norm(heading, axis=1, keepdims=True)
+        _trace(medium.stopping_power, (starts[:, ::-1] - first) / spacing, strides, depth)
+        depth *= (_ALONG_MM * np.linalg.norm(heading, axis=1, keepdims=True)).astype(np.float32)
+        rising = np.flatnonzero(np.diff(depth.sum(axis=0, dtype=float)) > 0)
+        start, stop = (rising[0], rising[-1] + 2) if rising.size else (0, 2)
         self._rays = _Rays(
-            *(depth.reshape(*x.shape, -1), np.r_[low, past.min()], across_mm),
-            *(float(beam.source_distance_mm), self._frame, np.array(beam.isocentre_mm, float)),
+            depth=depth[:, start:stop].reshape(*x.shape, -1).copy(),
+            low=np.r_[low, past.min() + start * _ALONG_MM],
+            high=np.array([own[-1] for own in close]),
+            close_mm=close_mm,
+            source_mm=float(beam.source_distance_mm),
+            frame=frame,
+            isocentre=np.array(beam.isocentre_mm, float),
         )
 
-    def view(self, points_mm: Floats) -> Floats:
-        """Each point as the beam sees it: its ray's X and Y at the isocentre, and its depth. NaN
-        for a point far beside the spots."""
-        return _view(self._rays, np.ascontiguousarray(points_mm, float))
+    def view(self, points_mm: Floats, scenario: Scenario = NOMINAL) -> View:
+        index, seen = np.empty(len(points_mm), np.int32), np.empty((4, len(points_mm)), np.float32)
+        shift = self._rays.frame @ scenario.shift_mm
+        count = _view(self._rays, shift, np.ascontiguousarray(points_mm, float), index, seen)
+        x, y, depth, fluence = (row[:count] for row in seen)
+        if scenario.range_percent or scenario.range_mm:
+            depth = np.maximum(depth * (1 + scenario.range_percent / 100) + scenario.range_mm, 0)
+        return View(index[:count], x, y, depth, fluence)
 
-    def stand_ins(self, points_mm: Floats, scenario: Scenario) -> Floats:
-        """For each point, the one whose nominal dose it gets in the scenario. NaN for a point so
-        far beside the spots that it gets none."""
-        error = 1 + scenario.range_percent / 100, float(scenario.range_mm)
-        shift = self._frame @ scenario.shift_mm
-        return _move(self._rays, shift, error, np.ascontiguousarray(points_mm, float))
+    def mapped(self, points_mm: Floats, view: View) -> Floats:
+        """For each point, the one that nominally has the ray and the depth which it has in `view`.
+        NaN for a point outside the field."""
+        found = np.full(points_mm.shape, np.nan)
+        _map(self._rays, view, np.ascontiguousarray(points_mm, float), found)
+        return found
+
+    @cached_property
+    def _from_source_mm(self) -> Floats:
+        rays = self._rays
+        return rays.source_mm + rays.low[2] + _ALONG_MM * np.arange(rays.depth.shape[2])
+
+    def _along(self, field_mm: Floats) -> Floats:
+        """The depths along the rays nearest to these."""
+        i, j = (
+            np.interp(mm, axis, np.arange(len(axis))).round().astype(int)
+            for mm, axis in zip(field_mm.T, self._axes, strict=True)
+        )
+        return self._rays.depth[i, j]
+
+    def skin_mm(self, field_mm: Floats) -> Floats:
+        """From the source, along each of these rays. One that misses gets the others' median."""
+        is_inside = self._along(field_mm) > _SKIN_MM
+        skin, hits = self._from_source_mm[is_inside.argmax(axis=1)] - 1, is_inside[:, -1]
+        return np.where(hits, skin, np.median(skin[hits]) if hits.any() else self._rays.source_mm)
+
+    def magnification(self, field_mm: Floats, depths_mm: Floats) -> Floats:
+        """How much wider than at the isocentre the field is, where these rays have each depth."""
+        typical = np.median(self._along(field_mm[:: 1 + len(field_mm) // 200]), axis=0)
+        typical, steps = np.unique(typical.round(1), return_index=True)
+        steps[0] = max(0, steps[1] - 1) if len(steps) > 1 else 0
+        return np.interp(depths_mm, typical, self._from_source_mm[steps]) / self._rays.source_mm

@@ -91,6 +91,23 @@ class Grid:
         k, j, i = np.unravel_index(voxels, self.shape)
         return np.column_stack([self.x[i], self.y[j], self.z[k]])
 
+    def all_points_mm(self) -> Floats:
+        points = np.empty((*self.shape, 3))
+        points[..., 2], points[..., 1], points[..., 0] = np.ix_(*self.axes)
+        return points.reshape(-1, 3)
+
+    def part(self, box: tuple[slice, ...]) -> "Grid":
+        """The grid of a volume that is indexed so."""
+        z, y, x = (axis[own] for axis, own in zip(self.axes, box, strict=True))
+        dx, dy, dz = (mm * (s.step or 1) for mm, s in zip(self.spacing_mm, box[::-1], strict=True))
+        return Grid(x, y, z, (dx, dy, dz))
+
+    def box_within(self, bounds_mm: Floats, margin_mm: Floats | float) -> tuple[slice, ...]:
+        """The voxels between two corners, as an index. It may be empty."""
+        ends = (bounds_mm + np.array([[-1], [1]]) * margin_mm).T[::-1]
+        pairs = zip(self.axes, ends, strict=True)
+        return tuple(slice(*np.searchsorted(axis, own).tolist()) for axis, own in pairs)
+
     def nearest(self, points_mm: Floats) -> Indices:
         """The number of the voxel nearest to each row of x, y, z."""
         along = zip(self.axes, self.spacing_mm[::-1], points_mm.T[::-1], strict=True)
@@ -103,21 +120,34 @@ class Grid:
         return f"{counts} voxels of {spacing} mm from ({first})"
 
 
-def nearest_on_axis(axis: Floats, step: float, points: Floats) -> tuple[Indices, Mask]:
-    """Each point's nearest voxel, and whether it lies inside that voxel.
+def box_round(mask: Mask, margin: int) -> tuple[slice, ...]:
+    """The index of a box that holds a mask and so many voxels round it. It is never empty."""
+    plane, box = np.asarray(mask.any(axis=0)), []
+    for profile in map(np.asarray, (mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0))):
+        used = np.flatnonzero(profile).tolist() or [0]
+        box.append(slice(max(0, used[0] - margin), min(used[-1] + margin + 1, len(profile))))
+    return tuple(box)
+
+
+def nearest_on_axis(
+    axis: Floats, step: float, points: Floats, reach: float = 0.5
+) -> tuple[Indices, Mask]:
+    """Each point's nearest voxel, and whether it lies within `reach` voxels of the outer centres.
 
     A point halfway between two voxels takes the higher, as matRad's `interp3` does.
     """
     index = np.searchsorted((axis[1:] + axis[:-1]) / 2, points + 1e-9, side="right")
-    reach = step / 2 + 1e-6
+    reach = reach * step + 1e-6
     return index, (points >= axis[0] - reach) & (points <= axis[-1] + reach)
 
 
-def resample_nearest(values: NDArray[Any], source: Grid, to: Grid, outside: float = 0) -> Any:
+def resample_nearest(
+    values: NDArray[Any], source: Grid, to: Grid, outside: float = 0, reach: float = 0.5
+) -> Any:
     if source.matches(to):
         return values
     for number, step in enumerate(source.spacing_mm[::-1]):
-        index, inside = nearest_on_axis(source.axes[number], step, to.axes[number])
+        index, inside = nearest_on_axis(source.axes[number], step, to.axes[number], reach)
         values = values.take(index, axis=number)
         np.moveaxis(values, number, 0)[~inside] = outside
     return values

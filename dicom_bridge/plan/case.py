@@ -8,15 +8,22 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import csc_array
 
-from dicom_bridge.anatomy.patient import Ct, Identity, StructureSet
-from dicom_bridge.anatomy.sampling import JudgeOn, Points, Sampling
-from dicom_bridge.anatomy.structures import Structure, name_key
+from dicom_bridge.anatomy.anatomy import Anatomy
+from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.regions import Region
+from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
+from dicom_bridge.anatomy.structures import Structure, union_mask
 from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.capacity import MAX_DOSE_VOXELS, check_shape
+from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.dose.biology import RbeModel
+from dicom_bridge.dose.medium import DEFAULT_HU_TABLE, HuTable, Medium, medium_of
 from dicom_bridge.dose.scenarios import Scenario
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.protocol import Protocol, Target
+from dicom_bridge.plan.protocol import DoseSettings, Protocol, Target
+
+GRID_MM = 2.5
 
 
 class Influence(typing.Protocol):
@@ -54,30 +61,36 @@ class StoredWeights:
     fractions: int | None = None
     protocol_text: str = ""
     number: int | None = None  # of the plan, in the set that it was exported with
+    goals_met: bool | None = None  # in that set's verdict
 
 
-@dataclass(frozen=True, eq=False)
-class Anatomy:
-    identity: Identity
-    position: str
-    structures: tuple[Structure, ...]
-    ct: Ct | None = None
-    structure_set: StructureSet | None = None
+def computed_grid(anatomy: Anatomy, step_mm: float) -> Grid:
+    """A dose grid over the patient, where no matrix gives one. It shares a voxel with the CT."""
+    assert anatomy.ct is not None
+    ct = anatomy.ct.grid
+    boxes = (structure.bounds_mm() for structure in (*anatomy.tissue, *anatomy.drawn))
+    corners = np.concatenate([box for box in boxes if box is not None] or [ct.bounds_mm])
+    low, high = corners.clip(*ct.bounds_mm).min(axis=0), corners.clip(*ct.bounds_mm).max(axis=0)
+    first = np.array([axis[0] for axis in ct.axes[::-1]])
+    ends = np.floor((low - first) / step_mm), np.ceil((high - first) / step_mm) + 1
+    check_shape(f"A dose grid of {step_mm:g} mm", tuple(ends[1] - ends[0]), MAX_DOSE_VOXELS)
+    x, y, z = (start + step_mm * np.arange(*own) for start, *own in zip(first, *ends, strict=True))
+    return Grid(x, y, z, (step_mm,) * 3)
 
-    def find(self, name: str) -> list[Structure]:
-        """The structures that a name may mean. An exact match rules out the others."""
-        exact = [s for s in self.structures if s.name == name]
-        return exact or [s for s in self.structures if name_key(s.name) == name_key(name)]
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Case:
+    """A patient with no matrix has `base_data`, and gets its beams from a protocol."""
+
     dose_grid: Grid
     ct_grid: Grid
     beams: tuple[Beam, ...]
     spots: Spots
-    influence: Influence
+    influence: Influence | None
     anatomy: Anatomy
+    planned_anatomy: Anatomy  # what the matrix was computed on; with none, the input's
+    base_data: BaseData | None = None
+    machine_was_named: bool = False  # `base_data` is a file of its own, not part of the export
     files: tuple[Path, ...] = ()
     fractions: int | None = None
     prescribed_dose: float | None = None
@@ -87,29 +100,95 @@ class Case:
     let_influence: Influence | None = None  # physical dose times dose-averaged LET, in keV/um
     rbe_model: RbeModel = "constant"  # the export's
     scenarios: tuple[ExportedScenario, ...] = ()  # other than the nominal one
-    _samplings: dict[JudgeOn, Sampling] = field(default_factory=dict, repr=False)
+    dose_settings: DoseSettings = field(default_factory=DoseSettings)
+    # A case shares these with those that are made from it.
+    _samplings: dict[tuple[JudgeOn, float], Sampling] = field(default_factory=dict, repr=False)
+    _media: dict[DoseSettings, list[Medium]] = field(default_factory=dict, repr=False)
     _voxels: dict[Structure, Indices] = field(default_factory=dict, repr=False, init=False)
 
+    @property
+    def has_let(self) -> bool:
+        if self.influence is None:
+            return self.base_data is not None and self.base_data.has_let
+        return self.let_influence is not None
+
+    @property
+    def has_built_in_machine(self) -> bool:
+        return self.base_data is not None and self.base_data.is_built_in
+
     def with_structures(self, structures: Sequence[Structure]) -> "Case":
-        """The case with a protocol's derived structures."""
         new = [s for s in structures if s not in self.anatomy.structures]
         anatomy = replace(self.anatomy, structures=(*self.anatomy.structures, *new))
         return replace(self, anatomy=anatomy) if new else self
 
+    def with_dose(self, settings: DoseSettings) -> "Case":
+        grid = self.dose_grid
+        if self.influence is None and settings.grid_mm != self.dose_settings.grid_mm:
+            grid = computed_grid(self.planned_anatomy, settings.grid_mm or GRID_MM)
+        return replace(self, dose_settings=settings, dose_grid=grid)
+
+    def under(self, protocol: Protocol) -> "Case":
+        """With a protocol's derived structures, dose settings and beams."""
+        beams, spots = protocol.placed or (self.beams, self.spots)
+        case = self.with_structures(protocol.derived).with_dose(protocol.dose)
+        return replace(case, beams=beams, spots=spots)
+
+    def media(self) -> list[Medium]:
+        """With no matrix, the one medium. With one, all that it may have been computed on, the
+        likeliest first."""
+        settings, anatomy = self.dose_settings, self.planned_anatomy
+        if settings not in self._media:
+            stated = {self.anatomy.find(name)[0]: value for name, value in settings.stopping_power}
+            tables: list[HuTable | None] = [settings.hu_table or DEFAULT_HU_TABLE]
+            if (ct := anatomy.ct) and not settings.hu_table:
+                tables += [ct.hu_table] * bool(ct.hu_table)
+                if ct.given_stopping_power is not None:
+                    tables.insert(0 if ct.prefers_given else len(tables), None)
+            own = {s: value for s, value in anatomy.overrides.items() if s not in stated}
+            choices = [(table, own | stated) for table in tables] + [(tables[0], stated)] * bool(
+                own
+            )
+            choices = choices if self.influence else choices[:1]
+            self._media[settings] = [medium_of(anatomy, self.ct_grid, *own) for own in choices]
+        return self._media[settings]
+
     def sampling(self, judge_on: JudgeOn) -> Sampling:
-        if judge_on not in self._samplings:
+        key = judge_on, self.dose_grid.voxel_cc
+        if key not in self._samplings:
             ct_grid = self.anatomy.ct.grid if self.anatomy.ct else self.ct_grid
-            self._samplings[judge_on] = Sampling(self.dose_grid, ct_grid, judge_on)
-        return self._samplings[judge_on]
+            is_computed = self.influence is None
+            self._samplings[key] = Sampling(self.dose_grid, ct_grid, judge_on, is_computed)
+        return self._samplings[key]
+
+    def _structures(self, targets: Iterable[Target]) -> list[Structure]:
+        return [self.anatomy.find(target.structure)[0] for target in targets]
 
     def points(
-        self, structure: str | Structure, judge_on: JudgeOn, without: Iterable[Target] = ()
+        self, structure: str | Structure | None, judge_on: JudgeOn, without: Iterable[Target] = ()
     ) -> Points:
-        """Where a structure's dose is taken, leaving out what lies in some targets."""
+        """Where a structure's dose is taken, leaving out what lies in some targets. With no
+        structure, they are of all the patient."""
+        if structure is None:
+            return self.sampling(judge_on).lattice(self.anatomy.tissue, self._structures(without))
         if isinstance(structure, str):
             structure = self.anatomy.find(structure)[0]
-        others = (self.anatomy.find(target.structure)[0] for target in without)
-        return self.sampling(judge_on).points(structure, others)
+        return self.sampling(judge_on).points(structure, self._structures(without))
+
+    def region(
+        self, structure: str | Structure | None, judge_on: JudgeOn, without: Iterable[Target] = ()
+    ) -> Region:
+        """As `points`, but every voxel."""
+        if isinstance(structure, str):
+            structure = self.anatomy.find(structure)[0]
+        within = [structure] if structure else self.anatomy.tissue
+        return self.sampling(judge_on).region(within, self._structures(without))
+
+    def patient_points(self, grid: Grid) -> Points:
+        """The voxels of a grid that lie in the patient, or in any structure."""
+        if not self.anatomy.tissue:
+            return Points(grid, np.arange(grid.size))
+        within = dict.fromkeys([*self.anatomy.tissue, *self.anatomy.structures])
+        return Points(grid, np.flatnonzero(union_mask(within, grid)))
 
     def voxels(self, structure: str | Structure) -> Indices:
         """A structure's voxel numbers on the dose grid."""

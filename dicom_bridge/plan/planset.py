@@ -3,13 +3,18 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dicom_bridge.anatomy.sampling import Field
+import numpy as np
+
+from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.regions import Region, Values
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.timing import DeliveryFigures
 from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.field import Field
+from dicom_bridge.dose.model import ScenarioSource
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol, rotation
-from dicom_bridge.plan.ranks import GOAL_TOLERANCE, coverage_value
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE, at_rank, coverage_value
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
 
 
@@ -78,12 +83,39 @@ class StructureFigures:
     max_dose: float
     mean_bed: float
     max_bed: float
+    d2_dose: float
+    d98_dose: float
+    # The least that the hottest 0.03 cc and 2 cc get; None if the structure is smaller
+    dose_at_0_03_cc: float | None
+    dose_at_2_cc: float | None
+    bed_at_0_03_cc: float | None
+    bed_at_2_cc: float | None
 
     @staticmethod
-    def of(structure: str, voxel_cc: float, dose: Floats, bed: Floats) -> "StructureFigures":
-        doses = float(dose.mean(dtype=float)), coverage_value(dose, 95), float(dose.max())
-        beds = float(bed.mean(dtype=float)), float(bed.max())
-        return StructureFigures(structure, len(dose) * voxel_cc, *doses, *beds)
+    def of(structure: str, points: Points, region: Region, received: Values) -> "StructureFigures":
+        """`received` gives a row of dose and one of BED. Maxima and small volumes are taken over
+        every voxel, as goals are."""
+        dose, bed = received(points)
+        ranks = [int(cc / region.grid.voxel_cc + 1e-9) + 1 for cc in (0, 0.03, 2)]
+        most = max(rank for rank in ranks if rank <= region.count)
+        is_whole = region.count == len(points)
+        hot = np.array([dose, bed]) if is_whole else received(region.hottest(received, most))
+        top, small, large = (at_rank(hot, k).tolist() if k <= most else (None,) * 2 for k in ranks)
+        return StructureFigures(
+            structure=structure,
+            volume_cc=points.volume_cc,
+            mean_dose=float(dose.mean(dtype=float)),
+            d95_dose=coverage_value(dose, 95),
+            max_dose=top[0] or 0.0,
+            mean_bed=float(bed.mean(dtype=float)),
+            max_bed=top[1] or 0.0,
+            d2_dose=coverage_value(dose, 2),
+            d98_dose=coverage_value(dose, 98),
+            dose_at_0_03_cc=small[0],
+            dose_at_2_cc=large[0],
+            bed_at_0_03_cc=small[1],
+            bed_at_2_cc=large[1],
+        )
 
 
 @dataclass(frozen=True)
@@ -98,15 +130,17 @@ class WorstCoverage:
 
 @dataclass(frozen=True)
 class RobustFigures:
-    source: Literal["export", "estimate"]
+    source: ScenarioSource
     scenarios: tuple[str, ...]  # the nominal one first
     targets: tuple[WorstCoverage, ...]
 
     @property
     def origin(self) -> str:
-        if self.source == "export":
-            return "from the export's matrices"
-        return "estimated from the nominal matrix and the CT"
+        return {
+            "export": "from the export's matrices",
+            "estimate": "estimated from the nominal matrix and the CT",
+            "computed": "computed from the CT",
+        }[self.source]
 
     def __str__(self) -> str:
         lines = [

@@ -5,16 +5,18 @@ from typing import Literal
 
 from dicom_bridge.anatomy.derived import DerivedStructure
 from dicom_bridge.anatomy.sampling import JudgeOn
+from dicom_bridge.delivery.base_data import Lateral
+from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.dose.biology import Biology
 
 LimitKind = Literal["max", "mean", "volume"]
 
 # The fields of `Protocol` that a file states at its top, outside any table
 COURSE_KEYS = (
-    *("fractions", "judge_on", "max_dose_outside"),
+    *("fractions", "judge_on", "max_dose_outside", "robust_max_dose_outside"),
     *("beam_choice", "beams_per_plan", "schedule", "max_plans"),
 )
-ROBUST_HEADROOM = 5.0  # how far `robust_max_dose` lies above `max_dose`, unless it is stated
+ROBUST_HEADROOM = 5.0  # how far a robust maximum lies above the nominal one, unless it is stated
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,36 @@ class Emphasis:
 
 
 @dataclass(frozen=True)
+class DoseSettings:
+    """What is None, or empty, is left to the input."""
+
+    grid_mm: float | None = None  # of the volumes, where there is no matrix
+    lateral: Lateral | None = None
+    hu_table: tuple[tuple[float, float], ...] = ()  # rows of HU and stopping power, ascending
+    stopping_power: tuple[tuple[str, float], ...] = ()  # by structure
+
+
+@dataclass(frozen=True)
+class BeamSettings:
+    """Where there is no matrix: the candidate beams, and how their spots are placed. What is None
+    follows from the targets, the machine and the errors."""
+
+    gantry: tuple[float, ...]
+    couch: tuple[float, ...]
+    spot_spacing_mm: float = 5.0
+    layer_spacing_mm: float | None = None
+    margin_mm: float | None = None
+    isocentre_mm: tuple[float, ...] | None = None
+    range_shifter_mm: float | None = None
+
+
+@dataclass(frozen=True)
+class Stopping:
+    tolerance: float = 0.01  # of the relative duality gap
+    time_limit_s: float | None = None
+
+
+@dataclass(frozen=True)
 class Protocol:
     fractions: int
     targets: tuple[Target, ...]
@@ -136,10 +168,15 @@ class Protocol:
     judge_on: JudgeOn = "dose_grid"
     max_dose_outside: float | None = None  # percent of the highest prescription
     robustness: Robustness | None = None
-    derived: tuple[DerivedStructure, ...] = ()  # see `Case.with_structures`
+    derived: tuple[DerivedStructure, ...] = ()  # see `Case.under`
     spares: tuple[Spare, ...] = ()
     beam_choice: Literal["dealt", "optimise"] = "dealt"  # if chosen, `plans` are only the start
     beams_per_plan: int = 4
+    robust_max_dose_outside: float | None = None  # as `max_dose_outside`, in any scenario
+    solver: Stopping = field(default_factory=Stopping)
+    dose: DoseSettings = field(default_factory=DoseSettings)
+    beams: BeamSettings | None = None
+    placed: tuple[tuple[Beam, ...], Spots] | None = field(default=None, compare=False)  # by those
 
     def __post_init__(self) -> None:
         if sum(plan.fractions for plan in self.plans) != self.fractions:

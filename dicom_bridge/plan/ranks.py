@@ -1,8 +1,8 @@
 """The ranks by which dose-volume goals are judged, counted from the hottest voxel."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def coverage_value(values: Floats, coverage_percent: float) -> float:
 
 
 @dataclass(frozen=True)
-class Rule:
+class Bound:
     """Of some points, `percent` get at least `level`; or all but `percent` get at most `level`;
     or their mean is at most `level`."""
 
@@ -44,17 +44,29 @@ class Rule:
     percent: float = 0.0
 
     @property
+    def sign(self) -> int:
+        return -1 if self.statistic == "least" else 1
+
+    @property
     def binds_every_point(self) -> bool:
         return (self.statistic, self.percent) in (("most", 0), ("least", 100))
 
+    def exempt(self, points: int) -> int:
+        """How many of so many points may break it."""
+        if self.statistic == "least":
+            return points - covered_count(self.percent, points)
+        return exempt_count(self.percent, points)
+
+    def exempting(self, count: int, points: int) -> "Bound":
+        """The same upper bound, for some points of which `count` may break it."""
+        return replace(self, percent=100 * (count + 0.5) / points) if count else self
+
     def figure(self, values: Floats) -> Floats:
-        """What the rule bounds, along the last axis."""
+        """What it bounds, along the last axis."""
         if self.statistic == "mean":
             return values.mean(axis=-1, dtype=np.float64)
-        if self.statistic == "least":
-            return at_rank(values, covered_count(self.percent, values.shape[-1]))
-        return at_rank(values, exempt_count(self.percent, values.shape[-1]) + 1)
+        return self.sign * at_rank(self.sign * values, self.exempt(values.shape[-1]) + 1)
 
-    def miss(self, figure: Floats) -> Floats:
+    def miss(self, figure: Any) -> Any:
         """The share by which it is missed; negative if it is met with room."""
-        return (figure / self.level - 1) * (-1 if self.statistic == "least" else 1)
+        return (figure / self.level - 1) * self.sign

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-SolverStatus = Literal["converged", "goals_met", "conflict", "iteration_limit"]
+SolverStatus = Literal["converged", "goals_met", "conflict", "iteration_limit", "time_limit"]
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,9 @@ class Checkpoint:
 class SolverRun:
     status: SolverStatus
     history: tuple[Checkpoint, ...]
-    u_steps: tuple[str, ...]
+    gap: float | None  # the relative duality gap; None if the solve ended before it had one
     rows: int
-    non_zeros: int  # in those rows
-    setup_seconds: float
-    # For each goal that gave way, the goals that pressed against it, as places in the verdict
+    # For each goal that must be violated, those whose removal would help, as places in the verdict
     at_odds: dict[int, tuple[int, ...]] = field(default_factory=dict)
 
     @property
@@ -36,13 +34,15 @@ class SolverRun:
             "goals_met": "met the goals but had not settled",
             "conflict": "found no way to meet all goals together, and stopped at its nearest miss",
             "iteration_limit": "had neither met the goals nor shown them to conflict",
+            "time_limit": "reached its time limit",
         }
-        return f"The solver {outcome[self.status]} after {self.iterations} iterations."
+        gap = "" if self.gap is None else f", with a duality gap of {self.gap:.1%}"
+        return f"The solver {outcome[self.status]} after {self.iterations} iterations{gap}."
 
 
 @dataclass(frozen=True)
 class ScheduleChoice:
-    """`organ_bed` is the mean, over the organs with limits, of each one's mean BED in Gy."""
+    """`organ_bed` is the average of the organs' mean BEDs, in Gy."""
 
     counts: tuple[int, ...]
     organ_bed: float
@@ -77,7 +77,7 @@ class BeamChoice:
     single_organ_bed: float
     single_meets_goals: bool
     dealt_plans: int
-    dealt_organ_bed: float | None  # None if one of them does not reach the targets
+    dealt_organ_bed: float | None  # None if one does not reach the targets, or time ran out
     dealt_meets_goals: bool
     choices_tried: int
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dicom_bridge.anatomy.sampling import Field
+from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import RbeModel, cumulative_bed, dose_for_bed, eqd2
-from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.dose.course import Course
+from dicom_bridge.geometry.grid import Grid, resample_linear
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.planset import PlanSet
 
@@ -32,6 +33,7 @@ class CourseVolumes:
     variable_rbe_dose: Floats | None = None
     rbe_model: RbeModel = "constant"
     scenario_source: str = ""
+    has_built_in_machine: bool = False
 
     @property
     def course_dose(self) -> Floats:
@@ -42,16 +44,20 @@ class CourseVolumes:
         return eqd2(self.bed, self.alpha_beta)
 
 
+def physical_volumes(course: Course, judge_on: JudgeOn, grid: Grid, of_let: bool) -> list[Floats]:
+    """Each plan's. With goals on the dose grid, they are interpolated from it as matRad does."""
+    if judge_on == "patient":
+        return list(course.volumes(grid, of_let))
+    dose_grid = course.case.dose_grid
+    return [resample_linear(own, dose_grid, grid) for own in course.volumes(dose_grid, of_let)]
+
+
 def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
-    """BED is not linear in dose, so each fraction's dose is interpolated first."""
+    """BED is not linear in dose, so it is formed on the grid itself."""
     case, protocol, course = plan_set.case, plan_set.protocol, plan_set.course
-    biology, sampling = protocol.biology, case.sampling(protocol.judge_on)
-
-    def on_grid(fields: Sequence[Field]) -> list[Floats]:
-        return thread_map(lambda field: sampling.volume(field, grid), fields)
-
-    physical, counts = on_grid(course.fields()), course.counts.tolist()
-    let_doses = on_grid(course.fields(of_let=True)) if case.let_influence else []
+    biology, counts = protocol.biology, course.counts.tolist()
+    physical = physical_volumes(course, protocol.judge_on, grid, False)
+    let_doses = physical_volumes(course, protocol.judge_on, grid, True) if case.has_let else []
     let = None
     if let_doses:
         dose, let_dose = (cumulative_bed(part, counts, 0.0) for part in (physical, let_doses))
@@ -64,13 +70,23 @@ def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
         bed += count * own
         if weighted is not None:
             weighted += count * dose_for_bed(own, 1 / alpha_beta)
-        dose *= biology.rbe
-    extremes: Sequence[Floats | None] = on_grid(plan_set.extremes) or (None, None, None)
-    lowest, highest, highest_bed = extremes
+        physical[number] = dose * np.float32(biology.rbe)
+    extremes: Sequence[Floats | None] = thread_map(
+        lambda field: field.exported(grid, protocol.judge_on), plan_set.extremes
+    ) or (None, None, None)
     return CourseVolumes(
-        *(grid, physical, counts, alpha_beta, bed, let, lowest, highest, highest_bed),
-        let_doses if biology.needs_let else (),
-        weighted,
-        biology.rbe_model,
-        course.uncertainty.source,
+        grid=grid,
+        fraction_doses=physical,
+        counts=counts,
+        alpha_beta=alpha_beta,
+        bed=bed,
+        let=let,
+        lowest_dose=extremes[0],
+        highest_dose=extremes[1],
+        highest_bed=extremes[2],
+        let_doses=let_doses if biology.needs_let else (),
+        variable_rbe_dose=weighted,
+        rbe_model=biology.rbe_model,
+        scenario_source=course.model.source,
+        has_built_in_machine=case.has_built_in_machine,
     )

@@ -77,6 +77,7 @@ class Study:
     identity: Identity
     position: str
     arm: str = ""
+    caveat: str = ""  # for every plan and dose to carry
     created: datetime = field(default_factory=datetime.now)
     run: uuid.UUID = field(default_factory=uuid.uuid4)
 

@@ -79,8 +79,9 @@ def write_dose(
         DoseGridScaling=scaling,
         ReferencedRTPlanSequence=[referring_to(plan) for plan in plans],
     )
+    if comments := [comment] * bool(matrad_name) + [study.caveat] * bool(study.caveat):
+        dataset.ImageComments = ". ".join(comments)
     if matrad_name:
-        dataset.ImageComments = comment
         meaning = "Composed with radiobiological effects"
         dataset.DerivationCodeSequence = [
             item(CodeValue="121377", CodingSchemeDesignator="DCM", CodeMeaning=meaning)

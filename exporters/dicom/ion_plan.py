@@ -8,9 +8,7 @@ from pydicom.dataset import Dataset
 
 from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.arrays import Floats
-from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.timing import layers
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import Plan, PlanSet
 from dicom_bridge.version import DISCLAIMER
 from exporters.dicom.base import Study, item, new_uid, referring_to, save
@@ -24,19 +22,13 @@ def _short_label(label: str, arm: str) -> str:
     return f"{arm} {''.join(label.replace('Plan', 'P').split()[:2])}" if arm else label
 
 
-def _beam_doses(case: Case, plan: Plan) -> tuple[Floats, Floats]:
+def _beam_doses(plan_set: PlanSet, plan: Plan) -> tuple[Floats, Floats]:
     """The dose grid's point in the middle of the plan's high dose, and the physical dose that
     each beam of the case gives there in one fraction."""
     high = np.flatnonzero(plan.physical_dose >= _HIGH_DOSE * plan.physical_dose.max())
-    points = case.dose_grid.points_mm(high)
-    middle = np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()
-    per_weight = np.zeros(len(case.spots))
-    for columns, piece in case.influence.pieces(np.flatnonzero(plan.protons)):
-        entries = np.flatnonzero(piece.indices == high[middle])
-        owners = columns[np.searchsorted(piece.indptr, entries, side="right") - 1]
-        np.add.at(per_weight, owners, piece.data[entries])
-    doses = per_weight * plan.protons / PROTONS_PER_WEIGHT
-    return points[middle], np.bincount(case.spots.beam, doses, len(case.beams)).astype(float)
+    points = plan_set.case.dose_grid.points_mm(high)
+    middle = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
+    return middle, plan_set.course.by_beam(plan_set.plans.index(plan), middle)
 
 
 class IonPlanWriter:
@@ -47,7 +39,7 @@ class IonPlanWriter:
         maker = IonBeams(case, self._protocol.machine, plan.protons)
         used = {k: own for k in plan.beams if (own := layers(case.spots, plan.protons, k))}
         self._beams = [maker.beam(number, *beam) for number, beam in enumerate(used.items(), 1)]
-        self._point_mm, physical_doses = _beam_doses(case, plan)
+        self._point_mm, physical_doses = _beam_doses(plan_set, plan)
         self._beam_doses = self._protocol.biology.rbe * physical_doses[list(used)]
 
     def _deliveries(self) -> list[Dataset]:
@@ -102,7 +94,7 @@ class IonPlanWriter:
             RTPlanLabel=_short_label(label, study.arm),
             RTPlanName=study.series_description(label)
             + f": {fractions} of {self._protocol.fractions} fractions",
-            RTPlanDescription=DISCLAIMER,
+            RTPlanDescription=f"{DISCLAIMER} {study.caveat}".strip(),
             RTPlanDate=study.date,
             RTPlanTime=study.time,
             PlanIntent="RESEARCH",

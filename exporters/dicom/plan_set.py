@@ -1,11 +1,13 @@
 """The linked DICOM objects of a plan set."""
 
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
 from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.anatomy.structures import VoxelStructure
 from dicom_bridge.delivery.beams import spot_table
+from dicom_bridge.delivery.built_in import CAVEAT
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes
@@ -27,12 +29,13 @@ def _study(case: Case, arm: str) -> Study:
     # Dated by the input and not by the clock, so that runs which share the study agree on it.
     saved = [datetime.fromtimestamp(path.stat().st_mtime) for path in case.files if path.exists()]
     day = min(saved, default=None)
-    return Study.of(anatomy.identity, anatomy.position, fingerprint, day, arm)
+    study = Study.of(anatomy.identity, anatomy.position, fingerprint, day, arm)
+    return replace(study, caveat=CAVEAT * case.has_built_in_machine)
 
 
 def _write_anatomy(plan_set: PlanSet, study: Study, folder: Path) -> Reference | None:
     """Returns the structure set that the plans refer to."""
-    case = plan_set.case.with_structures(plan_set.protocol.derived)
+    case = plan_set.case
     ct = write_ct(case.anatomy.ct, study, folder) if case.anatomy.ct else None
     own = [s for s in case.anatomy.structures if isinstance(s, VoxelStructure)]
     if (supplied := case.anatomy.structure_set) is None:

@@ -1,15 +1,15 @@
 """Dose for the slice viewer, on the dose grid.
 
-The page interpolates each plan's dose as `Sampling.volume` does and only then forms BED, so its
-value at a point is that of an exported volume on any grid.
+The page interpolates each plan's dose and only then forms BED. At the dose grid's voxels, its values
+are those of the exported volumes.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from dicom_bridge.anatomy.sampling import Field
 from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.field import Field
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes

@@ -15,6 +15,7 @@ from importers.dicom.slabs import SAME_PLANE_MM, narrow_gap, with_thickness
 
 _ROLES: dict[str, Role] = {"PTV": "target", "CTV": "target", "GTV": "target", "EXTERNAL": "body"}
 _ROLES |= {"ORGAN": "organ", "OAR": "organ", "AVOIDANCE": "organ"}
+_PROPERTIES = "REL_STOP_RATIO", "REL_ELEC_DENSITY", "REL_MASS_DENSITY"
 _CONTOUR_DATA = 0x30060050
 
 
@@ -69,6 +70,19 @@ def _colour(item: Dataset) -> tuple[int, int, int] | None:
     return (int(values[0]), int(values[1]), int(values[2])) if len(values) == 3 else None
 
 
+def _stopping_power(observation: Dataset) -> float | None:
+    """A density stands in for a stopping power, which it is near in plastics and tissue. A bolus
+    with neither is water."""
+    stated = {
+        text(item, "ROIPhysicalProperty").upper(): float(item.ROIPhysicalPropertyValue)
+        for item in observation.get("ROIPhysicalPropertiesSequence") or []
+        if text(item, "ROIPhysicalPropertyValue")
+    }
+    values = [stated[name] for name in _PROPERTIES if 0 <= stated.get(name, -1) < 25]
+    is_bolus = text(observation, "RTROIInterpretedType").upper() == "BOLUS"
+    return values[0] if values else 1.0 if is_bolus else None
+
+
 def _structures(dataset: Dataset) -> list[ContourStructure]:
     if not dataset.get("ROIContourSequence") or not dataset.get("StructureSetROISequence"):
         raise InputError("the structure set has no structures, or the file is truncated.")
@@ -78,8 +92,8 @@ def _structures(dataset: Dataset) -> list[ContourStructure]:
         number = int(item.ReferencedROINumber)
         contours[number] += item.get("ContourSequence") or []
         colours[number] = _colour(item)
-    kinds = {
-        whole(item, "ReferencedROINumber"): text(item, "RTROIInterpretedType").upper()
+    observations = {
+        whole(item, "ReferencedROINumber"): item
         for item in dataset.get("RTROIObservationsSequence") or []
     }
     found: dict[int, ContourStructure] = {}
@@ -88,9 +102,11 @@ def _structures(dataset: Dataset) -> list[ContourStructure]:
         name = text(roi, "ROIName") or f"ROI {number}"
         if number in found:
             raise InputError(f'"{found[number].name}" and "{name}" share the ROINumber {number}.')
+        observation = observations.get(number, Dataset())
         found[number] = ContourStructure(
             name=name,
-            role=_ROLES.get(kinds.get(number, ""), "other"),
+            role=_ROLES.get(text(observation, "RTROIInterpretedType").upper(), "other"),
+            stopping_power=_stopping_power(observation),
             colour=colours.get(number),
             planes=tuple(_planes(name, contours[number])),
         )

@@ -10,6 +10,7 @@ import numpy as np
 from dicom_bridge.anatomy.patient import Ct
 from dicom_bridge.anatomy.structures import Structure, VoxelStructure
 from dicom_bridge.capacity import MAX_FRACTIONS, MAX_SPOTS, check_size
+from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.dose.biology import RbeModel
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
@@ -20,6 +21,7 @@ from dicom_bridge.plan.case import ExportedScenario
 from importers.decoding import reading
 from importers.mat.file import read_mat
 from importers.mat.values import child, scalar
+from importers.matrad.base_data import has_depth_doses, read_base_data
 from importers.matrad.beams import BeamSet, check_modality, read_beam_set
 from importers.matrad.influence import FileInfluence
 from importers.matrad.machine import calibration_fault, uncalibrated
@@ -42,6 +44,8 @@ class Export:
     fractions: int | None = None
     prescribed_dose: float | None = None
     rbe_model: RbeModel = "constant"
+    base_data: BaseData | None = None
+    machine_was_named: bool = False  # it came in a file of its own
     notices: list[str] = field(default_factory=list)
 
     @property
@@ -80,7 +84,7 @@ def _holding(workspaces: Workspaces, variable: str) -> list[Path]:
     return [path for path, content in workspaces.items() if variable in content]
 
 
-def _open(path: Path) -> Mapping[str, Any]:
+def open_workspace(path: Path) -> Mapping[str, Any]:
     with reading(path):
         content = read_mat(path)
         check_modality(child(content, "pln"), "pln")
@@ -189,6 +193,11 @@ def _read_patient(export: Export) -> None:
             if not np.array_equal(ct.hu, earlier.hu) or ct.identity.conflicts(earlier.identity):
                 raise InputError(f"its ct differs from that in {earlier.source}. Give one patient.")
             export.ct = earlier
+    for path in _holding(export.workspaces, "pln") if export.ct else ():
+        with reading(path):
+            options = child(child(export.workspaces[path], "pln"), "propDoseCalc")
+            if export.ct and scalar(options, "useGivenEqDensityCube"):
+                export.ct = replace(export.ct, prefers_given=True)
     holders = _holding(export.workspaces, "cst")
     for path in holders:
         with reading(path):
@@ -225,6 +234,26 @@ def _read_course(export: Export) -> None:
         export.fractions = courses.pop()
 
 
+def _read_machine(export: Export) -> None:
+    """A file of its own comes first, then a result's, then an export's. An export can do without."""
+    workspaces = export.workspaces
+    holders = _holding(workspaces, "machine")
+    named = [p for p in holders if not {"dij", "multiImpt", "ct"} & set(workspaces[p])]
+    if len(named) > 1:
+        raise InputError(f"{named[0]} and {named[1]} are both machines. Give one.")
+    for path in named or sorted(holders, key=lambda p: "multiImpt" not in workspaces[p])[:1]:
+        try:
+            with reading(path):
+                machine = child(workspaces[path], "machine")
+                if has_depth_doses(machine) or not export.beam_sets:
+                    export.base_data = read_base_data(machine, path)
+                    export.machine_was_named = bool(named)
+        except InputError as error:
+            if named or not export.beam_sets:
+                raise
+            export.notices.append(f"{error} Pencil beams are fitted to the matrix instead.")
+
+
 def _check_objective_doses(export: Export) -> None:
     """pyRadPlan never divides by the fractions, so its users may ask for one fraction's dose."""
     if not export.fractions or not any(found.is_pyradplan for found in export.beam_sets):
@@ -241,12 +270,17 @@ def _check_objective_doses(export: Export) -> None:
 
 
 def read_export(paths: list[Path]) -> Export:
-    export = Export(dict(zip(paths, thread_map(_open, paths), strict=True)))
+    return gather(dict(zip(paths, thread_map(open_workspace, paths), strict=True)))
+
+
+def gather(workspaces: Workspaces) -> Export:
+    export = Export(workspaces)
     _read_beam_sets(export)
     _check_beam_sets(export.beam_sets)
     if export.beam_sets:
         _keep_what_all_have(export)
     _read_patient(export)
     _read_course(export)
+    _read_machine(export)
     _check_objective_doses(export)
     return export

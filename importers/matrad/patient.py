@@ -72,7 +72,7 @@ def _dicom_text(value: Any) -> str:
     return text(value)
 
 
-def _stopping_powers(ct: Mapping[str, Any]) -> tuple[tuple[float, float], ...]:
+def _hu_table(ct: Mapping[str, Any]) -> tuple[tuple[float, float], ...]:
     table = first(ct.get("hlut"))
     if not numbers(table).size or table.shape[1:] != (2,) or not np.isfinite(table).all():
         return ()
@@ -87,11 +87,19 @@ def _hounsfield(ct: Mapping[str, Any], notices: list[str]) -> np.ndarray:
     density = first(ct.get("cube"))
     if not isinstance(density, np.ndarray) or not density.size:
         raise InputError("ct has neither cubeHU nor cube.")
-    if (table := np.array(_stopping_powers(ct))).size:
+    if (table := np.array(_hu_table(ct))).size:
         notices.append("ct has no cubeHU: its CT numbers are read back from ct.cube and ct.hlut.")
         return np.interp(density, table[:, 1], table[:, 0])
-    notices.append("ct has no cubeHU: the CT shows 1000 x (density - 1), for display only.")
+    notices.append("ct has no cubeHU: the CT shows 1000 x (density - 1).")
     return 1000 * (density - 1.0)
+
+
+def _given_stopping_power(ct: Mapping[str, Any], grid: Grid) -> Floats | None:
+    cube, (nz, ny, nx) = first(ct.get("cube")), grid.shape
+    if not isinstance(cube, np.ndarray) or cube.dtype.kind not in "iuf" or cube.size != grid.size:
+        return None
+    volume = cube.reshape(ny, nx, nz, order="F").transpose(2, 0, 1).astype(np.float32, "C")
+    return volume.clip(0) if np.isfinite(volume).all() else None
 
 
 def read_ct(ct: Mapping[str, Any], source: str, dij_grid: Grid | None, notices: list[str]) -> Ct:
@@ -114,4 +122,13 @@ def read_ct(ct: Mapping[str, Any], source: str, dij_grid: Grid | None, notices: 
 
     identity = Identity(**{name: attribute(key) for name, key in IDENTITY_KEYWORDS.items()})
     position = attribute("PatientPosition").upper()
-    return Ct(grid, hu, identity, source, position, stopping_powers=_stopping_powers(ct))
+    return Ct(
+        grid=grid,
+        hu=hu,
+        identity=identity,
+        source=source,
+        position=position,
+        hu_table=_hu_table(ct),
+        given_stopping_power=_given_stopping_power(ct, grid),
+        prefers_given=not np.size(first(ct.get("cubeHU", ()))),
+    )

@@ -116,6 +116,8 @@ def _scenarios(
         notices.append(
             f"dij has matrices for {phases + 1} CT phases. Only the first phase is planned and "
             "judged: motion is not taken into account."
+            + " matRad mislabels such a dij's error scenarios, so they are not used."
+            * (len(places) > 1)
         )
     described = _described(child(pln, "multScen"))
     if not places <= described.keys():
@@ -128,6 +130,13 @@ def _scenarios(
             f"{'random ' * _is_random(pln)}set-up or range error (the first: {next(iter(found))}). "
             f"{_INCLUDE_NOMINAL}."
         )
+    if phases:
+        if found[NOMINAL] != _FIRST:
+            raise InputError(
+                "dij has several CT phases, and its first matrix is not the nominal one. matRad "
+                "mislabels the others. Compute dij on one phase."
+            )
+        return {NOMINAL: _FIRST}
     lacking = sum(place[0] == 0 and place not in places for place in described)
     if lacking and len(places) > 1:
         notices.append(f"dij lacks {lacking} of the scenarios that pln.multScen describes.")

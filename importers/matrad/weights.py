@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots, spot_table
+from dicom_bridge.delivery.placement import beam_of, spots_of
 from dicom_bridge.errors import InputError
+from dicom_bridge.geometry.frames import machine_angles
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.matching import match_rows
 from dicom_bridge.plan.case import Case, StoredWeights
 from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.version import RESULT_FORMAT
 from importers.decoding import reading
-from importers.mat.values import child, numbers, required
+from importers.mat.values import child, numbers, required, scalar, text
 from importers.matrad.export import Export
 
 _HOTTEST_FRACTION_GY = 30.0
@@ -36,6 +39,10 @@ class SavedResult:
     min_protons: Floats
     max_protons: Floats
     protocol_text: str
+    goals_met: bool
+    dose_model: str  # empty before format 3
+    has_matrix: bool
+    nozzle: Floats  # a row for each spot: its focus, and its range shifter's place
 
 
 class PyRadPlanWeights(StoredWeights):
@@ -54,16 +61,20 @@ def read_saved_result(content: Mapping[str, Any]) -> SavedResult:
         raise InputError("multiImpt.planNumbers must be positive and ascend.")
     x, y, z = (required(child(record, "grid"), name, "multiImpt.grid") for name in "xyz")
     return SavedResult(
-        _checked(weights, "multiImpt.weights"),
-        numbers(record["inPlan"]).reshape(weights.shape).astype(bool),
-        plan_numbers.tolist(),
-        fractions,
-        Grid(x, y, z),
-        numbers(record["spots"]).reshape(-1, weights.shape[1]).T,
-        numbers(record["protonsPerMeterset"]),
-        numbers(record["minProtons"]),
-        numbers(record["maxProtons"]),
-        numbers(record["protocolUtf8"]).astype(np.uint8).tobytes().decode(),
+        weights=_checked(weights, "multiImpt.weights"),
+        in_plan=numbers(record["inPlan"]).reshape(weights.shape).astype(bool),
+        plan_numbers=plan_numbers.tolist(),
+        fractions=fractions,
+        grid=Grid(x, y, z),
+        spots=numbers(record["spots"]).reshape(-1, weights.shape[1]).T,
+        protons_per_meterset=numbers(record["protonsPerMeterset"]),
+        min_protons=numbers(record["minProtons"]),
+        max_protons=numbers(record["maxProtons"]),
+        protocol_text=numbers(record["protocolUtf8"]).astype(np.uint8).tobytes().decode(),
+        goals_met=bool(scalar(record, "goalsMet")),
+        dose_model=text(record.get("doseModel")),
+        has_matrix=scalar(record, "hasMatrix") != 0,
+        nozzle=numbers(record.get("spotNozzle")).reshape(2, -1).T,
     )
 
 
@@ -88,7 +99,17 @@ def _from_result(
         placed = np.zeros(len(spots))
         placed[column[own]] = weights[own]
         used = tuple(np.unique(spots.beam[column[own]]).tolist())
-        found.append(StoredWeights(str(path), placed, used, fractions, saved.protocol_text, number))
+        found.append(
+            StoredWeights(
+                source=str(path),
+                weights=placed,
+                beams=used,
+                fractions=fractions,
+                protocol_text=saved.protocol_text,
+                number=number,
+                goals_met=saved.goals_met,
+            )
+        )
     return found
 
 
@@ -113,16 +134,46 @@ def weight_files(export: Export) -> list[Path]:
     return found
 
 
-def read_stored_weights(export: Export, spots: Spots) -> tuple[StoredWeights, ...]:
-    """One entry for each plan. Weights beside a `dij` belong to it; others to the whole export."""
-    paths = weight_files(export)
-    results = [path for path in paths if "multiImpt" in export.workspaces[path]]
+def _result_file(export: Export) -> Path | None:
+    results = [path for path, content in export.workspaces.items() if "multiImpt" in content]
     if len(results) > 1:
         raise InputError(f"{results[0]} and {results[1]} are both results. Give one.")
-    for path in results:
+    return next(iter(results), None)
+
+
+def read_placed_spots(
+    export: Export, machine: BaseData, position: str
+) -> tuple[tuple[Beam, ...], Spots]:
+    """Those of a result that was planned with no matrix."""
+    if (path := _result_file(export)) is None:
+        raise InputError(
+            "The input has no dose-influence matrix (dij), and no result.mat with spots of its "
+            "own. Add one of them, or use `plan`."
+        )
+    with reading(path):
+        saved = read_saved_result(export.workspaces[path])
+        if saved.has_matrix:
+            raise InputError("it was made from a dose-influence matrix (dij). Add that export.")
+        if not np.isfinite(table := np.hstack([saved.spots, saved.nozzle])).all():
+            raise InputError("multiImpt.spots holds a NaN or infinite value.")
+        starts = np.r_[True, np.diff(table[:, :5], axis=0).any(axis=1)]
+        angles = (machine_angles(Beam(g, c, (0, 0, 0), 1), position) for g, c in table[starts, :2])
+        beams = (
+            beam_of(machine, position, *own) for own in zip(angles, table[starts, 2:5], strict=True)
+        )
+        rows = np.column_stack([np.cumsum(starts) - 1, table[:, [5, 6, 7, 9, 8, 10]]])
+        return tuple(beams), spots_of(machine, rows)
+
+
+def read_stored_weights(
+    export: Export, beams: tuple[Beam, ...], spots: Spots
+) -> tuple[StoredWeights, ...]:
+    """One entry for each plan. Weights beside a `dij` belong to it; others to the whole export."""
+    paths = weight_files(export)
+    if path := _result_file(export):
         with reading(path):
             saved = read_saved_result(export.workspaces[path])
-            return tuple(_from_result(path, saved, export.beams, spots))
+            return tuple(_from_result(path, saved, beams, spots))
 
     ends = np.cumsum([len(found.spots) for found in export.beam_sets])
     spans = {
@@ -157,7 +208,7 @@ def for_one_fraction(
     """matRad's weights are for one fraction. pyRadPlan's are for the whole course, unless they
     give the dose that the protocol prescribes for one fraction."""
     fractions = protocol.fractions
-    if stored.fractions is not None or fractions == 1:
+    if stored.fractions is not None or fractions == 1 or case.influence is None:
         return stored.weights
     peak = protocol.biology.rbe * case.influence.dose(stored.weights).max()
     prescribed = max((target.dose_per_fraction for target in protocol.targets), default=0)

@@ -51,7 +51,9 @@ def read_case_biology(
     biology = read_biology(table, names, case.rbe or 1.0, model)
     if case.rbe is None and "rbe" not in table:
         notices.append("Neither dij nor the protocol gives an RBE: 1 is used, so dose is physical.")
-    if biology.rbe_model != "constant" and case.let_influence is None:
+    if biology.needs_let and not case.has_let and case.influence is None:
+        table.complain(f'has rbe_model = "{biology.rbe_model}", but the machine file has no LET.')
+    elif biology.needs_let and not case.has_let:
         table.complain(
             f"{'has' if 'rbe_model' in table else 'takes from the export'} rbe_model = "
             f'"{biology.rbe_model}", which needs LET, and the export has no dij.mLETDose. Compute '

@@ -24,7 +24,7 @@ def _identifier(table: Table, text: ProtocolText, key: str) -> str:
 
 
 def _calibration(table: Table, case: Case) -> tuple[tuple[float, float], ...]:
-    rows = sorted(table.pairs("protons_per_mu") or [])
+    rows = sorted(table.pairs("protons_per_mu", "[[70, 5e7], [230, 1.5e8]]") or [])
     low, high = case.spots.energy_mev.min(), case.spots.energy_mev.max()
     if len({energy for energy, _ in rows}) < len(rows):
         table.complain("gives protons_per_mu twice for one energy.")
@@ -54,7 +54,7 @@ def read_machine(top: Table, text: ProtocolText, case: Case, notices: list[str])
         table.complain("needs two source_distances_mm, for X and Y, in mm.")
     elif any(abs(distance / computed - 1) > 0.01 for distance in distances):
         notices.append(
-            f"The matrix was computed with the source at {computed:g} mm. With the protocol's "
+            f"The dose is computed with the source at {computed:g} mm. With the protocol's "
             "source distances, spots diverge differently from the dose that is exported."
         )
     name, tune, snout, shifter = (
@@ -92,7 +92,7 @@ def read_delivery(top: Table, case: Case, machine: Machine) -> Delivery:
         if mu in table and protons in table:
             table.complain(f"gives both {protons} and {mu}. Keep one.")
         elif mu in table and protons_per_mu(case.spots, machine) is None:
-            table.complain(f"gives {mu}, which needs [machine] protons_per_mu: dij has none.")
+            table.complain(f"gives {mu}, which needs [machine] protons_per_mu: the input has none.")
         elif 0 < (values[protons] or 0) < 1000 and values[protons] != of_export[0]:
             table.complain(
                 f"has {protons} = {values[protons]:g}. That counts single protons: a matRad "

@@ -4,9 +4,9 @@ import re
 import unicodedata
 from dataclasses import dataclass, field, replace
 
+from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.anatomy.structures import Structure, name_key
 from dicom_bridge.errors import quoted, suggest
-from dicom_bridge.plan.case import Anatomy
 from importers.protocol.table import Table
 from importers.protocol.text import ProtocolText
 

@@ -11,7 +11,7 @@ from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import PlanSpec, Protocol, even_shares
 from importers.protocol.table import Table
 
-_PLAN_KEYS = ("gantry", "couch", "beams", "fractions")
+PLAN_KEYS = ("gantry", "couch", "beams", "fractions")
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,7 @@ def _dealt(case: Case, choices: Choices, fractions: int | None) -> list[tuple[in
     A course too short for so many plans gets fewer and larger ones. Where beams are to be chosen,
     no plan starts with more than it may have.
     """
-    order = sorted(
-        range(len(case.beams)), key=lambda k: (case.beams[k].gantry, case.beams[k].couch)
-    )
+    order = sorted(range(len(case.beams)), key=lambda k: case.beams[k].angles)
     share = len(order) / choices.beams_per_plan
     plans = math.ceil(share) if choices.beam_choice == "optimise" else max(1, int(share + 0.5))
     if fractions and not choices.frees_shares:
@@ -63,21 +61,25 @@ def _by_number(table: Table, case: Case) -> list[int]:
     return [int(number) - 1 for number in numbers]
 
 
-def _by_angle(table: Table, case: Case) -> list[int]:
-    """An angle stands for its beams at every isocentre."""
+def read_angles(table: Table) -> list[tuple[float, float | None]]:
     table.require("gantry")
     gantries, couches = table.numbers("gantry") or [], table.numbers("couch")
     if couches and len(couches) not in (1, len(gantries)):
         table.complain("needs one couch angle, or one for each gantry angle.")
         return []
+    return [(g, couches[k % len(couches)] if couches else None) for k, g in enumerate(gantries)]
+
+
+def _by_angle(table: Table, case: Case) -> list[int]:
+    """An angle stands for its beams at every isocentre."""
     beams = []
-    for place, gantry in enumerate(gantries):
-        couch = couches[place % len(couches)] if couches else None
+    for gantry, couch in read_angles(table):
         found = [k for k, beam in enumerate(case.beams) if beam.has_angles(gantry, couch)]
         if not found:
             asked = f"gantry {gantry:g}" + (f" with couch {couch:g}" if couch is not None else "")
             known = "; ".join(dict.fromkeys(str(b).removeprefix("gantry ") for b in case.beams))
-            table.complain(f"names {asked}, which the input lacks. It has gantry {known}.")
+            holder = "the input" if case.influence else "[beams]"
+            table.complain(f"names {asked}, which {holder} lacks. It has gantry {known}.")
         elif len({round(case.beams[k].couch, 2) for k in found}) > 1:
             table.complain(f"names gantry {gantry:g}, which has several couch angles. Give couch.")
         beams += found
@@ -130,7 +132,7 @@ def read_plans(
     notices: list[str],
 ) -> list[PlanSpec]:
     """Where shares or beams are to be chosen, these plans are only where the choice starts."""
-    tables, is_free = top.tables("plan", _PLAN_KEYS), choices.frees_shares
+    tables, is_free = top.tables("plan", PLAN_KEYS), choices.frees_shares
     if tables and choices.beam_choice == "optimise":
         top.complain('has [[plan]] tables, which beam_choice = "optimise" is to choose. Keep one.')
         tables = []

@@ -4,16 +4,29 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
+from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.capacity import MAX_FRACTIONS
+from dicom_bridge.delivery.beams import Spots
+from dicom_bridge.delivery.placement import PlacedBeam, place_beams
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.case import Anatomy, Case
-from dicom_bridge.plan.protocol import COURSE_KEYS, Emphasis, Protocol, Target, Timing
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import (
+    COURSE_KEYS,
+    ROBUST_HEADROOM,
+    Emphasis,
+    Protocol,
+    Stopping,
+    Target,
+    Timing,
+)
 from dicom_bridge.version import PROTOCOL_FORMAT
 from importers.protocol import defaults
+from importers.protocol.beams import check_reach, read_beams
 from importers.protocol.biology import biology_table, read_biology, read_case_biology
+from importers.protocol.dose import read_dose
 from importers.protocol.goals import GoalReader
 from importers.protocol.machine import read_delivery, read_machine
 from importers.protocol.names import Names
@@ -26,6 +39,7 @@ from importers.protocol.text import ProtocolText, report
 _TOP_KEYS = (
     *("format_version", *COURSE_KEYS, "structure", "target", "limit", "spare", "plan"),
     *("biology", "robustness", "delivery", "machine", "timing", "objective"),
+    *("beams", "dose", "solver"),
 )
 
 
@@ -37,17 +51,17 @@ def _settings(top: Table, key: str, kind: Any, most: float) -> Any:
     return kind(**given(**values))
 
 
-def _top(text: ProtocolText) -> tuple[Table, bool]:
-    """The file's top level, and whether it states version 1."""
+def _top(text: ProtocolText) -> tuple[Table, int]:
+    """The file's top level, and its version."""
     top = Table("the protocol", text.tables, _TOP_KEYS, [])
     version = top.count("format_version", 1, 10**6) or PROTOCOL_FORMAT
     if version > PROTOCOL_FORMAT:
         raise report(text.source, ["it is from a newer multi-impt. Upgrade to read it."])
-    return top, version == 1
+    return top, version
 
 
-def _judge_on(top: Table, is_version_1: bool, notices: list[str]) -> JudgeOn:
-    if is_version_1 and "judge_on" not in top:
+def _judge_on(top: Table, version: int, notices: list[str]) -> JudgeOn:
+    if version == 1 and "judge_on" not in top:
         notices.append(
             "The protocol states format_version = 1, so goals are judged at the dose grid's "
             'points and may not hold between them. Set judge_on = "patient" to judge the '
@@ -68,13 +82,31 @@ def _max_dose_outside(top: Table, targets: Sequence[Target], judge_on: JudgeOn) 
     return max(targets, key=lambda target: (target.dose_per_fraction, target.max_dose)).max_dose
 
 
+def _robust_max_dose_outside(top: Table, nominal: float | None, version: int) -> float | None:
+    """Protocols before version 3 have no such goal unless they state it."""
+    if "robust_max_dose_outside" in top:
+        if "target" not in top:
+            top.complain(
+                "has robust_max_dose_outside, but no [[target]] that it is a percentage of."
+            )
+        return top.number("robust_max_dose_outside", 10, 1000 + ROBUST_HEADROOM)
+    is_default = nominal is not None and "robustness" in top and version >= 3
+    return round(nominal + ROBUST_HEADROOM, 9) if nominal and is_default else None
+
+
+def _stopping(top: Table) -> Stopping:
+    table = top.table("solver", [field.name for field in fields(Stopping)])
+    tolerance, seconds = table.number("tolerance", 0, 0.5), table.number("time_limit_s")
+    return Stopping(**given(tolerance=tolerance, time_limit_s=seconds))
+
+
 def resolve_for_doses(
     text: ProtocolText, anatomy: Anatomy, grid: Grid
 ) -> tuple[Biology, bool, JudgeOn, tuple[Structure, ...]]:
     """What applies to finished doses: the biology, whether it states an RBE, where structures
     are judged, and the derived structures. These are built on the CT, or without one on `grid`."""
-    top, is_version_1 = _top(text)
-    judge_on, table = _judge_on(top, is_version_1, []), biology_table(top)
+    top, version = _top(text)
+    judge_on, table = _judge_on(top, version, []), biology_table(top)
     names = Names(text, anatomy)
     derived = read_structures(top, names, anatomy.ct.grid if anatomy.ct else grid, bool(anatomy.ct))
     biology = read_biology(table, names)
@@ -85,13 +117,13 @@ def resolve_for_doses(
 
 def match_names(text: ProtocolText, anatomy: Anatomy, ct_grid: Grid) -> tuple[Names, JudgeOn]:
     """What each name in a protocol means here, even where the protocol does not fit."""
-    (top, is_version_1), names = _top(text), Names(text, anatomy)
+    (top, version), names = _top(text), Names(text, anatomy)
     read_structures(top, names, ct_grid)
     for key in ("target", "limit", "spare"):
         for table in top.tables(key, ["structure"]):
             names.find(table, table.text("structure"))
     read_biology(biology_table(top), names)
-    return names, _judge_on(top, is_version_1, [])
+    return names, _judge_on(top, version, [])
 
 
 def resolve_biology(text: ProtocolText, anatomy: Anatomy) -> tuple[Biology, bool]:
@@ -108,16 +140,17 @@ def resolve_protocol(
     text: ProtocolText, case: Case, notices: list[str], converting: bool = False
 ) -> Protocol:
     """When `converting`, the stored weights give the plans and only stated goals are judged."""
-    (top, is_version_1), names, said = _top(text), Names(text, case.anatomy), list[str]()
+    (top, version), names, said = _top(text), Names(text, case.anatomy), list[str]()
     stored = [weights.fractions or 0 for weights in case.stored_weights]
     stated = top.count("fractions", 1, MAX_FRACTIONS) or sum(stored) or case.fractions
     if "fractions" not in top and not stated:
         top.complain("needs fractions: the input has no pln.numOfFractions.")
-    fractions, judge_on = stated or 1, _judge_on(top, is_version_1, said)
+    fractions, judge_on = stated or 1, _judge_on(top, version, said)
 
     derived = read_structures(top, names, case.sampling(judge_on).ct_grid)
-    case = case.with_structures(derived)
-    biology = read_case_biology(top, names, case, is_version_1, said)
+    dose = read_dose(top, text, names, case)
+    case = case.with_structures(derived).with_dose(dose)
+    biology = read_case_biology(top, names, case, version == 1, said)
     if not top.values.get("target") and not converting:
         top.values["target"] = defaults.target_tables(case, fractions, judge_on)
         said.append("The targets and their doses are those that the input prescribes.")
@@ -126,15 +159,41 @@ def resolve_protocol(
     goals = GoalReader(top, names, case, judge_on, fractions, said)
     targets = goals.targets()
     treated = {target.structure for target in targets}
-    choices, machine = read_choices(top), read_machine(top, text, case, said)
+    limits, spares = tuple(goals.limits(biology, targets)), tuple(goals.spares())
+    choices, robustness = read_choices(top), read_robustness(top, case, said)
+    beams, placed = read_beams(top, case), list[PlacedBeam]()
+    if beams and not converting:
+        if top.problems:  # what follows needs the spots
+            raise report(text.source, top.problems)
+        points = {target.structure: case.points(target.structure, judge_on) for target in targets}
+        placed = place_beams(case, beams, points, robustness)
+        spots = Spots.join([own.spots for own in placed])
+        case = replace(case, beams=tuple(own.beam for own in placed), spots=spots)
+    elif beams:
+        gantry, couch = zip(*(beam.angles for beam in case.beams), strict=True)
+        beams = replace(beams, gantry=gantry, couch=couch)
+    plans = tuple(read_plans(top, case, stated, choices, converting, said))
+    if placed:
+        check_reach(top, placed, () if choices.beam_choice == "optimise" else plans, targets)
+    if not len(case.spots):
+        raise report(text.source, top.problems or ["it leaves no spot in the targets."])
+    machine, outside = (
+        read_machine(top, text, case, said),
+        _max_dose_outside(top, targets, judge_on),
+    )
     parts: dict[str, Any] = {
         "targets": tuple(targets),
         "derived": tuple(replace(s, role="target") if s.name in treated else s for s in derived),
-        "max_dose_outside": _max_dose_outside(top, targets, judge_on),
-        "limits": tuple(goals.limits(biology, targets)),
-        "spares": tuple(goals.spares()),
-        "robustness": read_robustness(top, case, said),
-        "plans": tuple(read_plans(top, case, stated, choices, converting, said)),
+        "max_dose_outside": outside,
+        "robust_max_dose_outside": _robust_max_dose_outside(top, outside, version),
+        "limits": limits,
+        "spares": spares,
+        "robustness": robustness,
+        "plans": plans,
+        "solver": _stopping(top),
+        "dose": dose,
+        "beams": beams,
+        "placed": (case.beams, case.spots) if placed else None,
         "delivery": read_delivery(top, case, machine),
         "timing": _settings(top, "timing", Timing, 1e4),
         "objective": _settings(top, "objective", Emphasis, 100),

@@ -31,6 +31,8 @@ def read_robustness(top: Table, case: Case, notices: list[str]) -> Robustness | 
                 "The errors are those of the export's scenarios, not setup_mm and range_percent. "
                 'For these, set source = "estimate" in [robustness].'
             )
+    elif robustness.source == "export" and case.influence is None:
+        table.complain('has source = "export", but the input has no matrix. Remove the key.')
     elif robustness.source == "export":
         table.complain(
             'has source = "export", but dij holds only the nominal scenario. Compute it with '

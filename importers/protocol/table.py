@@ -92,7 +92,9 @@ class Table:
         self._wrong(key, "a list of numbers")
         return None
 
-    def pairs(self, key: str) -> list[tuple[float, float]] | None:
+    def pairs(
+        self, key: str, example: str, positive: bool = True
+    ) -> list[tuple[float, float]] | None:
         if key not in self:
             return None
         rows = self.values[key]
@@ -102,12 +104,12 @@ class Table:
             and all(
                 isinstance(row, list)
                 and len(row) == 2
-                and all(_is_number(v) and v > 0 for v in row)
+                and all(_is_number(v) and (v > 0 or not positive) for v in row)
                 for row in rows
             )
         ):
             return [(float(a), float(b)) for a, b in rows]
-        self._wrong(key, "a list of pairs of positive numbers, as in [[70, 5e7], [230, 1.5e8]]")
+        self._wrong(key, f"a list of pairs of {'positive ' * positive}numbers, as in {example}")
         return None
 
     def text(self, key: str) -> str | None:

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.case import Anatomy
 from dicom_bridge.plan.planset import StructureFigures
 from exporters.dicom.base import Study
 from exporters.dicom.ct import write_ct

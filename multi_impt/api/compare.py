@@ -15,7 +15,7 @@ from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
 from importers.protocol.suggest import Targets
 from multi_impt.api.plan import planning_protocol
-from multi_impt.pipeline import Job, export, judged, solve, uncertainty_of
+from multi_impt.pipeline import Job, export, judged, model_of, solve
 from multi_impt.run import Progress, Run
 from optimizer.planning import Outcome
 
@@ -52,13 +52,13 @@ def compare(
     run, notices = Run(progress), list[str]()
     job = Job.read(run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set))
     protocol_of_course = planning_protocol(job, notices, targets, fractions)
-    uncertainty, arms = uncertainty_of(job.case, protocol_of_course), dict[str, PlanSet]()
+    model, arms = model_of(run, job.case, protocol_of_course), dict[str, PlanSet]()
     with staged(Path(out), force) as folder:
 
         def add_arm(name: str, own: Protocol, known: Outcome | None = None) -> Outcome:
             arm_run = Run(lambda message: run.say(f"[{name}] {message}"))
-            outcome = known or solve(arm_run, uncertainty, own)
-            arms[name] = judged(arm_run, uncertainty, own, outcome, notices)
+            outcome = known or solve(arm_run, model, own)
+            arms[name] = judged(arm_run, model, own, outcome, notices)
             (folder / name).mkdir()
             export(
                 arm_run, job, arms[name], folder / name, per_fraction, separate_bed, ARM_NAMES[name]
@@ -66,7 +66,7 @@ def compare(
             return outcome
 
         single = add_arm("multi-impt", protocol_of_course).best_single
-        add_arm("arc", _arc(job.case, protocol_of_course))
+        add_arm("arc", _arc(model.case, protocol_of_course))
         first = single.plans[0][1] if single else protocol_of_course.plans[0]
         add_arm("impt", _throughout(protocol_of_course, first.beams), single)
         run.say("Writing the report")

@@ -1,19 +1,31 @@
 """`convert`: export weights that already exist."""
 
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from dicom_bridge.errors import InputError
+from dicom_bridge.plan.case import StoredWeights
 from dicom_bridge.plan.planset import PlanSet
 from exporters.staging import staged
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
-from importers.matrad.weights import for_one_fraction
-from importers.protocol.resolve import resolve_protocol
-from importers.protocol.text import parse_protocol
-from multi_impt.pipeline import Job, assemble, export, uncertainty_of
+from importers.exported_set import read_summary
+from multi_impt.pipeline import Job, converted, export
 from multi_impt.run import Progress, Run
+from multi_impt.validation.verdicts import differences
+
+
+def _changes(stored: StoredWeights, plan_set: PlanSet, has_its_protocol: bool) -> list[str]:
+    """How today's verdict differs from that of the set that the weights came with."""
+    if stored.goals_met is None:
+        return []
+    with suppress(InputError, LookupError, TypeError):  # result.mat may have left its folder
+        return list(differences(read_summary(Path(stored.source).parent), plan_set.goals))
+    if has_its_protocol and stored.goals_met != plan_set.goals_met:
+        then = "all its goals were met" if stored.goals_met else "a goal was missed"
+        return [f"Today's figures differ from those stored: {stored.source} says that {then}."]
+    return []
 
 
 def convert(
@@ -30,31 +42,11 @@ def convert(
     separate_bed: bool = False,
 ) -> PlanSet:
     """Write `resultGUI.w` or a result.mat to `out`. Stated goals are judged, never sought."""
-    run, notices = Run(progress), list[str]()
-    choice = Choice(ct_series, structure_set)
+    run, choice = Run(progress), Choice(ct_series, structure_set)
     job = Job.read(run, inputs, protocol, out, force, grid, choice, with_weights=True)
-    case, stored = job.case, job.case.stored_weights
-    if not stored:
-        raise InputError(
-            "The input has no weights. Save resultGUI with it, add a result.mat, or use `plan`."
-        )
-    source = stored[0].source if stored[0].protocol_text else "With no protocol given"
-    text = job.protocol_text or parse_protocol(stored[0].protocol_text, source)
-    resolved = resolve_protocol(text, case, notices, converting=True)
-    if len(stored) > 1 and stored[0].fractions is None:
-        notices.append(
-            f"Each of the {len(stored)} files with weights is taken as a plan of its own."
-        )
-    with run.phase("read", "Computing the dose"):
-        case.influence.check(np.arange(len(case.spots)))
-        vectors = [for_one_fraction(own, case, resolved, notices) for own in stored]
-        weighted = []
-        for k, spec in enumerate(resolved.plans):
-            own, vector = stored[k % len(stored)], vectors[k % len(stored)]
-            # A chosen schedule leaves gaps in the numbers. A plan keeps its own unless split.
-            number = own.number if own.number and len(stored) == len(resolved.plans) else k + 1
-            weighted.append((number, spec, vector * np.isin(case.spots.beam, spec.beams)))
-        plan_set = assemble(uncertainty_of(case, resolved), resolved, weighted, notices)
+    plan_set = converted(run, job.case, job.protocol_text)
+    changes = _changes(job.case.stored_weights[0], plan_set, protocol is None)
+    plan_set = replace(plan_set, notices=(*plan_set.notices, *changes))
     with staged(Path(out), force) as folder:
         export(run, job, plan_set, folder, per_fraction, separate_bed)
     return plan_set

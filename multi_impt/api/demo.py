@@ -1,4 +1,4 @@
-"""`demo`: make a phantom's export and plan it."""
+"""`demo`: make a phantom and plan it with the built-in machine."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +14,6 @@ from multi_impt.phantom import Phantom
 from multi_impt.pipeline import Job, export, optimise
 from multi_impt.run import Progress, Run
 
-_NOTICE = "For demonstration only: the dose comes from an analytic sketch of a proton beam."
 _PROTOCOL = """\
 fractions = 30
 
@@ -36,24 +35,19 @@ kind = "mean"
 bed = 14
 
 [robustness]
-
-[machine]
-spot_size_mm = 10.6
-snout_position_mm = 400
 """
 
 
 def demo(out: PathLike, *, force: bool = False, progress: Progress | None = None) -> PlanSet:
-    """Plan a built-in phantom. Its export and protocol are kept in the folder `input` of `out`."""
-    run, notices = Run(progress), [_NOTICE]
+    """Plan a built-in phantom. It and its protocol are kept in the folder `input` of `out`."""
+    run, notices = Run(progress), list[str]()
     check_destination(Path(out), force)
     with staged(Path(out), force) as folder:
-        run.say("Computing the phantom's matrix")
-        export_file, protocol = folder / "input" / "phantom.mat", folder / "input" / "protocol.toml"
-        export_file.parent.mkdir()
-        scipy.io.savemat(export_file, Phantom().workspace(), do_compression=True)
+        patient, protocol = folder / "input" / "phantom.mat", folder / "input" / "protocol.toml"
+        patient.parent.mkdir()
+        scipy.io.savemat(patient, Phantom().workspace(), do_compression=True)
         protocol.write_text(_PROTOCOL, encoding="utf-8")
-        job = Job.read(run, export_file, protocol, out, force, "dose", Choice())
+        job = Job.read(run, patient, protocol, out, force, "dose", Choice())
         plan_set = optimise(run, job.case, planning_protocol(job, notices), notices)
         export(run, replace(job, relative_to=folder), plan_set, folder, per_fraction=False)
     return plan_set

@@ -7,6 +7,7 @@ import numpy as np
 
 from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
 from dicom_bridge.anatomy.structures import Structure
+from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.case import Case
@@ -21,7 +22,7 @@ from importers.inputs import Inputs
 from importers.matrad.export import Export
 from importers.matrad.weights import weight_files
 from importers.protocol.resolve import match_names, resolve_protocol
-from importers.protocol.text import ProtocolText, read_protocol_text
+from importers.protocol.text import read_protocol_text
 
 
 def _grid(grid: Grid | None) -> dict[str, Any] | None:
@@ -35,27 +36,41 @@ def _grid(grid: Grid | None) -> dict[str, Any] | None:
     }
 
 
-def _beams(export: Export) -> list[dict[str, Any]]:
-    found = []
+def _beams(export: Export, case: Case | None) -> list[dict[str, Any]]:
+    """An export's, or those that a protocol has placed."""
     for beam_set in export.beam_sets:
         for _ in beam_set.block.pieces(np.arange(len(beam_set.spots))):
             pass  # reading checks the entries
-        for number, beam in enumerate(beam_set.beams):
-            own = beam_set.spots.of_beams((number,))
-            energies = np.unique(beam_set.spots.energy_mev[own])
-            found.append(
-                {
-                    "gantry": beam.gantry,
-                    "couch": beam.couch,
-                    "isocentre_mm": beam.isocentre_mm,
-                    "spots": len(own),
-                    "energy_layers": len(energies),
-                    "energy_range_mev": energies[[0, -1]].tolist() if own.size else [],
-                    "range_shifter": bool(beam_set.spots.shifter_thickness_mm[own].any()),
-                    "file": str(beam_set.block.path),
-                }
-            )
+    beams, spots = (case.beams, case.spots) if case else (export.beams, export.spots())
+    files = [str(own.block.path) for own in export.beam_sets for _ in own.beams]
+    found = []
+    for number, beam in enumerate(beams):
+        own = spots.of_beams((number,))
+        energies = np.unique(spots.energy_mev[own])
+        found.append(
+            {
+                "gantry": beam.angles[0],
+                "couch": beam.angles[1],
+                "isocentre_mm": beam.isocentre_mm,
+                "spots": len(own),
+                "energy_layers": len(energies),
+                "energy_range_mev": energies[[0, -1]].tolist() if own.size else [],
+                "range_shifter": bool(spots.shifter_thickness_mm[own].any()),
+                "file": files[number] if files else None,
+            }
+        )
     return found
+
+
+def _machine(machine: BaseData | None) -> str | None:
+    if machine is None:
+        return None
+    lowest, highest = machine.energies[0], machine.energies[-1]
+    name = "built in, and no real machine" if machine.is_built_in else machine.source
+    return (
+        f"{name}: {lowest.mev:.0f} to {highest.mev:.0f} MeV, which reach {lowest.peak_mm:.0f} to "
+        f"{highest.peak_mm:.0f} mm of water"
+    )
 
 
 def _structure(structure: Structure, sampling: Sampling | None) -> dict[str, Any]:
@@ -70,14 +85,6 @@ def _structure(structure: Structure, sampling: Sampling | None) -> dict[str, Any
         "volume_cc": points.volume_cc / (1 - beyond) if points else 0.0,
         "percent_beyond_dose_grid": 100 * beyond,
     }
-
-
-def _protocol_problems(text: ProtocolText, case: Case, notices: list[str]) -> list[str]:
-    try:
-        resolve_protocol(text, case, notices)
-    except InputError as error:
-        return [f"a protocol that fits. {error}"]
-    return []
 
 
 def _plan(file: DicomFile) -> dict[str, Any]:
@@ -114,13 +121,16 @@ def inspect(
     text = None if protocol is None else read_protocol_text(Path(protocol))
     found, choice = Inputs.read(inputs), Choice(ct_series, structure_set)
     export, dicom = found.export, found.dicom
-    missing = [] if export.beam_sets else ["a dose-influence matrix (dij with its stf)"]
-    case, anatomy = None, None
+    case, anatomy, missing = None, None, list[str]()
     try:
-        case = found.case(choice) if export.beam_sets else None
+        has_ct = export.ct or dicom.ct_series
+        missing += [] if export.beam_sets or has_ct else ["a dose-influence matrix (dij), or a CT"]
+        case = found.case(choice) if export.beam_sets or has_ct else None
         anatomy = case.anatomy if case else found.anatomy(choice)
         missing += [] if anatomy.structures else ["structures (cst or an RT Structure Set)"]
-        missing += [] if anatomy.ct else ["a CT (ct or a DICOM series), to show the dose on"]
+        missing += (
+            [] if anatomy.ct or not case else ["a CT (ct or a DICOM series), to show the dose on"]
+        )
     except AmbiguousInput as error:
         missing.append(f"a choice. {error}")
     dose_grid = export.beam_sets[0].dose_grid if export.beam_sets else None
@@ -132,21 +142,28 @@ def inspect(
         names, judge_on = match_names(text, anatomy, ct_grid)
         matches, structures = names.matched, names.anatomy.structures
     if text and case:
-        missing += _protocol_problems(text, case, export.notices)
+        try:
+            case = case.under(resolve_protocol(text, case, export.notices))
+        except InputError as error:
+            missing.append(f"a protocol that fits. {error}")
     sampling = Sampling(dose_grid or ct_grid.evened(), ct_grid, judge_on) if ct_grid else None
+    if case:
+        dose_grid, sampling = case.dose_grid, case.sampling(judge_on)
+    beams = _beams(export, case)
     return {
         "patient_id": anatomy and anatomy.identity.patient_id,
         "patient_position": anatomy and anatomy.position,
         "fractions": export.fractions,
-        "rbe": export.beam_sets[0].rbe if export.beam_sets else None,
+        "rbe": case.rbe if case else next((own.rbe for own in export.beam_sets), None),
         "rbe_model": case and case.rbe_model,
-        "has_let": case and case.let_influence is not None,
+        "has_let": case and case.has_let,
+        "machine": _machine(case.base_data if case else export.base_data),
         "scenarios": [str(exported.scenario) for exported in case.scenarios] if case else [],
         "dose_grid": _grid(dose_grid),
         "ct_grid": _grid(ct_grid),
-        "spots": sum(len(beam_set.spots) for beam_set in export.beam_sets),
+        "spots": sum(beam["spots"] for beam in beams),
         "non_zeros": sum(int(beam_set.block.matrix.starts[-1]) for beam_set in export.beam_sets),
-        "beams": _beams(export),
+        "beams": beams,
         "structures": [_structure(structure, sampling) for structure in structures],
         "matches": matches,
         "weight_files": list(map(str, weight_files(export))),

@@ -4,17 +4,19 @@ import shutil
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from dicom_bridge.errors import InputError
 from dicom_bridge.plan.planset import StructureFigures
+from importers import exported_set
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
 from importers.inputs import Inputs
+from multi_impt.pipeline import converted
 from multi_impt.run import Progress, Run
 from multi_impt.validation import objects, volumes
 from multi_impt.validation.stored_set import StoredSet
+from multi_impt.validation.verdicts import differences
 
 Check = Callable[[StoredSet], Iterable[str]]
 
@@ -32,12 +34,14 @@ _CHECKS: dict[str, Check] = {
 
 @dataclass(frozen=True)
 class Validation:
-    """`checks` gives each check's faults. `verdict` repeats the set's own word on its goals."""
+    """`checks` gives each check's faults. `verdict` repeats the set's own word on its goals,
+    and `notices` say where today's figures differ from it."""
 
     checks: dict[str, tuple[str, ...]]
     skipped: tuple[str, ...]
     structures: tuple[StructureFigures, ...]
     verdict: str
+    notices: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -84,19 +88,33 @@ def validate(
     structure_set: str | None = None,
     progress: Progress | None = None,
 ) -> Validation:
-    """Check the set in `out`; with `against`, also recompute its dose from that export's matrix."""
+    """Check the set in `out`; with `against`, also recompute its dose and goals from those
+    inputs."""
     run, stored, checks, skipped = Run(progress), _open(out), dict(_CHECKS), []
+    notices: list[str] = []
     if shutil.which("dciodvfy"):
         checks["dciodvfy finds no error"] = objects.dciodvfy_finds_no_error
     else:
         skipped.append("DICOM conformance: dciodvfy is not installed")
     if against:
-        case = Inputs.read(against).case(Choice(ct_series, structure_set))
-        checks["dose follows from the spot maps and the matrix"] = partial(
-            volumes.dose_follows_from_spots, case=case
-        )
+        inputs, choice = Inputs.read(against), Choice(ct_series, structure_set)
+        inputs.case(choice)  # a fault here is the input's, and not the set's
+
+        def recompute(stored: StoredSet) -> Iterable[str]:
+            result = exported_set.member(stored.folder, "result.mat")
+            today = converted(Run(), inputs.adding(result).case(choice, with_weights=True), None)
+            notices.extend(differences(stored.summary, today.goals))
+            return volumes.dose_follows_from_spots(stored, today.course.model)
+
+        checks["dose follows from the spot maps and the matrix"] = recompute
     else:
-        skipped.append("dose from the spot maps: give the export with --against")
+        skipped.append("dose from the spot maps: give the inputs with --against")
+        with suppress(InputError):
+            if not stored.result.dose_model and stored.judge_on == "patient":
+                notices.append(
+                    "The verdict is that of an earlier release, which could understate maxima and "
+                    "worst cases. With --against, the goals are judged again."
+                )
 
     with suppress(InputError):  # a fault of the set, which the checks will name
         skipped += objects.absent_images(stored)
@@ -114,4 +132,4 @@ def validate(
     for name, check in checks.items():
         run.say(f"Checking: {name}")
         found[name] = _faults(check, stored)
-    return Validation(found, tuple(skipped), tuple(figures), "".join(verdicts))
+    return Validation(found, tuple(skipped), tuple(figures), "".join(verdicts), tuple(notices))

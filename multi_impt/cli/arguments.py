@@ -13,7 +13,10 @@ exit status: 0 done; 1 validate found a fault, or send failed; 2 bad input or us
 
 def _inputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "inputs", nargs="+", metavar="INPUT", help=".mat files, DICOM files, or folders of either"
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="MAT files (export, patient, machine), DICOM, or folders",
     )
     _choices(parser)
 
@@ -79,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, job: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=job, description=f"{job[0].upper()}{job[1:]}.")
 
-    _output(command("demo", "make a built-in phantom's export and plan it"))
+    _output(command("demo", "plan a built-in phantom"))
     inspect = command("inspect", "say what the input holds and what is missing")
     _inputs(inspect)
     inspect.add_argument("--json", action="store_true", help="print JSON")
@@ -104,7 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
     validate = command("validate", "check an exported set from its files")
     validate.add_argument("out", metavar="OUT")
     validate.add_argument(
-        "--against", nargs="+", metavar="INPUT", help="recompute dose with this export"
+        "--against", nargs="+", metavar="INPUT", help="recompute dose and goals from these inputs"
     )
     _choices(validate)
 

@@ -105,6 +105,7 @@ def show_validation(validation: "Validation") -> None:
         "\n".join(lines),
         figures and f"The course dose and the BED, from the DICOM volumes:\n{figures}",
         validation.verdict and f"As planned: {validation.verdict}",
+        _notices(validation.notices),
         "The files are sound." if validation.ok else "The set has faults. Do not use it.",
     )
 
@@ -151,11 +152,12 @@ def show_inspection(found: Mapping[str, Any]) -> None:
         ("Fractions", found["fractions"]),
         ("RBE", found["rbe"]),
         ("RBE model", found["rbe_model"]),
-        ("LET", {True: "in dij.mLETDose", False: "none"}.get(found["has_let"])),
+        ("LET", {True: "known", False: "none"}.get(found["has_let"])),
+        ("Machine", found["machine"]),
         *(("Scenario", text) for text in found["scenarios"]),
         (
             "Matrix",
-            found["spots"] and f"{found['spots']:,} spots, {found['non_zeros']:,} non-zeros",
+            found["non_zeros"] and f"{found['spots']:,} spots, {found['non_zeros']:,} non-zeros",
         ),
         ("Dose grid", found["dose_grid"] and found["dose_grid"]["text"]),
         ("CT grid", found["ct_grid"] and found["ct_grid"]["text"]),

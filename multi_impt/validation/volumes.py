@@ -1,18 +1,23 @@
 """Checks on the dose and BED volumes."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from dicom_bridge.anatomy.sampling import Field
+from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, spot_table
 from dicom_bridge.dose.biology import eqd2
+from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.field import Field
+from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.matching import match_rows
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import StructureFigures
+from dicom_bridge.plan.volumes import physical_volumes
 from importers.dicom.dose import RtDose
 from importers.exported_set import read_nifti, read_sample_points
 from multi_impt.validation.stored_set import StoredPlan, StoredSet
@@ -108,47 +113,50 @@ def nifti_equals_dicom(stored: StoredSet) -> Iterator[str]:
         )
 
 
-def dose_follows_from_spots(stored: StoredSet, case: Case) -> Iterator[str]:
-    spots = spot_table(case.beams, case.spots)
+def _volumes_of(stored: StoredSet, model: DoseModel, weights: Floats) -> Iterator[Floats]:
+    """One fraction's physical dose and, if the RBE varies, that times LET. Before format 3, a
+    volume on the CT's grid was the matrix, plainly interpolated."""
+    course, dose_grid = Course(model, stored.biology, [weights], [1]), model.case.dose_grid
+    for of_let in (False, True)[: 1 + stored.biology.needs_let]:
+        if stored.result.dose_model:
+            yield physical_volumes(course, stored.judge_on, stored.grid, of_let)[0]
+        else:
+            field = Field(dose_grid, course.volumes(dose_grid, of_let)[0])
+            yield field.exported(stored.grid, stored.judge_on, limited=False)
+
+
+def dose_follows_from_spots(stored: StoredSet, model: DoseModel) -> Iterator[str]:
+    spots = spot_table(model.case.beams, model.case.spots)
     per_meterset = stored.result.protons_per_meterset[match_rows(spots, stored.result.spots)]
-    sampling, matrices = case.sampling(stored.judge_on), [case.influence]
-    if stored.biology.needs_let:
-        if case.let_influence is None:
-            raise InputError("The set's RBE varies with LET, but the export has no mLETDose.")
-        matrices.append(case.let_influence)
     known: dict[bytes, list[Floats]] = {}  # a set by fraction repeats its plans
     for plan in stored.plans:
         weights = plan.metersets(spots) * per_meterset / PROTONS_PER_WEIGHT
         if (key := weights.tobytes()) not in known:
-            fields = (Field(case.dose_grid, matrix.dose(weights)) for matrix in matrices)
-            known[key] = [sampling.volume(field, stored.grid) for field in fields]
+            known[key] = list(_volumes_of(stored, model, weights))
         names = stored.dose_of(plan).file.path.name, _let_dose_file(stored, plan)
         for name, own, expected in zip(names, _fraction(stored, plan), known[key], strict=False):
             yield from _differs(name, own, "the dose of its spot maps", expected)
 
 
-def _figures_at_points(stored: StoredSet) -> tuple[StructureFigures, ...]:
-    structures = read_sample_points(stored.folder)
-    totals = [np.zeros((2, len(points))) for _, points in structures]
-    for plan in stored.plans:
-        fields = [Field(stored.grid, volume) for volume in _fraction(stored, plan)]
-        for (name, points), total in zip(structures, totals, strict=True):
-            parts = [field.at(points.mm) for field in fields]
-            total += _received(stored, plan, parts, stored.biology.alpha_beta_of(name))
-    return tuple(
-        StructureFigures.of(name, points.grid.voxel_cc, *total)
-        for (name, points), total in zip(structures, totals, strict=True)
-    )
-
-
 def viewer_figures(stored: StoredSet) -> tuple[StructureFigures, ...]:
     """From the DICOM volumes themselves: at the set's sample points, or else in its masks."""
-    course, bed = _dicom(stored, stored.course), _dicom(stored, stored.biological("BED"))
     masks = [(name, _nifti(stored, file) > 0) for file, name in stored.summary["masks"].items()]
     if stored.judge_on == "patient":
-        return _figures_at_points(stored)
+        structures = read_sample_points(stored.folder)
+    else:
+        structures = [(name, Points(stored.grid, np.flatnonzero(mask))) for name, mask in masks]
+    fields = [
+        (plan, [Field(stored.grid, volume) for volume in _fraction(stored, plan)])
+        for plan in stored.plans
+    ]
+
+    def received(name: str, points: Points) -> Floats:
+        alpha_beta = stored.biology.alpha_beta_of(name)
+        parts = ((plan, [field.at(points.mm) for field in own]) for plan, own in fields)
+        return np.sum([_received(stored, *own, alpha_beta) for own in parts], axis=0)
+
     return tuple(
-        StructureFigures.of(name, stored.grid.voxel_cc, course[mask], bed[mask])
-        for name, mask in masks
-        if mask.any()
+        StructureFigures.of(name, own, Region(own.grid, own.mask()), partial(received, name))
+        for name, own in structures
+        if len(own)
     )

@@ -1,148 +1,138 @@
-"""The ADMM iteration over all plans at once."""
+"""The ADMM, on the convex problem that the working sets and the spots' bounds leave."""
 
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager
-from functools import cache, partial
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from dicom_bridge.arrays import Floats, Mask
-from dicom_bridge.parallel import WORKERS
-from optimizer.admm.anderson import Anderson
-from optimizer.admm.goals import Goals
-from optimizer.admm.plan_state import PlanState
-from optimizer.admm.terms import Variable
-from optimizer.admm.u_step import choose_u_step
+from dicom_bridge.arrays import Floats
+from optimizer.admm.copies import GoalCopy
+from optimizer.admm.lower_bound import most_descent
+from optimizer.admm.products import Products
+from optimizer.admm.quasi_newton import Iterate, QuasiNewton
 from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
-_blas = cache(ThreadpoolController)
+
+class State(NamedTuple):
+    weights: Floats
+    objective: float
+    gap: float
+    goals: list[dict[str, Any]]
+
+
+def even_weights(problem: Problem) -> Floats:
+    """In each plan, all spots alike, with about the prescribed mean dose."""
+    spots, plan = problem.spots, problem.plan_of_spot
+    mean_aim = np.average(problem.terms.aim, weights=problem.terms.deviation * problem.terms.aim)
+    return mean_aim / np.bincount(plan, spots.target_dose * (spots.max_weight > 0))[plan]
 
 
 class Admm:
-    def __init__(self, problem: Problem, settings: Settings, pool: Executor | None) -> None:
+    """A weight lies between `lower` and `upper`. With `has_objective` off, only slacks count."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, pool: Executor, weights: Floats | None = None
+    ) -> None:
         self.problem, self.settings, self._pool = problem, settings, pool
-        self.goals = Goals(problem, settings)
-        self.plans = [PlanState(plan, problem, settings) for plan in problem.plans]
-        self.scale = settings.penalties.first_scale  # on all penalties, which needs no new factor
-        self.primal_residual = self.dual_residual = np.inf
-        self.factor_seconds = 0.0
-        self._imbalance: list[float] = []
-        self._anderson = Anderson()
+        self.goals = [GoalCopy(constraint, settings) for constraint in problem.constraints]
+        self.lower, self.upper = np.zeros(len(problem.spots.cost)), problem.spots.max_weight.copy()
+        self.has_objective, self.iterations, self.objective, self.gap = True, 0, np.inf, np.inf
+        # The u-step works on scaled weights, x.
+        spots, shares = problem.spots, problem.shares[problem.plan_of_spot]
+        self._scale = spots.scale * np.sqrt(shares)
+        per_x = 1 / self._scale
+        terms = per_x, shares * spots.cost * per_x, shares * spots.ridge * per_x**2
+        self._per_x, self._cost, self._ridge = np.array(terms, np.float32)
+        self._point_weight = 1 / np.count_nonzero(problem.terms.aim)
+        self._quasi_newton = QuasiNewton(len(shares), settings.memory)
+        self.move_to(even_weights(problem) if weights is None else weights)
 
-    def _step(self) -> None:
+    def move_to(self, weights: Floats) -> None:
+        self.weights = np.clip(weights, self.lower, self.upper)
+        self._observe(Products(self.problem, self._pool).doses(self.weights))
+
+    def adopt(self, problem: Problem, doses: Floats) -> None:
+        """Go on with a corrected problem, in whose rows the weights are to give `doses`."""
+        offset = doses - Products(problem, self._pool).doses(self.weights)
+        self.problem = replace(problem, offset=offset)
+        self._observe(doses)
+
+    def save(self) -> State:
+        goals = [vars(goal) | {"multipliers": goal.multipliers.copy()} for goal in self.goals]
+        return State(self.weights, self.objective, self.gap, goals)
+
+    def restore(self, state: State) -> None:
+        """The problem keeps any corrections that it has had since."""
+        self.objective, self.gap = state.objective, state.gap
+        for goal, saved in zip(self.goals, state.goals, strict=True):
+            vars(goal).update(saved)
+        self.move_to(state.weights)
+
+    def _observe(self, doses: Floats) -> None:
+        for goal, constraint in zip(self.goals, self.problem.constraints, strict=True):
+            goal.observe(constraint, doses, self.problem.shares)
+
+    def _choose_working_sets(self, is_relaxing: bool) -> None:
+        problem, is_used = self.problem, np.zeros(self.problem.rows, bool)
+        is_used[: len(problem.terms.aim)] = True
+        for goal in self.goals:
+            is_used[goal.choose_working_set(problem.shares, self._point_weight, is_relaxing)] = True
+        self._position = np.where(is_used, np.cumsum(is_used) - 1, -1).astype(np.int32)
+        self._products = Products(problem, self._pool, self._position)
+        for goal in self.goals:
+            goal.place(self._position, self._products.rows, problem.shares)
+
+    def _lagrangian(self, x: Floats) -> Iterate:
+        """The augmented Lagrangian, after a z-step."""
+        terms, shares = self.problem.terms, self.problem.shares[:, None]
+        doses = self._products.doses(x * self._per_x)
+        self._row_gradient = gradient = np.zeros(doses.shape)
+        self.objective, slopes = 0.0, np.float32(0)
+        if self.has_objective:
+            own = doses[:, : len(terms.aim)]
+            off, over = own - terms.aim, own - np.minimum(np.maximum(own, terms.floor), terms.cap)
+            half = terms.deviation * off, terms.excess * over
+            gradient[:, : len(terms.aim)] = 2 * shares * (half[0] + half[1])
+            slopes = self._cost + 2 * self._ridge * x
+            self.objective = float((shares * (half[0] * off + half[1] * over)).sum())
+            self.objective += float(np.sum((self._cost + slopes) * x, dtype=np.float64)) / 2
+        value = self.objective + sum(goal.z_step(doses, gradient) for goal in self.goals)
+        return Iterate(x, value, slopes + self._products.transposed(gradient) * self._per_x)
+
+    def _duality_gap(self, iterates: list[Iterate], lower: Floats, upper: Floats) -> float:
+        """No point of the convex problem is below the augmented Lagrangian's minimum."""
+        primal = self.objective + sum(goal.weight * goal.slack for goal in self.goals)
+        value = iterates[-1].value - sum(goal.constant for goal in self.goals)
+        return (abs(primal - value) + most_descent(iterates, self._ridge, lower, upper)) / primal
+
+    def round(self, is_relaxing: bool, is_late: Callable[[], bool]) -> None:
         """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED."""
-        wishes = self.goals.wishes(self.scale)
-        steps = self.each_plan(lambda plan, wish: plan.advance(wish, self.scale), wishes)  # u, y
-        doses, *of_spots = map(np.array, zip(*steps, strict=True))
-        of_goals = self.goals.update(doses, self.scale)  # z, and the multipliers
-        squares = (of_goals + np.dot(of_spots, self.problem.shares)) / self._size
-        self.primal_residual, self.dual_residual = np.sqrt(squares).tolist()
+        self._choose_working_sets(is_relaxing)
+        lower, upper, x = (self._scale * [self.lower, self.upper, self.weights]).astype(np.float32)
+        at = self._lagrangian(x)
+        tangents = [at]
+        for _ in range(self.settings.inner_iterations):
+            moved = self._quasi_newton.step(self._lagrangian, at, lower, upper)  # u, then z
+            at, self.iterations = moved or self._lagrangian(at.x), self.iterations + 1
+            tangents.append(at)
+            if moved is None or is_late():
+                break
+        for goal in self.goals:
+            goal.update_multipliers()
+        self.gap = self._duality_gap(tangents, lower, upper) if self.has_objective else np.inf
+        self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
+        self.move_to(np.where(at.x > lower, at.x / self._scale, self.lower))
+        for goal in self.goals:
+            goal.adapt_rho()
 
-    def iterate(self, count: int) -> None:
-        self._anderson = Anderson()
-        with self._share_cores():
-            for _ in range(count):
-                self._step()
-        self.scale = float(np.sqrt(self.scale * self._natural_scale()))
+    @property
+    def primal_residual(self) -> float:
+        return max([0.0, *(goal.residual for goal in self.goals if goal.weight)])
 
-    def polish(self, count: int, is_missing: bool) -> None:
-        """`iterate` for a problem that no longer changes: accelerated, and with the scale set so
-        that the two residuals balance. Too stiff a scale crawls along the objective's valleys."""
-        stride = self.settings.stages.stride
-        with self._share_cores():
-            point = self._pack()
-            for _ in range(count // stride):
-                for _ in range(stride):
-                    self._step()
-                point = self._anderson.next_point(point, self._pack())
-                self._unpack(point)
-        self._balance(is_missing)
-
-    def each_plan(self, function: Callable[..., Any], *others: Any) -> Iterator[Any]:
-        is_small = sum(plan.entries for plan in self.plans) < self.settings.threads_pay_from
-        runs: Callable[..., Any] = map if is_small or self._pool is None else self._pool.map
-        return runs(function, self.plans, *others)
-
-    def _share_cores(self) -> AbstractContextManager[object]:
-        """Plans run side by side, and an iteration's products are too small for BLAS to share."""
-        return _blas().limit(limits=1, user_api="blas")
-
-    def factorise(self, settled: bool) -> None:
-        """Choose the penalties, and prepare each plan's u-step for its present columns."""
-        started = time.perf_counter()
-        self._anderson = Anderson()
-        penalty, self._size = self.goals.choose_penalties(settled), self.goals.size
-        ties = self.settings.penalties.settled_ties if settled else self.settings.penalties.ties
-        with _blas().limit(limits=max(1, WORKERS // len(self.plans)) if self._pool else 1):
-            shapes = list(self.each_plan(PlanState.hold))
-            methods = choose_u_step(shapes, self.settings.factor_bytes, WORKERS)
-            multipliers = self.goals.multipliers()
-            restart = partial(PlanState.restart, row_penalty=penalty, ties=ties)
-            list(self.each_plan(restart, methods, multipliers))
-        self.factor_seconds += time.perf_counter() - started
-
-    def choose_active_sets(self, with_floors: bool = True) -> None:
-        self.goals.relax(self.scale, with_floors)
-
-    def adopt(self, problem: Problem) -> bool:
-        """Carry on with a corrected problem. Returns whether that calls for `factorise`."""
-        old, earlier = self.problem, self.goals
-        pairs = zip(problem.bounds, old.bounds, strict=True)
-        has_grown = any(len(new.rows) != len(was.rows) for new, was in pairs)
-        self.problem, self.goals, self._anderson = (
-            problem,
-            Goals(problem, self.settings),
-            Anderson(),
-        )
-        doses = None
-        if has_grown:
-            found = self.each_plan(lambda state, plan: state.adopt(plan, problem), problem.plans)
-            doses = np.array(list(found)) / problem.dose_unit
-        self.goals.carry_on(earlier, np.arange(len(self.plans)), doses, self.scale)
-        return has_grown
-
-    def start_from(self, goals: Goals, scale: float, plans: Sequence[int]) -> None:
-        """A warm start from the same goals on other plans. Each takes one of their states."""
-        self.scale = scale
-        self.goals.carry_on(goals, np.array(plans), None, scale)
-        self.goals.soften()
-
-    def _variables(self) -> list[Variable]:
-        found = self.goals.variables(self.scale)
-        for plan, share in zip(self.plans, self.problem.shares, strict=True):
-            found += plan.variables(self.scale, np.sqrt(share))
-        return found
-
-    def _pack(self) -> Floats:
-        return np.concatenate([(values * factor).ravel() for values, factor in self._variables()])
-
-    def _unpack(self, state: Floats) -> None:
-        for values, factor in self._variables():
-            np.divide(state[: values.size].reshape(values.shape), factor, out=values)
-            state = state[values.size :]
-
-    def _natural_scale(self) -> float:
-        penalties = self.settings.penalties
-        force = np.sqrt(self.goals.multiplier_size() / self._size)
-        return float(np.clip(penalties.scale_per_force * force, *penalties.scale_range))
-
-    def _balance(self, is_missing: bool) -> None:
-        penalties = self.settings.penalties
-        ratio = (self.primal_residual + 1e-30) / (self.dual_residual + 1e-30)
-        self._imbalance.append(ratio * (penalties.lean if is_missing else 1))
-        if len(self._imbalance) == penalties.balance_every:
-            change = np.clip(np.exp(np.log(self._imbalance).mean()), 1 / 4, 4)
-            scale = np.clip(self.scale * change, *np.multiply(self._natural_scale(), (1e-3, 4)))
-            self._imbalance.clear()
-            if not 0.5 < scale / self.scale < 2:
-                self.scale, self._anderson = float(scale), Anderson()
-
-    def escalate(self, missed: Mask) -> None:
-        # If `polish` has slackened all goals alike, it will take that back itself.
-        if self.scale >= self._natural_scale() / 4 and self.goals.urge(missed):
-            self.factorise(settled=True)
+    @property
+    def row_gradient(self) -> Floats:
+        """Of the Lagrangian, in all the problem's rows, after a round."""
+        return np.where(self._position >= 0, self._row_gradient[:, self._position], 0)

@@ -1,106 +1,110 @@
 """The figures of a plan set that are no goals."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from dicom_bridge.anatomy.sampling import Field
+from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import RbeModel
 from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.scenarios import NOMINAL
+from dicom_bridge.geometry.grid import resample_nearest
 from dicom_bridge.plan.planset import LetFigures, StructureFigures, TargetFigures
 from dicom_bridge.plan.protocol import Protocol, Target
 from dicom_bridge.plan.ranks import TREATED
-from optimizer.problem.demands import higher_levels, in_targets, points_near
+from optimizer.problem.goals import higher_levels
 
 _VOXELS_AT_ONCE = 200_000
 
 
-def mean_fraction(course: Course) -> Floats:
-    """The course's physical dose on the dose grid, divided by its fractions."""
-    grid, shares = course.uncertainty.case.dose_grid, course.counts / course.counts.sum()
-    parts = (share * field.on(grid) for share, field in zip(shares, course.fields(), strict=True))
-    return sum(parts, np.zeros(grid.shape))
+def _course_dose(course: Course) -> Floats:
+    """On the dose grid."""
+    weights = (course.biology.rbe * course.counts).astype(np.float32)
+    return np.tensordot(weights, course.volumes(course.case.dose_grid), 1)
 
 
 def target_figures(protocol: Protocol, course: Course, target: Target) -> TargetFigures:
     """The paper's conformity index, V100^2 / (V * V100 of everything), is on the course dose.
     A target counts those with a higher prescription as its own."""
-    case, prescribed = course.uncertainty.case, protocol.fractions * target.dose_per_fraction
+    case, prescribed = course.case, protocol.fractions * target.dose_per_fraction
     levels = [target, *higher_levels(protocol, target)]
     own = [case.points(t.structure, protocol.judge_on, levels[:k]) for k, t in enumerate(levels)]
-    inside = in_targets(case, protocol, levels)
-    level = target.dose_per_fraction / protocol.biology.rbe
-    near = points_near(case, inside, mean_fraction(course), level)
-    parts = [*own, near.where(~np.isin(near.voxels, inside.voxels, kind="table"))]
-    shares = [course.counts @ course.doses(points.mm) / prescribed for points in parts]
-    *treated, beyond = (
-        np.count_nonzero(share >= TREATED) * points.grid.voxel_cc
-        for share, points in zip(shares, parts, strict=True)
-    )
+    outside = case.points(None, protocol.judge_on, levels)
+    is_warm = ndimage.maximum_filter(_course_dose(course) > prescribed / 2, 3)
+    is_warm = resample_nearest(is_warm, case.dose_grid, outside.grid, reach=1)
+    parts = [*own, outside.where(is_warm.ravel()[outside.voxels])]
+
+    def share(points: Points) -> Floats:
+        return (course.counts @ course.doses(points) / prescribed)[None]
+
+    *treated, beyond = (np.sum(share(part) >= TREATED) * part.grid.voxel_cc for part in parts)
     volume = sum(points.volume_cc for points in own)
     index = sum(treated) ** 2 / max(1e-30, volume * (sum(treated) + beyond))
-    return TargetFigures(target.structure, float(index), float(100 * shares[0].max()))
+    hottest = share(case.region(target.structure, protocol.judge_on).hottest(share, 1)).max()
+    return TargetFigures(target.structure, float(index), float(100 * hottest))
 
 
 def structure_figures(protocol: Protocol, course: Course) -> tuple[StructureFigures, ...]:
-    case, found = course.uncertainty.case, []
+    case, found = course.case, []
     for structure in case.anatomy.structures:
-        if len(points := case.points(structure, protocol.judge_on)):
-            received = course.dose_and_bed(
-                points.mm, protocol.biology.alpha_beta_of(structure.name)
-            )
-            found.append(StructureFigures.of(structure.name, points.grid.voxel_cc, *received))
+        if points := case.points(structure, protocol.judge_on):
+            alpha_beta = protocol.biology.alpha_beta_of(structure.name)
+            received = partial(course.dose_and_bed, alpha_beta=alpha_beta)
+            region = case.region(structure, protocol.judge_on)
+            found.append(StructureFigures.of(structure.name, points, region, received))
     return tuple(found)
 
 
 def let_figures(protocol: Protocol, course: Course) -> tuple[LetFigures, ...]:
     """Each structure under constant RBE and under the protocol's model, or else McNamara's."""
-    case, biology = course.uncertainty.case, protocol.biology
-    models: tuple[RbeModel, ...] = (
-        "constant",
-        biology.rbe_model if biology.needs_let else "mcnamara",
-    )
+    case, biology = course.case, protocol.biology
+    models: list[RbeModel] = ["constant", biology.rbe_model if biology.needs_let else "mcnamara"]
+
+    def beds(alpha_beta: float, points: Points) -> Floats:
+        doses = course.physical(points), course.physical(points, NOMINAL, True), alpha_beta
+        each = (replace(biology, rbe_model=model).fraction_bed(*doses) for model in models)
+        return np.array([course.counts @ own for own in each])
+
     found = []
-    for structure in case.anatomy.structures if case.let_influence else ():
-        if len(points_mm := case.points(structure, protocol.judge_on).mm):
-            dose, let_dose = (course.physical(points_mm, NOMINAL, own) for own in (False, True))
-            alpha_beta = biology.alpha_beta_of(structure.name)
-            beds = {
-                str(model): course.counts
-                @ replace(biology, rbe_model=model).fraction_bed(dose, let_dose, alpha_beta)
-                for model in models
-            }
+    for structure in case.anatomy.structures if case.has_let else ():
+        if points := case.points(structure, protocol.judge_on):
+            dose, let_dose = (course.physical(points, NOMINAL, own) for own in (False, True))
             let = (course.counts @ let_dose).sum() / max(1e-30, (course.counts @ dose).sum())
-            mean = {model: float(bed.mean()) for model, bed in beds.items()}
-            most = {model: float(bed.max()) for model, bed in beds.items()}
+            of = partial(beds, biology.alpha_beta_of(structure.name))
+            hottest = of(case.region(structure, protocol.judge_on).hottest(of, 1)).max(axis=1)
+            mean, most = (
+                dict(zip(map(str, models), own.tolist(), strict=True))
+                for own in (of(points).mean(axis=1), hottest)
+            )
             found.append(LetFigures(structure.name, float(let), mean, most))
     return tuple(found)
 
 
-def integral_dose(protocol: Protocol, course: Course) -> float:
+def integral_dose(course: Course) -> float:
     """Course dose times volume in Gy(RBE) litres, within the body outline if there is one."""
-    case = course.uncertainty.case
-    dose = mean_fraction(course).ravel() * protocol.fractions * protocol.biology.rbe
-    bodies = [case.voxels(s) for s in case.anatomy.structures if s.role == "body"]
-    body = max(bodies, key=len, default=np.empty(0, int))
-    return float((dose[body] if body.size else dose).sum()) * case.dose_grid.voxel_cc / 1000
+    case, dose = course.case, _course_dose(course).ravel()
+    body = max(map(case.voxels, case.anatomy.bodies), key=len, default=np.empty(0, int))
+    total = (dose[body] if body.size else dose).sum(dtype=float)
+    return float(total) * case.dose_grid.voxel_cc / 1000
 
 
 def extremes(protocol: Protocol, course: Course) -> tuple[Field, ...]:
     """Over the scenarios, each dose voxel's lowest and highest course dose, and highest BED."""
-    case, scenarios = course.uncertainty.case, course.uncertainty.scenarios
-    grid = case.dose_grid
+    case, scenarios, grid = course.case, course.model.scenarios, course.case.dose_grid
     moved_mm = max(np.abs(own.shift_mm).max() + 4 * abs(own.range_percent) for own in scenarios)
     reach = 2 * np.ceil(moved_mm / np.array(grid.spacing_mm[::-1])).astype(int) + 1
-    voxels = np.flatnonzero(ndimage.maximum_filter(mean_fraction(course) > 0, reach))
+    has_dose = _course_dose(course) > 0
+    is_near = ndimage.maximum_filter(has_dose, reach) & case.patient_points(grid).mask()
+    voxels = np.flatnonzero(has_dose | is_near)
     alpha_beta = np.broadcast_to(case.alpha_beta_map(protocol, grid), grid.shape).ravel()
     volumes = np.zeros((3, grid.size), np.float32)
     for part in np.array_split(voxels, len(voxels) // _VOXELS_AT_ONCE + 1):
-        points_mm = grid.points_mm(part)
-        received = [course.dose_and_bed(points_mm, alpha_beta[part], own) for own in scenarios]
+        points = Points(grid, part)
+        received = [course.dose_and_bed(points, alpha_beta[part], own) for own in scenarios]
         doses, beds = np.swapaxes(received, 0, 1)
         volumes[:, part] = doses.min(axis=0), doses.max(axis=0), beds.max(axis=0)
     return tuple(Field(grid, volume.reshape(grid.shape)) for volume in volumes)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dicom_bridge.anatomy.sampling import Points
+from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.course import Course
 from dicom_bridge.plan.planset import Histogram, Plan
@@ -30,15 +30,15 @@ def _histogram(
 
 
 def histograms(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> Iterator[Histogram]:
-    case = course.uncertainty.case
-    errors = course.uncertainty.scenarios[1:] if protocol.robustness else ()
+    case = course.case
+    errors = course.model.scenarios[1:] if protocol.robustness else ()
 
     def of_course(name: str, points: Points) -> list[tuple[Floats, ...]]:
         alpha_beta, sample_mm = (
             protocol.biology.alpha_beta_of(name),
             points.thinned(_BAND_POINTS).mm,
         )
-        received = [course.dose_and_bed(points.mm, alpha_beta)]
+        received = [course.dose_and_bed(points, alpha_beta)]
         received += [course.dose_and_bed(sample_mm, alpha_beta, error) for error in errors]
         return list(zip(*received, strict=True))
 
@@ -53,6 +53,6 @@ def histograms(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> Ite
     for target in protocol.targets:
         points = case.points(target.structure, protocol.judge_on)
         sample_mm = points.thinned(_BAND_POINTS).mm
-        fractions = [course.doses(points.mm), *(course.doses(sample_mm, e) for e in errors)]
+        fractions = [course.doses(points), *(course.doses(sample_mm, e) for e in errors)]
         for plan, *own in zip(plans, *fractions, strict=True):
             yield _histogram(target.structure, "fraction", *own, plan=plan.number)

@@ -6,52 +6,50 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dicom_bridge.anatomy.sampling import Points
 from dicom_bridge.delivery.meterset import spot_bounds
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.scenarios import Scenario
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import Goal, Plan, RobustFigures, WorstCoverage
 from dicom_bridge.plan.protocol import Protocol
-from dicom_bridge.plan.ranks import Rule
+from dicom_bridge.plan.ranks import Bound
 from dicom_bridge.plan.solving import SolverRun
-from optimizer.problem.demands import Demand
+from optimizer.problem.goals import GoalSpec, goal_specs
 
 
 class _Finding(NamedTuple):
-    miss: float
     value: float
     plan: int
     point_mm: tuple[float, float, float]
 
 
-def _find(demand: Demand, course: Course, points: Points, scenario: Scenario) -> _Finding:
+def _find(spec: GoalSpec, course: Course, scenario: Scenario) -> _Finding:
     """The worst plan's figure, and its coldest or hottest point."""
-    rule, values = demand.rule, demand.values(course, points, scenario)
-    figures = rule.figure(values)
-    plan = int(rule.miss(figures).argmax())
-    place = values[plan].argmin() if rule.statistic == "least" else values[plan].argmax()
-    x, y, z = points.where(np.array([place])).mm[0].round(2).tolist()
-    return _Finding(float(rule.miss(figures[plan])), float(figures[plan]), plan, (x, y, z))
+    points, bound = spec.judged(course, scenario)
+    values = spec.values(course, points, scenario)
+    figures = bound.figure(values)
+    plan = int(bound.miss(figures).argmax())
+    x, y, z = points.where((bound.sign * values[plan]).argmax()[None]).mm[0].round(2).tolist()
+    return _Finding(float(figures[plan]), plan, (x, y, z))
 
 
-def _goal(demand: Demand, course: Course, plans: Sequence[Plan], with_errors: bool) -> Goal | None:
-    points = demand.points_for(course)
-    if not len(points):  # the targets fill the dose grid, so nothing lies outside them
-        return None
-    looked_at = course.uncertainty.scenarios if with_errors else demand.scenarios
-    found = {scenario: _find(demand, course, points, scenario) for scenario in looked_at}
-    held, worst = (max(own, key=lambda s: found[s].miss) for own in (demand.scenarios, looked_at))
+def _goal(spec: GoalSpec, found: dict[Scenario, _Finding], plans: Sequence[Plan]) -> Goal:
+    held, worst = (
+        max(own, key=lambda s: spec.bound.miss(found[s].value)) for own in (spec.scenarios, found)
+    )
     return Goal(
-        *(demand.structure, demand.kind, demand.quantity, demand.unit),
-        ">=" if demand.rule.statistic == "least" else "<=",
-        demand.shown(demand.rule.level),
-        demand.shown(found[held].value),
-        scenario=str(held) if len(demand.scenarios) > 1 else None,
-        plan=None if demand.alpha_beta else plans[found[held].plan].number,
+        structure=spec.name,
+        kind=spec.kind,
+        quantity=spec.quantity,
+        unit=spec.unit,
+        relation=">=" if spec.bound.statistic == "least" else "<=",
+        asked=spec.shown(spec.bound.level),
+        reached=spec.shown(found[held].value),
+        scenario=str(held) if len(spec.scenarios) > 1 else None,
+        plan=None if spec.alpha_beta else plans[found[held].plan].number,
         worst_mm=found[held].point_mm,
-        worst_value=demand.shown(found[worst].value) if with_errors else None,
-        worst_scenario=str(worst) if with_errors else None,
+        worst_value=spec.shown(found[worst].value) if len(found) > 1 else None,
+        worst_scenario=str(worst) if len(found) > 1 else None,
     )
 
 
@@ -70,11 +68,23 @@ def _spot_goals(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterat
         yield Goal("Spots", "max_spot", "largest", "protons", "<=", asked, float(protons[k]), 1e-6)
 
 
-def judge(
-    protocol: Protocol, asked: Sequence[Demand], course: Course, plans: Sequence[Plan]
-) -> tuple[Goal, ...]:
-    goals = (_goal(demand, course, plans, protocol.robustness is not None) for demand in asked)
-    return (*filter(None, goals), *_spot_goals(course.uncertainty.case, protocol, plans))
+def judge(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> tuple[Goal, ...]:
+    """With [robustness], every goal is looked at in every scenario."""
+    scenarios, goals = course.model.scenarios, []
+    findings: dict[object, dict[Scenario, _Finding]] = {}  # a robust goal shares its twin's
+    for spec in goal_specs(course.case, protocol, scenarios):
+        twin = (
+            spec.structure,
+            spec.without,
+            spec.bound.statistic,
+            spec.bound.percent,
+            spec.alpha_beta,
+        )
+        if twin not in findings:
+            among = scenarios if protocol.robustness else spec.scenarios
+            findings[twin] = {scenario: _find(spec, course, scenario) for scenario in among}
+        goals.append(_goal(spec, findings[twin], plans))
+    return (*goals, *_spot_goals(course.case, protocol, plans))
 
 
 def _attainable(goal: Goal) -> str:
@@ -85,11 +95,11 @@ def _attainable(goal: Goal) -> str:
 
 
 def conflicts(goals: Sequence[Goal], solver: SolverRun) -> tuple[str, ...]:
-    """For each goal that gave way: which others it gave way to, and what bound could be met."""
+    """For each goal that must be violated: which others cause that, and what bound could be met."""
     found = []
-    for number, pressing in solver.at_odds.items():
+    for number, causes in solver.at_odds.items():
         if not (goal := goals[number]).met:
-            others = "; ".join(f"{goals[k].structure} {goals[k].quantity}" for k in pressing)
+            others = "; ".join(f"{goals[k].structure} {goals[k].quantity}" for k in causes)
             cause = f"is at odds with: {others}" if others else "is beyond these beams and spots"
             found.append(
                 f"{goal.structure} {goal.quantity} {cause}. "
@@ -101,17 +111,17 @@ def conflicts(goals: Sequence[Goal], solver: SolverRun) -> tuple[str, ...]:
 def robust_figures(
     protocol: Protocol, course: Course, plans: Sequence[Plan]
 ) -> RobustFigures | None:
-    case, scenarios = course.uncertainty.case, course.uncertainty.scenarios
+    case, scenarios = course.case, course.model.scenarios
     if len(scenarios) == 1 or not (protocol.targets or protocol.robustness):
         return None
     found = []
     for target in protocol.targets:
-        points_mm = case.points(target.structure, protocol.judge_on).mm
-        rule = Rule("least", target.dose_per_fraction, 95)
-        d95 = np.array([rule.figure(course.doses(points_mm, own)) for own in scenarios])
+        points = case.points(target.structure, protocol.judge_on)
+        bound = Bound("least", target.dose_per_fraction, 95)
+        d95 = np.array([bound.figure(course.doses(points, own)) for own in scenarios])
         scenario, plan = divmod(int(d95.argmin()), len(plans))
-        percent = float(100 * d95.min() / rule.level)
+        percent = float(100 * d95.min() / bound.level)
         found.append(
             WorstCoverage(target.structure, percent, str(scenarios[scenario]), plans[plan].number)
         )
-    return RobustFigures(course.uncertainty.source, tuple(map(str, scenarios)), tuple(found))
+    return RobustFigures(course.model.source, tuple(map(str, scenarios)), tuple(found))

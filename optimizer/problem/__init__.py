@@ -1,1 +1,1 @@
-"""What is asked: the protocol's goals, and the problem that they make."""
+"""From a protocol's goals to rows, an objective and constraints."""

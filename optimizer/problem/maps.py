@@ -1,73 +1,163 @@
-"""Linear maps from a plan's weights to the problem's rows.
+"""The dose model as a linear map, from one beam's weights to the problem's rows.
 
-A map over all of a plan's spots may be too large for memory. The solver asks it to `hold` the
-spots that are in play, and goes through the others a part at a time.
+Where the pencil beam is near the matrix, the map is the pencil beam alone, and the residual enters
+the problem as an offset that is renewed now and then. Otherwise the matrix is held in memory.
 """
 
-import typing
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, hstack
 
 from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.compiled import kernel
+from dicom_bridge.dose.model import DoseModel, ResidualBox
+from dicom_bridge.dose.pencil import Factors, Taps, cropped, table_of, transposed_table
+from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.geometry import cubic
+from optimizer.problem.problem import DoseMap
+from optimizer.problem.rows import Lookup
+
+_NEAR_MISFIT = 0.15
 
 
-class Operator(typing.Protocol):
-    """Some columns of a map, in memory. Vectors are float32."""
-
-    entries: int
-    is_explicit: bool  # if not, `explicit` only comes near the map
-    roughness: csc_array  # R, such that |R u|^2 is part of the objective
-
-    def forward(self, weights: Floats) -> Floats: ...
-
-    def backward(self, values: Floats) -> Floats: ...
-
-    def explicit(self, rows: Indices) -> csc_array:
-        """These rows as a new matrix."""
-        ...
+def holds_matrix(model: DoseModel) -> bool:
+    return model.calibration.misfit > _NEAR_MISFIT
 
 
-class DoseMap(typing.Protocol):
-    @property
-    def parts(self) -> Sequence[Indices]:
-        """All the columns in order, in groups that are small enough to hold."""
-        ...
-
-    def hold(self, columns: Indices, with_roughness: bool = False) -> Operator: ...
+def _selected(taps: Taps, position: Indices) -> Taps:
+    moved = position[taps.numbers]
+    return taps._replace(numbers=moved).where(np.flatnonzero(moved >= 0))
 
 
-class MatrixMap:
-    """A map that is a matrix, and so its own operator."""
-
-    is_explicit = True
-
-    def __init__(self, matrix: csc_array, rough: csc_array | None = None) -> None:
-        self.roughness = (
-            csc_array((0, matrix.shape[1]), dtype=np.float32) if rough is None else rough
-        )
-        self.matrix, self._transposed, self.entries = matrix, matrix.T, int(matrix.nnz)
-
-    @property
-    def parts(self) -> Sequence[Indices]:
-        return [np.arange(self.matrix.shape[1])]
-
-    def hold(self, columns: Indices, with_roughness: bool = False) -> "MatrixMap":
-        if np.array_equal(columns, self.parts[0]):
-            return self
-        return MatrixMap(self.matrix[:, columns], self.roughness[:, columns])
-
-    def forward(self, weights: Floats) -> Floats:
-        return self.matrix @ weights
-
-    def backward(self, values: Floats) -> Floats:
-        return self._transposed @ values
-
-    def explicit(self, rows: Indices) -> csc_array:
-        return self.matrix[rows]
+@kernel
+def _add_values(volume: Floats, taps: Taps, is_spline: bool, rows: Floats) -> None:
+    values = cubic.gather(volume, taps.places, is_spline)
+    for n in range(len(values)):
+        rows[taps.numbers[n]] += taps.gains[n] * values[n]
 
 
-def transposed_product(dose_map: DoseMap, values: Floats) -> Floats:
-    values = values.astype(np.float32)
-    return np.concatenate([dose_map.hold(part).backward(values) for part in dose_map.parts])
+@kernel
+def _spread_values(
+    shape: tuple[int, int, int], taps: Taps, is_spline: bool, rows: Floats
+) -> Floats:
+    volume = np.zeros(shape, np.float32)
+    cubic.spread(volume, taps.places, taps.gains * rows[taps.numbers], is_spline)
+    return volume
+
+
+@kernel
+def _pencil_forward(factors: Factors, taps: Taps, weights: Floats, rows: Floats) -> None:
+    _add_values(table_of(factors, weights), taps, True, rows)
+
+
+@kernel
+def _pencil_transposed(factors: Factors, taps: Taps, rows: Floats) -> Floats:
+    shape = len(factors.y), factors.x.shape[1], factors.depth.shape[2]
+    return transposed_table(factors, _spread_values(shape, taps, True, rows))
+
+
+@dataclass(frozen=True, eq=False)
+class PencilMap:
+    factors: Factors
+    taps: Taps
+
+    def add_to(self, rows: Floats, weights: Floats) -> None:
+        _pencil_forward(self.factors, self.taps, weights, rows)
+
+    def transposed(self, rows: Floats) -> Floats:
+        return _pencil_transposed(self.factors, self.taps, rows)
+
+    def select(self, position: Indices) -> DoseMap:
+        return PencilMap(*cropped(self.factors, _selected(self.taps, position)))
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualMap:
+    """The interpolated difference between a matrix and the pencil beam, which both map to the
+    voxels of `box`."""
+
+    box: ResidualBox
+    matrix: csc_array
+    pencil: PencilMap | None
+    taps: Taps
+
+    def add_to(self, rows: Floats, weights: Floats) -> None:
+        residual = self.matrix @ weights
+        if self.pencil:
+            self.pencil.add_to(residual, -weights)
+        _add_values(self.box.padded(residual), self.taps, False, rows)
+
+    def transposed(self, rows: Floats) -> Floats:
+        nz, ny, nx = (length + 2 * cubic.PAD for length in self.box.grid.shape)
+        residual = self.box.transposed(_spread_values((nz, ny, nx), self.taps, False, rows))
+        slopes = residual @ self.matrix
+        return slopes - self.pencil.transposed(residual) if self.pencil else slopes
+
+    def select(self, position: Indices) -> DoseMap:
+        return replace(self, taps=_selected(self.taps, position))
+
+
+@dataclass(frozen=True, eq=False)
+class SumMap:
+    parts: Sequence[DoseMap]
+    spots: int
+
+    def add_to(self, rows: Floats, weights: Floats) -> None:
+        for part in self.parts:
+            part.add_to(rows, weights)
+
+    def transposed(self, rows: Floats) -> Floats:
+        return sum((own.transposed(rows) for own in self.parts), np.zeros(self.spots, np.float32))
+
+    def select(self, position: Indices) -> DoseMap:
+        return SumMap([part.select(position) for part in self.parts], self.spots)
+
+
+class BeamMaps:
+    """Makes one beam's maps."""
+
+    def __init__(self, model: DoseModel, beam: int) -> None:
+        self._model, self._beam = model, model.beam(beam)
+        self._held: dict[tuple[Scenario, bool], ResidualMap] = {}
+
+    def _residual(self, scenario: Scenario, of_let: bool) -> ResidualMap:
+        """As yet with no taps."""
+        if (scenario, of_let) not in self._held:
+            model, beam, grid = self._model, self._beam, self._model.case.dose_grid
+            pieces = model.influence(scenario, of_let).pieces(beam.columns)
+            matrix = hstack([piece for _, piece in pieces], format="csc")
+            reached = np.zeros(grid.shape, bool)
+            reached.flat[matrix.indices] = True
+            box = ResidualBox(model, reached)
+            rows = box.voxels(matrix.indices, grid.shape).astype(np.int32)
+            matrix = csc_array(
+                (matrix.data, rows, matrix.indptr), (box.grid.size, len(beam.columns))
+            )
+            view, pencil = beam.depths.view(box.grid.all_points_mm(), scenario), beam.pencil
+            at_voxels = PencilMap(pencil.factors, pencil.taps(view, of_let)) if pencil else None
+            self._held[scenario, of_let] = ResidualMap(box, matrix, at_voxels, Taps.join([]))
+        return self._held[scenario, of_let]
+
+    def map(self, lookups: Sequence[Lookup]) -> DoseMap:
+        model, depths, pencil = self._model, self._beam.depths, self._beam.pencil
+        in_table, in_residuals = list[Taps](), dict[ResidualMap, list[Taps]]()
+        for rows, points_mm, scenario, mix in lookups if self._beam.columns.size else ():
+            view = depths.view(points_mm, scenario)
+            for of_let, factor in ((False, mix[0]), (True, mix[1])):
+                if factor and pencil:
+                    index, places, gains = pencil.taps(view, of_let)
+                    in_table.append(Taps(rows[index], places, np.float32(factor) * gains))
+                if factor and holds_matrix(model):
+                    residual = self._residual(model.matrix_scenario(scenario), of_let)
+                    is_mapped = model.is_estimated(scenario)
+                    read_mm = depths.mapped(points_mm, view) if is_mapped else points_mm
+                    places = cubic.places(residual.box.grid, read_mm)
+                    taps = Taps(rows, places, np.full(len(rows), factor, np.float32))
+                    in_residuals.setdefault(residual, []).append(
+                        taps.where(np.flatnonzero(places[:, 0] >= 0))
+                    )
+        parts: list[DoseMap] = [PencilMap(pencil.factors, Taps.join(in_table))] if pencil else []
+        parts += [replace(own, taps=Taps.join(taps)) for own, taps in in_residuals.items()]
+        return parts[0] if len(parts) == 1 else SumMap(parts, len(self._beam.columns))

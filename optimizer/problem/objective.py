@@ -1,91 +1,197 @@
-"""The objective's squares, and the rows that they need. Its linear terms are in `prices`."""
+"""The objective: squares on some rows, and linear terms that collapse to a cost for each spot.
+
+No limit has a part in it, so a limit that is met anyway changes nothing.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.structures import union_mask
+from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
+from dicom_bridge.delivery.meterset import spot_bounds
+from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.scenarios import NOMINAL
-from optimizer.problem.problem import RowTerms
-from optimizer.problem.roughness import Roughness
-from optimizer.problem.rows import RowBook
-from optimizer.problem.samples import Samples
+from dicom_bridge.geometry.grid import Grid, box_round
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import Protocol, Target
+from optimizer.problem.maps import BeamMaps
+from optimizer.problem.problem import RowTerms, SpotTerms
+from optimizer.problem.rows import Lookup, Mix, RowBook
+from optimizer.settings import Settings
+
+_COST_POINTS = 8  # times `Settings.points`: they are read only once
+_SPOT_CC = 40.0  # about what one spot irradiates
+
+
+def distances_mm(inside: Mask, grid: Grid, reach_mm: float) -> Floats:
+    """Each voxel's distance from the nearest one `inside`; infinite beyond `reach_mm`."""
+    box = box_round(inside, int(reach_mm / min(grid.spacing_mm)) + 1)
+    distance = np.full(grid.shape, np.inf, np.float32)
+    distance[box] = ndimage.distance_transform_edt(~inside[box], grid.spacing_mm[::-1])
+    distance[distance > reach_mm] = np.inf
+    return distance
 
 
 class Objective:
-    """It takes the first rows of the book. `unit_cc` is the volume that a target row stands for."""
+    def __init__(self, case: Case, protocol: Protocol, settings: Settings) -> None:
+        self.case, self.protocol, self.settings = case, protocol, settings
+        self.levels = sorted(protocol.targets, key=lambda target: -target.dose_per_fraction)
+        self.unit = self.levels[0].dose_per_fraction
+        self.plain: Mix = protocol.biology.rbe / self.unit, 0.0
+        self._targets = [
+            case.points(target.structure, protocol.judge_on, self.levels[:k])
+            for k, target in enumerate(self.levels)
+        ]
+        self.target_cc = sum(points.volume_cc for points in self._targets)
+        self._outside = case.points(None, protocol.judge_on, protocol.targets)
+        self._distances_mm = [self._distance_mm(target) for target in self.levels]
+        self.distance_mm = np.min(self._distances_mm, axis=0)  # of the points outside
+        self._bounds = spot_bounds(case.spots, protocol.delivery, protocol.machine)
 
-    def __init__(self, samples: Samples, book: RowBook) -> None:
-        self.task, self.samples, self.book = samples.task, samples, book
-        self._plain = self.task.protocol.biology.rbe, 0.0
-        # Rows, their term's name, and what it gains there; weights are still in cc
-        self._additions: list[tuple[Indices, str, Floats | float]] = []
-        self._add_targets()
-        self.unit_cc = self.task.prices.target_cc / book.count
-        self.roughness = self._price_roughness()
-        self.shell = self._add_shells()
-        self._add_organs()
+    def _distance_mm(self, target: Target) -> Floats:
+        grid, points = (
+            self._outside.grid,
+            self.case.points(target.structure, self.protocol.judge_on),
+        )
+        inside = union_mask(self.case.anatomy.find(target.structure)[:1], grid)
+        if not inside.any():  # it is smaller than a voxel
+            inside.flat[grid.nearest(points.mm)] = True
+        return distances_mm(inside, grid, self.settings.ring_mm).ravel()[self._outside.voxels]
 
-    def _add(self, rows: Indices, **terms: Floats | float) -> None:
-        self._additions += [(rows, name, values) for name, values in terms.items()]
+    def near_targets(self, reach_mm: float) -> Points:
+        """At least one point deep."""
+        reach_mm = 1.001 * max(reach_mm, *self._outside.grid.spacing_mm)
+        return self._outside.where(self.distance_mm <= reach_mm)
 
-    def _add_targets(self) -> None:
-        """Beside a higher level, a lower one is allowed the step that dose needs to fall."""
-        case, judge_on = self.task.case, self.task.protocol.judge_on
-        weights = self.task.settings.weights
-        for number, target in enumerate(self.task.levels):
-            whole, dose = case.points(target.structure, judge_on), target.dose_per_fraction
-            coverage = next(d for d in self.task.demands if d.points is whole)
-            sample = self.samples.of(coverage, NOMINAL)
-            volume_cc, cap = whole.volume_cc / len(sample), weights.hot_from * dose
-            for higher in self.task.levels[:number]:
-                sample = sample.where(~sample.inside(case.anatomy.find(higher.structure)[0]))
-            caps = np.full(len(sample), cap)
-            for higher in self.task.levels[:number]:
-                away_mm, _ = KDTree(case.points(higher.structure, judge_on).mm).query(sample.mm)
-                fallen = weights.hot_from - weights.step_per_mm * away_mm
-                caps = np.maximum(caps, higher.dose_per_fraction * fallen)
-            pull = volume_cc * np.where(caps > cap, weights.step_pull, 1)
-            rows = self.book.rows(sample.mm, NOMINAL, self._plain)
-            self._add(rows, pull=pull, aim=dose, push=weights.hot * volume_cc, cap=caps)
+    def mixes(self, biology: Biology, alpha_beta: float) -> tuple[Mix, Mix, float]:
+        """x, y and q, for which a fraction's BED is x + q y^2."""
+        if not biology.needs_let:
+            return self.plain, self.plain, biology.quadratic(alpha_beta) * self.unit
+        x, y = ((a / self.unit, b / self.unit) for a, b in biology.coefficients(alpha_beta))
+        return x, y, self.unit / alpha_beta
 
-    def _price_roughness(self) -> Roughness | None:
-        """On the dose grid nothing is asked of the dose between the points, so there is none."""
-        protocol, weights = self.task.protocol, self.task.settings.weights
-        if protocol.judge_on != "patient":
-            return None
-        near = self.task.prices.within(weights.rough_mm)
-        per_voxel = protocol.biology.rbe**2 * near.grid.voxel_cc / self.unit_cc
-        return Roughness(near, weights.bends * per_voxel, weights.ripple * per_voxel)
+    def _spares(self) -> Iterator[tuple[Points, float, tuple[Mix, Mix, float]]]:
+        """Each one's points outside the targets, and the cost of their mean BED."""
+        protocol = self.protocol
+        for spare in protocol.spares:
+            whole = self.case.points(spare.structure, protocol.judge_on)
+            if points := self.case.points(spare.structure, protocol.judge_on, protocol.targets):
+                cost = self.settings.spare_cost * spare.weight * len(points) / len(whole)
+                alpha_beta = protocol.biology.alpha_beta_of(spare.structure)
+                yield points, cost, self.mixes(protocol.biology, alpha_beta)
 
-    def _add_shells(self) -> Indices:
-        weights, emphasis = self.task.settings.weights, self.task.protocol.objective.conformity
-        in_all, found = max(1, sum(len(shell) for shell, _ in self.task.shells)), []
-        for shell, dose in self.task.shells:
-            sample = shell.thinned(self.samples.detail.shell * len(shell) / in_all)
-            found.append(self.book.rows(sample.mm, NOMINAL, self._plain))
-            push = emphasis * weights.shell * shell.volume_cc / max(1, len(sample))
-            self._add(found[-1], push=push, cap=weights.shell_from * dose)
-        return np.concatenate(found)
+    def sample(self, points: Points, count: int) -> Points:
+        """Of a target, in proportion to its volume."""
+        return points.thinned(count * np.clip(points.volume_cc / self.target_cc, 0.2, 1))
 
-    def _add_organs(self) -> None:
-        """The quadratic part of their BED. The linear part is in the spots' prices."""
-        biology, unit = self.task.protocol.biology, self.task.levels[0].dose_per_fraction
-        for organ in self.task.prices.spared:
-            sample = self.samples.evenly(organ.points, self.samples.detail.spared)
-            mix, quadratic = biology.coefficients(organ.alpha_beta)[1], 1 / organ.alpha_beta
-            if not biology.needs_let:
-                mix, quadratic = self._plain, biology.quadratic(organ.alpha_beta)
-            rows = self.book.rows(sample.mm, NOMINAL, mix)
-            self._add(rows, organ_squares=organ.share * quadratic / len(sample))
-            for target in self.task.levels:
-                outside = ~sample.inside(self.task.case.anatomy.find(target.structure)[0])
-                sample, rows = sample.where(outside), rows[outside]
-            pull = organ.price * quadratic * unit * organ.priced.volume_cc / max(1, len(sample))
-            self._add(rows, pull=pull)
+    def _target_terms(self, book: RowBook, count: int) -> Iterator[tuple[Indices, dict]]:
+        """Beside a higher level, a lower one may have the dose that is falling off from it."""
+        settings = self.settings
+        for k, (target, points) in enumerate(zip(self.levels, self._targets, strict=True)):
+            sample, aim = self.sample(points, count), target.dose_per_fraction / self.unit
+            weight = points.volume_cc / self.target_cc / max(1, len(sample))
+            cap = np.full(len(sample), (1 + settings.band) * aim)
+            for higher, own in zip(self.levels[:k], self._targets, strict=False):
+                away_mm = KDTree(own.mm).query(sample.mm)[0] if len(own) else np.inf
+                fallen = 1 + settings.band - settings.fall_off_per_mm * away_mm
+                cap = np.maximum(cap, higher.dose_per_fraction / self.unit * fallen)
+            terms = {
+                "deviation": weight,
+                "aim": aim,
+                "floor": (1 - settings.band) * aim,
+                "cap": cap,
+            }
+            terms["excess"] = settings.band_weight * weight
+            yield book.rows(sample.mm, NOMINAL, self.plain), terms
 
-    def row_terms(self) -> RowTerms:
-        names = "pull", "aim", "push", "cap", "organ_squares"
-        terms = {name: np.zeros(self.book.count) for name in names}
-        for rows, name, values in self._additions:
-            terms[name][rows] += values / self.unit_cc if name in ("pull", "push") else values
-        return RowTerms(**terms, height=self.book.heights)
+    def _shell_terms(self, book: RowBook, count: int) -> Iterator[tuple[Indices, dict]]:
+        """A point beside several targets goes by the highest prescription."""
+        shell, settings = self.near_targets(self.settings.shell_mm), self.settings
+        sample = shell.thinned(count / 2)
+        chosen = np.searchsorted(self._outside.voxels, sample.voxels)
+        away_mm = np.array([own[chosen] for own in self._distances_mm])
+        level = (away_mm <= self.distance_mm[chosen].max(initial=0)).argmax(axis=0)
+        doses = np.array([target.dose_per_fraction for target in self.levels])[level]
+        weight = self.protocol.objective.conformity * settings.shell_weight
+        terms = {"excess": weight * shell.volume_cc / self.target_cc / max(1, len(sample))}
+        yield (
+            book.rows(sample.mm, NOMINAL, self.plain),
+            terms | {"cap": settings.shell_level * doses / self.unit},
+        )
+
+    def row_terms(self, book: RowBook, count: int) -> RowTerms:
+        """They take the first rows of the book. `count` is the size of the targets' sample."""
+        parts = [*self._target_terms(book, count), *self._shell_terms(book, count)]
+        for points, cost, (_, y, quadratic) in self._spares():
+            sample = points.thinned(count / 6)
+            weight = cost * quadratic / len(sample)
+            parts.append((book.rows(sample.mm, NOMINAL, y), {"deviation": weight}))
+        terms = {
+            name: np.zeros(book.count) for name in ("deviation", "aim", "excess", "floor", "cap")
+        }
+        for rows, part in parts:
+            for name, values in part.items():
+                terms[name][rows] += values
+        return RowTerms(**terms)
+
+    @cached_property
+    def _linear_terms(self) -> tuple[list[Lookup], Floats]:
+        """Rows of their own. On those: the cost, the targets' mean, and the integral in cc."""
+        settings, emphasis = self.settings, self.protocol.objective
+        count, lookups, factors = _COST_POINTS * settings.points, list[Lookup](), list[Floats]()
+
+        def add(points: Points, mix: Mix, *own: Floats | float) -> None:
+            first = sum(len(lookup.rows) for lookup in lookups)
+            rows = np.arange(first, first + len(points), dtype=np.int32)
+            lookups.append(Lookup(rows, points.mm, NOMINAL, mix))
+            factors.append(np.array([np.broadcast_to(part, len(points)) for part in own]))
+
+        for points in filter(len, self._targets):
+            sample = points.thinned(count / 4)
+            cc = points.volume_cc / len(sample)
+            add(sample, self.plain, 0.0, cc / self.target_cc, cc)
+        organs = [s for s in self.case.anatomy.drawn if s.role == "organ" and not s.is_ignored]
+        in_organs = union_mask(organs, self._outside.grid).ravel()
+        is_near = np.isfinite(self.distance_mm)
+        for points in filter(len, (self._outside.where(is_near), self._outside.where(~is_near))):
+            sample = points.thinned(count)
+            away_mm = self.distance_mm[np.searchsorted(self._outside.voxels, sample.voxels)]
+            cost = (
+                emphasis.conformity * settings.ring_cost * (1 - away_mm / settings.ring_mm).clip(0)
+            )
+            cost += emphasis.sparing * settings.tissue_cost
+            cost += emphasis.sparing * settings.organ_cost * in_organs[sample.voxels]
+            cc = points.volume_cc / len(sample)
+            add(sample, self.plain, cost * cc / self.target_cc, 0.0, cc)
+        for points, mean_cost, (x, _, _) in self._spares():
+            sample = points.thinned(count / 4)
+            add(sample, x, mean_cost / len(sample), 0.0, 0.0)
+        return lookups, np.hstack(factors).astype(np.float32)
+
+    def prepare(self) -> None:
+        """Before `spot_terms` is called from several threads."""
+        self._linear_terms  # noqa: B018
+
+    def spot_terms(self, maps: BeamMaps, columns: Indices) -> SpotTerms:
+        """A spot that gives next to nothing to any tissue is never used."""
+        lookups, factors = self._linear_terms
+        dose_map = maps.map(lookups)
+        cost, mean, integral = (dose_map.transposed(own).astype(float).clip(0) for own in factors)
+        typical = float(np.median(integral[integral > 0])) if integral.any() else 1.0
+        integral = np.maximum(integral, 0.1 * typical)
+        least, most = (bound[columns] / PROTONS_PER_WEIGHT for bound in self._bounds)
+        in_targets = np.maximum(mean * self.target_cc, 0.1 * integral)
+        return SpotTerms(
+            cost=cost,
+            ridge=self.settings.ridge * integral**2 / self.target_cc,
+            target_dose=mean,
+            scale=np.sqrt(in_targets * integral / (_SPOT_CC * self.target_cc)),
+            min_weight=least,
+            max_weight=np.where(mean * self.target_cc > 1e-3 * typical, most, 0.0),
+        )

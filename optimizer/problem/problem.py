@@ -1,134 +1,163 @@
 """The optimisation problem, as arrays.
 
-A *row* is one quantity at one point in one scenario. With d_p the rows' values for one fraction of
-plan p with weights u_p, s_p its share of the fractions and D the highest prescription, the
-objective is
+A *row* is one quantity at one point in one scenario, in units of the highest prescription. With
+u_p the weights of plan p, d_p = A_p u_p + offset_p its rows for one fraction, and s_p its share of
+the fractions, the objective is
 
-    sum_p s_p [ sum_i  pull_i ((d_pi - aim_i) / D)^2  +  sum_i  push_i (max(d_pi - cap_i, 0) / D)^2
-              + cost_p . u_p / D  +  sum_j  ridge_pj (u_pj / D)^2  +  |R_p u_p / D|^2 ].
-
-R_p is the roughness, which comes with the plan's map.
+    sum_p s_p [ deviation . (d_p - aim)^2 + excess . (d_p - clip(d_p, floor, cap))^2
+                + cost_p . u_p + ridge_p . u_p^2 ].
 """
 
-from dataclasses import dataclass, field, fields
+import typing
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
-from dicom_bridge.plan.ranks import Rule
-from optimizer.problem.maps import DoseMap
+from dicom_bridge.dose.biology import dose_for_bed
 
 
-@dataclass(frozen=True, eq=False)
+class DoseMap(typing.Protocol):
+    """One beam's part of A. All arrays are float32."""
+
+    def add_to(self, rows: Floats, weights: Floats) -> None: ...
+
+    def transposed(self, rows: Floats) -> Floats: ...
+
+    def select(self, position: Indices) -> "DoseMap":
+        """Row i becomes row `position[i]`, or is left out if that is negative."""
+        ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SpotTerms:
-    """An entry for each spot."""
+    """An entry for each spot. A weight is zero, or between the least and the most."""
 
     cost: Floats
     ridge: Floats
-    organ_cost: Floats  # the linear part of `Problem.organ_beds`
-    target_dose: Floats  # summed over the targets and their surroundings
-    height: Floats  # where that dose lies along z; it orders the factor
-    min_weight: Floats  # a weight is zero, or between these two
+    target_dose: Floats  # the mean over the targets
+    scale: Floats  # about the root of the objective's curvature
+    min_weight: Floats
     max_weight: Floats
-
-    def of(self, columns: Indices) -> "SpotTerms":
-        return SpotTerms(*(getattr(self, own.name)[columns] for own in fields(self)))
 
     @staticmethod
     def join(parts: list["SpotTerms"]) -> "SpotTerms":
         names = (own.name for own in fields(SpotTerms))
-        return SpotTerms(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
+        return SpotTerms(**{k: np.concatenate([getattr(p, k) for p in parts]) for k in names})
 
 
-@dataclass(frozen=True, eq=False)
-class PlanMatrix:
+class BeamTerms(typing.NamedTuple):
+    plan: int
     map: DoseMap
     spots: SpotTerms
-    fractions: int
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class RowTerms:
-    """An entry for each row."""
+    """An entry for each of the first rows."""
 
-    pull: Floats
+    deviation: Floats
     aim: Floats
-    push: Floats
+    excess: Floats
+    floor: Floats
     cap: Floats
-    organ_squares: Floats  # the quadratic part of `Problem.organ_beds`
-    height: Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Bound:
-    """A rule on every fraction's dose in `rows`; or, with a `quadratic` q, on the sum over the
-    fractions of x + q y^2. There x is in `rows`, and y in `square_rows` if it is not x itself.
+def equivalent_dose(x: Floats, y: Floats, shares: Floats, quadratic: float) -> Floats:
+    """Given in every fraction, it has the BED of plans whose fractions add x + q y^2."""
+    return dose_for_bed(shares @ (x + quadratic * y * y), quadratic)
 
-    Where the rows are a sample, `bias` is the true figure over theirs: one, or one for each plan.
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constraint:
+    """One goal. It bounds each plan's dose in `rows`; or, with a `quadratic`, their equivalent
+    dose, for which x is in `rows` and y in `square_rows`.
+
+    The rows fall into groups, such as scenarios, and the bound holds in each by itself.
     """
 
-    rule: Rule
-    rows: Indices
-    standing: int
     goal: int  # its place in the verdict
+    priority: int
+    statistic: Literal["least", "most", "mean"]
+    level: float
+    rows: Indices
+    square_rows: Indices
+    group: Indices
+    exempt: Indices  # how many rows of each group may break the bound
     quadratic: float | None = None
-    square_rows: Indices | None = None
-    bias: Floats = field(default_factory=lambda: np.ones(1))
-    allowance: float = 0.0  # a share that the solver aims further inside the rule
+    bias: Floats | float = 0.0  # where the rows are a sample: the true figures, less theirs
 
-    def values(self, doses: Floats, counts: Indices) -> Floats:
-        """A row for each plan, or one row of BED."""
-        x = doses[:, self.rows]
+    @property
+    def sign(self) -> int:
+        return -1 if self.statistic == "least" else 1
+
+    @cached_property
+    def groups(self) -> list[Indices]:
+        return [np.flatnonzero(self.group == number) for number in range(len(self.exempt))]
+
+    def values(self, doses: Floats, shares: Floats) -> Floats:
+        """What is bounded. A row for each plan, or only one; a column for each row, or mean."""
         if self.quadratic is None:
-            return x
-        y = x if self.square_rows is None else doses[:, self.square_rows]
-        return (counts @ (x + self.quadratic * y * y))[None]
+            return doses[:, self.rows]
+        x, y, q = doses[:, self.rows], doses[:, self.square_rows], self.quadratic
+        if self.statistic != "mean":
+            return equivalent_dose(x, y, shares, q)[None]
+        bed = shares @ (x + q * y * y)
+        return dose_for_bed(np.array([[bed[own].mean() for own in self.groups]]), q)
 
-    def miss(self, doses: Floats, counts: Indices) -> float:
-        return float(self.rule.miss(self.bias * self.rule.figure(self.values(doses, counts))).max())
+    def figures(self, values: Floats) -> Floats:
+        """Of the rows alone: a column for each group."""
+        if self.statistic == "mean":
+            return values
+        ranks = (min(k, len(own) - 1) for k, own in zip(self.exempt, self.groups, strict=True))
+        worst = (
+            np.partition(-self.sign * values[:, own], rank, axis=1)[:, rank]
+            for own, rank in zip(self.groups, ranks, strict=True)
+        )
+        return -self.sign * np.column_stack(list(worst))
+
+    def worst(self, values: Floats) -> float:
+        """The goal's figure."""
+        return self.sign * float((self.sign * (self.figures(values) + self.bias)).max())
+
+    def miss(self, figure: float) -> float:
+        """As the verdict has it: a share of the dose, or of the BED."""
+        q = self.quadratic or 0.0
+        return self.sign * (figure * (1 + q * figure) / (self.level * (1 + q * self.level)) - 1)
+
+    def level_for(self, miss: float) -> float:
+        """The inverse of `miss`."""
+        q = self.quadratic or 0.0
+        return float(dose_for_bed(self.level * (1 + q * self.level) * (1 + self.sign * miss), q))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
-    plans: tuple[PlanMatrix, ...]
+    """The weights are one vector: those of each of the `beams` in turn."""
+
+    beams: tuple[BeamTerms, ...]
+    counts: Indices  # each plan's fractions
+    rows: int
     terms: RowTerms
-    bounds: tuple[Bound, ...] = ()
+    constraints: tuple[Constraint, ...]
+    offset: Floats | float = 0.0
 
-    @property
-    def rows(self) -> int:
-        return len(self.terms.pull)
-
-    @property
-    def counts(self) -> Indices:
-        return np.array([plan.fractions for plan in self.plans])
-
-    @property
+    @cached_property
     def shares(self) -> Floats:
         return self.counts / self.counts.sum()
 
-    @property
-    def dose_unit(self) -> float:
-        return float(self.terms.aim.max())
+    @cached_property
+    def spots(self) -> SpotTerms:
+        return SpotTerms.join([beam.spots for beam in self.beams])
 
-    @property
-    def target_size(self) -> int:
-        """The number of the targets' nominal rows."""
-        return int(np.count_nonzero(self.terms.aim))
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each beam's part of the weights."""
+        ends = np.cumsum([0, *(len(beam.spots.cost) for beam in self.beams)]).tolist()
+        return list(map(slice, ends[:-1], ends[1:]))
 
-    def misses(self, doses: Floats) -> Floats:
-        """By what share each bound is missed; negative if it is met with room."""
-        return np.array([bound.miss(doses, self.counts) for bound in self.bounds])
-
-    def objective(self, doses: Floats, weights: list[Floats]) -> float:
-        """Without the roughness. `doses` has a row for each plan."""
-        terms, own = self.terms, list(zip(self.plans, weights, strict=True))
-        squares = (doses - terms.aim) ** 2 @ terms.pull
-        squares += np.maximum(doses - terms.cap, 0) ** 2 @ terms.push
-        squares += [plan.spots.ridge @ (u * u) for plan, u in own]
-        costs = np.array([plan.spots.cost @ u for plan, u in own])
-        return float(self.shares @ (squares / self.dose_unit + costs)) / self.dose_unit
-
-    def organ_beds(self, doses: Floats, weights: list[Floats]) -> Floats:
-        """For one fraction of each plan: the organs' mean BEDs, averaged. A choice lowers this."""
-        linear = [plan.spots.organ_cost @ u for plan, u in zip(self.plans, weights, strict=True)]
-        return linear + doses**2 @ self.terms.organ_squares
+    @cached_property
+    def plan_of_spot(self) -> Indices:
+        return np.concatenate([np.full(len(own.spots.cost), own.plan) for own in self.beams])

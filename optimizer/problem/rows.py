@@ -1,6 +1,6 @@
 """What each row of the problem stands for."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from dicom_bridge.dose.scenarios import Scenario
 Mix = tuple[float, float]  # the factors on physical dose, and on that times LET
 
 
-@dataclass(frozen=True, eq=False)
-class Lookup:
+class Lookup(NamedTuple):
     """`rows` are a mix of dose and dose times LET, at these points in this scenario."""
 
     rows: Indices
@@ -32,17 +31,13 @@ class RowBook:
         """The points must differ from each other."""
         x, y, z = (np.rint(points_mm * 64).astype(np.int64) % (1 << 21)).T
         keys = x | y << 21 | z << 42
-        known, numbers = self._known.get((scenario, mix), (keys[:0], keys[:0]))
-        rows = np.full(len(keys), -1)
-        _, asked, found = np.intersect1d(keys, known, assume_unique=True, return_indices=True)
-        rows[asked] = numbers[found]
+        rows = np.full(len(keys), -1, np.int32)
+        known, numbers = self._known.get((scenario, mix), (keys[:0], rows[:0]))
+        _, wanted, had = np.intersect1d(keys, known, assume_unique=True, return_indices=True)
+        rows[wanted] = numbers[had]
         if (new := np.flatnonzero(rows < 0)).size:
             rows[new] = self.count + np.arange(len(new))
             self.count += len(new)
             self.lookups.append(Lookup(rows[new], points_mm[new], scenario, mix))
             self._known[scenario, mix] = np.r_[known, keys[new]], np.r_[numbers, rows[new]]
         return rows
-
-    @property
-    def heights(self) -> Floats:
-        return np.concatenate([lookup.points_mm[:, 2] for lookup in self.lookups])

@@ -1,68 +1,57 @@
 """A protocol on a case: what all its formulations share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dicom_bridge.anatomy.sampling import Points
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.dose.scenarios import NOMINAL
-from dicom_bridge.dose.uncertainty import Uncertainty
+from dicom_bridge.parallel import blas_on_one_thread, thread_map
 from dicom_bridge.plan.protocol import PlanSpec, Protocol
-from optimizer.problem.demands import demands, in_targets
-from optimizer.problem.prices import Prices, distances
+from optimizer.problem.goals import goal_specs
+from optimizer.problem.maps import BeamMaps, holds_matrix
+from optimizer.problem.objective import Objective
+from optimizer.problem.problem import SpotTerms
 from optimizer.settings import Settings
 
 
 class Task:
-    def __init__(self, uncertainty: Uncertainty, protocol: Protocol, settings: Settings) -> None:
-        self.case, self.uncertainty = uncertainty.case, uncertainty
+    def __init__(self, model: DoseModel, protocol: Protocol, settings: Settings) -> None:
+        self.case, self.model, self.protocol, self.settings = model.case, model, protocol, settings
         is_robust = protocol.robustness is not None and protocol.robustness.optimise
-        self.protocol = protocol
-        self.settings = settings.for_robust_plans() if is_robust else settings
-        self.scenarios = uncertainty.scenarios if is_robust else (NOMINAL,)
-        self.demands = demands(self.case, protocol, self.scenarios)
-        self.prices = Prices(self.case, protocol, self.settings.weights)
-        beams = {beam for plan in protocol.plans for beam in plan.beams}
+        self.scenarios = model.scenarios if is_robust else (NOMINAL,)
+        self.goals = goal_specs(self.case, protocol, self.scenarios)
+        self.objective = Objective(self.case, protocol, settings)
+        self.maps: dict[int, BeamMaps] = {}
+        self.spots: dict[int, SpotTerms] = {}
         is_free = protocol.beam_choice == "optimise"
-        self.prices.read(range(len(self.case.beams)) if is_free else sorted(beams))
-        self.levels = sorted(protocol.targets, key=lambda target: -target.dose_per_fraction)
-        self.shells = list(self._shells())
+        named = {beam for plan in protocol.plans for beam in plan.beams}
+        self._prepare(range(len(self.case.beams)) if is_free else sorted(named))
 
-    def _shells(self) -> Iterator[tuple[Points, float]]:
-        """The points just outside the targets, by the highest prescription that they touch."""
-        sampling = self.case.sampling(self.protocol.judge_on)
-        grid = sampling.grid
-        depth_mm = 1.001 * max(*grid.spacing_mm, self.settings.weights.shell_mm)
-        free = sampling.has_dose(grid) & ~in_targets(self.case, self.protocol, self.levels).mask()
-        for target in self.levels:
-            inside = in_targets(self.case, self.protocol, [target]).mask()
-            if not inside.any():  # it is smaller than a voxel
-                centre_mm = self.case.points(target.structure, self.protocol.judge_on).mm.mean(
-                    axis=0
-                )
-                inside.flat[grid.nearest(centre_mm[None])] = True
-            shell = free & (distances(inside, grid, 2 * depth_mm) <= depth_mm)
-            free &= ~shell
-            yield Points(grid, np.flatnonzero(shell)), target.dose_per_fraction
+    def _prepare(self, beams: Iterable[int]) -> None:
+        def prepare(beam: int) -> None:
+            self.maps[beam] = maps = BeamMaps(self.model, beam)
+            self.spots[beam] = self.objective.spot_terms(maps, self.model.beam(beam).columns)
+            if self.case.influence:
+                self.case.influence.check(self.model.beam(beam).columns)
 
-    def columns(self, beams: tuple[int, ...]) -> Indices:
-        """A plan's spots among the case's, in the order of its weights."""
-        return np.concatenate([self.case.spots.of_beams((beam,)) for beam in beams])
+        self.objective.prepare()
+        with blas_on_one_thread():
+            thread_map(prepare, beams)
 
-    def case_weights(self, plans: Sequence[PlanSpec], weights: Sequence[Floats]) -> list[Floats]:
-        found: list[Floats] = list(np.zeros((len(plans), len(self.case.spots))))
-        for plan, own, placed in zip(plans, weights, found, strict=True):
-            placed[self.columns(plan.beams)] = own
-        return found
+    def case_weights(self, plans: Sequence[PlanSpec], weights: Floats) -> list[Floats]:
+        """From a problem's weights to each plan's, with an entry for every spot of the case."""
+        placed, start = np.zeros((len(plans), len(self.case.spots))), 0
+        for plan, row in zip(plans, placed, strict=True):
+            for beam in plan.beams:
+                columns = self.model.beam(beam).columns
+                row[columns], start = weights[start : start + len(columns)], start + len(columns)
+        return list(placed)
 
-    def course(self, plans: Sequence[PlanSpec], weights: Sequence[Floats]) -> Course:
+    def course(self, plans: Sequence[PlanSpec], weights: Floats, is_coarse: bool = False) -> Course:
+        """A coarse one is without the residual, if the maps are."""
         placed, counts = self.case_weights(plans, weights), [plan.fractions for plan in plans]
-        return Course(self.uncertainty, self.protocol.biology, placed, counts)
-
-    def organ_bed(self, plans: Sequence[PlanSpec], weights: Sequence[Floats]) -> float:
-        """The spared organs' mean BEDs at all their points, averaged."""
-        course, organs = self.course(plans, weights), self.prices.spared
-        beds = (course.dose_and_bed(organ.points.mm, organ.alpha_beta)[1] for organ in organs)
-        return sum(own.share * float(bed.mean()) for own, bed in zip(organs, beds, strict=True))
+        with_residual = not is_coarse or holds_matrix(self.model)
+        return Course(self.model, self.protocol.biology, placed, counts, with_residual)

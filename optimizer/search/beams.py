@@ -1,184 +1,163 @@
 """Choosing each plan's beams, how many plans there are, and their shares.
 
-All beams start in one plan, and those that it uses least are dropped in steps. Exchanges of one
-beam for another then improve that plan. While no limit binds, organ BED is linear in the shares, so
-the best single plan cannot be beaten; where one does, further plans are tried beside it.
+All beams start in one plan, and those that it uses least are dropped in steps, which ranks them.
+While no limit binds, organ BED is linear in the shares, so the best single plan cannot be beaten.
+Where one does, the best beams are also dealt into two plans, three and so on. Exchanges of one
+beam for another then improve the single plan, and the best set.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, zip_longest
 
-import numpy as np
-
-from dicom_bridge.plan.protocol import PlanSpec
+from dicom_bridge.plan.protocol import PlanSpec, even_shares
 from dicom_bridge.plan.solving import BeamChoice
-from optimizer.search.schedule import evenly, share_freely
-from optimizer.search.search import Choice, Search, Trial, given, score
+from optimizer.search.schedule import share_freely
+from optimizer.search.search import Choice, Search, Trial, given
 
 Beams = tuple[int, ...]
+
+_KEPT = 0.7  # of the beams, at each step
 
 
 class _BeamSearch:
     def __init__(
-        self,
-        search: Search,
-        beams: Sequence[int],
-        most: int,
-        fractions: int,
-        covers: Callable[[Beams], bool],
+        self, search: Search, beams: Sequence[int], most: int, covers: Callable[[Beams], bool]
     ) -> None:
-        self.search, self.settings = search, search.settings.search
-        self.beams, self.most, self.fractions, self.covers = beams, most, fractions, covers
+        self.search, self.settings = search, search.settings
+        self.beams, self.most, self.covers = beams, most, covers
 
     def ordered(self, beams: Sequence[int]) -> Beams:
         return tuple(beam for beam in self.beams if beam in beams)
 
-    def single(self, beams: Sequence[int]) -> Choice:
-        return (PlanSpec(self.ordered(beams), self.fractions),)
+    def evenly(self, *plans: Sequence[int]) -> Choice:
+        counts = even_shares(self.search.task.protocol.fractions, len(plans))
+        return tuple(map(PlanSpec, map(self.ordered, plans), counts))
 
     def is_allowed(self, choice: Choice) -> bool:
-        return all(len(plan.beams) <= self.most and self.covers(plan.beams) for plan in choice)
+        is_distinct = len({plan.beams for plan in choice}) == len(choice)
+        return is_distinct and all(
+            len(p.beams) <= self.most and self.covers(p.beams) for p in choice
+        )
 
-    def thin_out(self, beams: Sequence[int], start: Trial | None = None) -> Trial:
-        """Drop the beams that give the target least, until few enough are left."""
-        while True:
-            (start,) = self.search.run([self.single(beams)], start)
-            if len(beams) <= self.most:
-                return start
-            spots_of, weights = self.search.rough.spots_of, start.weights[0]
-            wanted = max(self.most, int(self.settings.kept_share * len(beams)))
-            left = sorted(beams, key=lambda beam: spots_of(beam).target_dose @ weights[beam])
-            for beam in list(left):  # but never one without which the target is out of reach
-                rest = [other for other in left if other != beam]
-                left = rest if len(left) > wanted and self.covers(tuple(rest)) else left
-            beams = left[-max(wanted, min(len(left), len(beams) - 1)) :]
+    def by_use(self, trial: Trial, plan: int) -> list[int]:
+        """The beam that gives the targets least comes first."""
+        spots, weights = self.search.task.spots, trial.weights[plan]
+        return sorted(weights, key=lambda beam: spots[beam].target_dose @ weights[beam])
 
-    def harm(self) -> dict[int, float]:
-        """Each beam's organ BED for a unit of target dose, over all the trials that used it."""
-        sums = {beam: np.zeros(2) for beam in self.beams}
-        for trial in self.search.trials.values():
-            for beam, weights in (item for own in trial.weights for item in own.items()):
-                spots = self.search.rough.spots_of(beam)
-                sums[beam] += spots.organ_cost @ weights, spots.target_dose @ weights
-        return {beam: bed / dose if dose else np.inf for beam, (bed, dose) in sums.items()}
+    def eliminate(self) -> tuple[list[int], list[Trial]]:
+        """All the beams, the best first; and the trial of each step. No beam is dropped while the
+        targets are out of reach without it and another could go."""
+        trials, dropped = [self.search.run(self.evenly(self.beams))], list[int]()
+        while len(left := self.by_use(trials[-1], 0)) > self.most:
+            wanted, before = max(self.most, int(_KEPT * len(left))), len(left)
+            for beam in list(left):
+                if len(left) > wanted and self.covers(tuple(set(left) - {beam})):
+                    dropped.append(left.pop(left.index(beam)))
+            dropped += [left.pop(0)] if len(left) == before else []
+            trials.append(self.search.run(self.evenly(left), trials[-1]))
+        return (dropped + left)[::-1], trials
 
     def exchanges(self, trial: Trial) -> Iterator[Choice]:
-        """In turn: what the beams' harm speaks for, and a step to a neighbouring angle."""
-        own, harm = trial.choice[0].beams, self.harm()
-        others = [beam for beam in self.beams if beam not in own]
+        """In turn: a beam that promises much, a step to a neighbouring angle, and a swap between
+        two plans."""
+        plans, count = given(trial.choice), len(self.beams)
 
-        def apart(pair: tuple[int, int]) -> int:
-            steps = abs(self.beams.index(pair[0]) - self.beams.index(pair[1]))
-            return min(steps, len(self.beams) - steps)
+        def changed(*changes: tuple[int, int, int]) -> Choice:
+            choice = list(plans)
+            for k, leaving, entering in changes:
+                beams = self.ordered([*set(plans[k].beams) - {leaving}, entering])
+                choice[k] = PlanSpec(beams, plans[k].fractions)
+            return tuple(choice)
 
-        pairs = sorted(
-            ((a, b) for a in own for b in others),
-            key=lambda p: min(harm[p[1]], 1e9) - min(harm[p[0]], 1e9),
+        used = [(k, beam) for k in range(len(plans)) for beam in self.by_use(trial, k)]
+        free = [(k, b) for k, plan in enumerate(plans) for b in self.beams if b not in plan.beams]
+        free.sort(key=lambda pair: -self.search.gain(trial, *pair))
+        promising = [changed((k, a, b)) for k, b in free[:count] for own, a in used if own == k]
+        steps = (
+            (k, beam, self.beams[(self.beams.index(beam) + way) % count])
+            for k, beam in used
+            for way in (1, -1)
         )
-        both = zip(pairs, sorted(pairs, key=apart), strict=True)
-        moves = [[*set(own) - {leaving}, entering] for two in both for leaving, entering in two]
-        return filter(self.is_allowed, dict.fromkeys(map(self.single, moves)))
-
-    def explore(self) -> Trial:
-        """Try single plans, and return the best. Few beams allow every choice to be tried."""
-        best, sizes = self.thin_out(self.beams), range(1, self.most + 1)
-        if sum(math.comb(len(self.beams), size) for size in sizes) <= self.settings.plan_solves:
-            choices = (self.single(own) for size in sizes for own in combinations(self.beams, size))
-            tried = self.search.run(filter(self.is_allowed, choices), best)
-            return min(tried, key=lambda trial: trial.merit, default=best)
-        best = self.search.descend(best, self.exchanges, self.settings.plan_solves)
-        own = best.choice[0].beams
-        fewer = (self.single(rest) for rest in combinations(own, len(own) - 1) if rest)
-        self.search.run(filter(self.is_allowed, fewer), best)
-        return best
-
-    def best_single(self) -> Choice | None:
-        """The sketch flatters few beams, which find it harder to give an even dose between its
-        points. So plans of the full size are solved first, and easier ones if those miss a goal."""
-        search, count = self.search, self.settings.finalists
-        singles = [
-            t for t in search.trials.values() if len(t.choice) == 1 and self.is_allowed(t.choice)
+        beside = sorted(
+            (own for own in steps if own[::2] in free), key=lambda s: free.index(s[::2])
+        )
+        swaps = [
+            changed((k, a, b), (n, b, a))
+            for (k, a), (n, b) in combinations(used, 2)
+            if (k, b) in free and (n, a) in free
         ]
-        if not singles:
-            return None
-        size = max(len(trial.choice[0].beams) for trial in singles)
-        full = [trial for trial in singles if len(trial.choice[0].beams) == size]
-        best = search.best_of(search.leading(full, count))
-        if score(search.solutions[best])[0]:
-            left = [trial for trial in full if trial.choice not in search.solutions]
-            left.sort(key=lambda trial: trial.merit + self.settings.ease * np.log(trial.objective))
-            best = search.best_of([best, *(trial.choice for trial in left[:count])])
-        for _ in range(len(singles) // count if search.is_small else 1):
-            is_missed = score(search.solutions[best])[0] > 0
-            slack = self.settings.uncertain if search.is_small else 0
-            to_beat = np.inf if is_missed and search.is_small else search.trials[best].merit + slack
-            left = [t for t in singles if t.choice not in search.solutions and t.merit < to_beat]
-            left.sort(key=lambda trial: trial.merit)
-            best = search.best_of([best, *(trial.choice for trial in left[:count])])
-        return best
+        turns = zip_longest(map(changed, beside), promising, swaps)
+        moves = dict.fromkeys(move for turn in turns for move in turn if move)
+        return filter(self.is_allowed, moves)
 
-    def partners(self, best: Trial) -> list[Beams]:
-        """The best plan of the beams that are not used yet, and good plans unlike these."""
-        used = {beam for plan in best.choice for beam in plan.beams}
-        rest = [beam for beam in self.beams if beam not in used]
-        fresh = [self.thin_out(rest).choice] if rest and self.covers(tuple(rest)) else []
-        singles = (t for t in self.search.trials.values() if len(t.choice) == 1)
-        ranked = [trial.choice for trial in sorted(singles, key=lambda trial: trial.merit)]
-        unlike = [own for own in ranked if 2 * len(used & set(own[0].beams)) <= len(own[0].beams)]
-        found = [own[0].beams for own in (*fresh, *unlike) if self.is_allowed(own)]
-        return list(dict.fromkeys(found))[
-            : 4 * (self.settings.small_factor if self.search.is_small else 1)
-        ]
+    def best_single(self, start: Trial) -> Trial:
+        """Few beams allow every choice to be tried."""
+        sizes, most_trials = range(1, self.most + 1), self.settings.max_trials
+        if sum(math.comb(len(self.beams), size) for size in sizes) > most_trials:
+            return self.search.descend(start, self.exchanges, most_trials)
+        choices = (self.evenly(own) for size in sizes for own in combinations(self.beams, size))
+        trials = [self.search.run(own, start) for own in filter(self.is_allowed, choices)]
+        return min(trials, key=lambda trial: trial.merit, default=start)
 
-    def add_plans(self, best: Trial, most_plans: int) -> None:
-        while len(best.choice) < most_plans and best.goals.has_binding_limit:
-            plans = range(len(best.choice) + 1)
-            wider = [evenly((*best.choice, PlanSpec(own, 0)), plans) for own in self.partners(best)]
-            if not wider:
-                return
-            found = min(self.search.run(wider, best), key=lambda trial: trial.merit)
-            found = share_freely(self.search, found, most_plans, self.settings.plan_solves // 3)
-            if found.merit > best.merit - self.settings.further_plan_gain:
-                return
-            best = found
+    def best_set(self, ranked: list[int], steps: list[Trial], single: Trial, most: int) -> None:
+        """Plans are added until two more have gained nothing."""
+        sets, best = list[Trial](), single
+        for count in range(2, min(most, len(ranked)) + 1):
+            if count > len(best.choice) + 2 or self.search.deadline.has_passed():
+                break
+            beams = self.ordered(ranked[: count * self.most])
+            choice = self.evenly(*(beams[first::count] for first in range(count)))
+            start = next(own for own in reversed(steps) if len(own.weights[0]) >= len(beams))
+            if self.is_allowed(choice):
+                sets.append(self.search.run(choice, start))
+                best = sets[-1] if sets[-1].merit < best.merit - self.settings.min_gain else best
+            if len(beams) == len(ranked):
+                break
+        if sets:
+            best = min(sets, key=lambda trial: trial.merit)
+            is_ahead = best.merit < single.merit
+            most_trials = self.settings.max_trials // (1 if is_ahead else 4)
+            best = self.search.descend(best, self.exchanges, most_trials)
+            share_freely(self.search, best, range(len(best.choice)), most, most_trials // 3)
 
 
 def choose_beams(
-    search: Search,
-    beams: Sequence[int],
-    dealt: Choice,
-    beams_per_plan: int,
-    max_plans: int | None,
-    covers: Callable[[Beams], bool],
+    search: Search, beams: Sequence[int], covers: Callable[[Beams], bool]
 ) -> tuple[Choice, Choice, BeamChoice] | None:
     """The best choice and the best single plan, or None if no plan reaches the targets.
 
-    `beams` are in order round the patient. The `dealt` plans are the yardstick, and win if nothing
-    beats them. `covers` says whether some beams reach the targets.
+    `beams` are in order round the patient, and `covers` says whether some reach the targets. The
+    dealt plans are the yardstick, and win if they are allowed and nothing beats them.
     """
-    fractions, settings = sum(plan.fractions for plan in dealt), search.settings.search
-    own = _BeamSearch(search, beams, beams_per_plan, fractions, covers)
-    most_plans = min(max_plans or fractions, fractions)
-    own.add_plans(own.explore(), most_plans)
-    if (single := own.best_single()) is None:
+    protocol, settings = search.task.protocol, search.settings
+    own = _BeamSearch(search, beams, protocol.beams_per_plan, covers)
+    most_plans = min(protocol.max_plans or protocol.fractions, protocol.fractions)
+    ranked, steps = own.eliminate()
+    if (start := own.best_single(steps[-1])).has_binding_limit:
+        own.best_set(ranked, steps, start, most_plans)
+    leading = [c for c in search.leading(search.trials.values()) if own.is_allowed(c)]
+    if not (singles := [choice for choice in leading if len(given(choice)) == 1]):
         return None
-    is_missed = score(search.solutions[single])[0] > 0
-    to_beat = search.trials[single].merit + (settings.uncertain if is_missed else 0)
-    several = [t for t in search.trials.values() if len(given(t.choice)) > 1 and t.merit < to_beat]
-    sets = search.leading(several, 1)
-    yardsticks = [dealt] if all(covers(plan.beams) for plan in dealt) else []
-    fair = [choice for choice in yardsticks if own.is_allowed(choice) and len(choice) <= most_plans]
-    search.best_of([single, *sets, *yardsticks])
-    missed, bed = score(search.solutions[single])
-    worth_it = missed, bed * (1 - settings.further_plan_gain)
-    sets = [choice for choice in sets if score(search.solutions[choice]) < worth_it]
-    best = search.best_of([single, *sets, *fair])
-
-    def figures(choice: Choice) -> tuple[float, bool]:
-        missed, bed = score(search.solutions[choice])
-        return bed, not missed
-
-    dealt_bed, dealt_meets = figures(dealt) if yardsticks else (None, False)
-    about = len(given(best)), figures(best)[0], *figures(single), len(dealt), dealt_bed, dealt_meets
-    return best, single, BeamChoice(*about, len(search.trials))
+    best = single = search.best_in_full(singles)
+    to_beat = search.trials[single].merit if search.result(single).meets_goals else math.inf
+    if sets := [c for c in leading if len(given(c)) > 1 and search.trials[c].merit < to_beat]:
+        several = search.best_in_full(sets)
+        shortfall, bed = search.result(single).rank
+        is_better = search.result(several).rank < (shortfall, bed * (1 - settings.min_gain))
+        best = several if is_better else single
+    dealt = tuple(given(protocol.plans))
+    is_solved = all(covers(plan.beams) for plan in dealt) and not search.deadline.has_passed()
+    if is_solved and own.is_allowed(dealt) and len(dealt) <= most_plans:
+        best = search.best_of([best, dealt])
+    about = BeamChoice(
+        plans=len(given(best)),
+        organ_bed=search.result(best).organ_bed,
+        single_organ_bed=search.result(single).organ_bed,
+        single_meets_goals=search.result(single).meets_goals,
+        dealt_plans=len(dealt),
+        dealt_organ_bed=search.result(dealt).organ_bed if is_solved else None,
+        dealt_meets_goals=is_solved and search.result(dealt).meets_goals,
+        choices_tried=len(search.trials),
+    )
+    return best, single, about

@@ -1,156 +1,173 @@
-"""Trying choices of plans: many roughly on a sketch, and the best of those in full.
+"""Trying choices of plans: many on the coarse problem, and the best of those in full.
 
-Choices are ranked first by how far they miss the goals, and then by organ BED.
+Choices are ranked first by the goals that they miss, in order of priority, and then by organ BED.
 """
 
-import typing
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.protocol import PlanSpec
-from dicom_bridge.plan.ranks import GOAL_TOLERANCE
-from optimizer.admm.candidate import measure
-from optimizer.admm.goals import Goals
-from optimizer.admm.loop import Admm
-from optimizer.admm.solve import Progress, Solution
-from optimizer.problem.problem import Problem, SpotTerms
-from optimizer.settings import Settings
+from optimizer.admm.copies import GoalCopy
+from optimizer.admm.loop import Admm, even_weights
+from optimizer.admm.outer import Deadline, Progress
+from optimizer.admm.solve import Shortfall, Solution
+from optimizer.evaluation.organs import OrganBed
+from optimizer.problem.formulation import Formulation
+from optimizer.problem.problem import Problem
+from optimizer.problem.task import Task
 
 Choice = tuple[PlanSpec, ...]  # a plan with no fractions is not given
 
-_AT_ONCE = 2  # fixed, so that the choice does not depend on the machine's cores
+# A coarse solve may miss a goal by `_COARSE_MISS`. Beyond that, each percent of a limit counts as
+# so many of organ BED, and of another goal as its penalty weight has it.
+_COARSE_MISS, _MISS_COST = 0.015, 10.0
 
 
-class Rough(typing.Protocol):
-    """A `Sketch`."""
-
-    @property
-    def entries(self) -> int: ...
-
-    def spots_of(self, beam: int) -> SpotTerms: ...
-
-    def problem(self, plans: Sequence[PlanSpec]) -> Problem: ...
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Trial:
-    """A rough solve. The lists have an entry for each plan that is given."""
+    """A coarse solve. The lists have an entry for each plan that is given."""
 
     choice: Choice
     merit: float  # lower is better; a difference of 0.01 is a percent of organ BED
-    objective: float
-    plan_beds: Floats
     weights: list[dict[int, Floats]]  # by beam
-    goals: Goals
-    scale: float
+    goals: list[GoalCopy]
+    row_gradient: Floats
+
+    @property
+    def has_binding_limit(self) -> bool:
+        return any(g.constraint.quadratic is not None and g.multipliers.any() for g in self.goals)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A full solve."""
+
+    solution: Solution
+    organ_bed: float
+
+    @property
+    def rank(self) -> tuple[Shortfall, float]:
+        return self.solution.shortfall, self.organ_bed
+
+    @property
+    def meets_goals(self) -> bool:
+        return not any(count for count, _ in self.solution.shortfall)
 
 
 def given(choice: Choice) -> list[PlanSpec]:
     return [plan for plan in choice if plan.fractions]
 
 
-def score(solution: Solution) -> tuple[float, float]:
-    """How far the goals are missed in all, and the organ BED."""
-    return float(solution.misses[solution.misses > GOAL_TOLERANCE].sum()), solution.organ_bed
-
-
 class Search:
-    """`solve` takes the plans, and whether it may use all the cores."""
+    """`solve` takes the plans, and weights to start from. Once the `deadline` has passed, no more
+    is tried than an answer needs."""
 
     def __init__(
         self,
-        rough: Rough,
-        solve: Callable[[list[PlanSpec], bool], Solution],
-        settings: Settings,
+        task: Task,
+        solve: Callable[[list[PlanSpec], Floats | None], Solution],
+        pool: Executor,
+        deadline: Deadline,
         say: Progress,
     ) -> None:
-        self.rough, self._solve, self.settings, self._say = rough, solve, settings, say
-        self.is_small = rough.entries < settings.search.small_entries
+        self.task, self.settings, self.deadline = task, task.settings, deadline
+        self._solve, self._pool, self._say = solve, pool, say
+        self._coarse = Formulation(task, task.settings.coarse_points)
+        self._organ_bed = OrganBed(task.case, task.protocol)
         self.trials: dict[Choice, Trial] = {}
-        self.solutions: dict[Choice, Solution] = {}
-        self._spent = 0
+        self.results: dict[Choice, Result] = {}
 
-    def _warm(self, admm: Admm, plans: list[PlanSpec], start: Trial) -> None:
+    def _warm(self, problem: Problem, plans: list[PlanSpec], start: Trial) -> Admm:
         """Each plan starts from the one with which it shares most beams."""
-        like = [
-            int(np.argmax([len(own.keys() & plan.beams) for own in start.weights]))
-            for plan in plans
-        ]
-        admm.start_from(start.goals, start.scale, like)
-        for state, plan, number in zip(admm.plans, plans, like, strict=True):
-            known = start.weights[number]
-            parts = (known.get(beam, 0 * self.rough.spots_of(beam).cost) for beam in plan.beams)
-            state.weights[state.columns] = np.concatenate(list(parts))[state.columns]
-
-    def _try(self, choice: Choice, start: Trial | None) -> Trial:
-        plans, search = given(choice), self.settings.search
-        problem = self.rough.problem(plans)
-        admm = Admm(problem, self.settings, None)
-        if start:
-            self._warm(admm, plans, start)
-        admm.factorise(settled=False)
-        for left in reversed(range(search.rounds if start else 2 * search.rounds)):
-            admm.iterate(self.settings.stages.round)
-            admm.choose_active_sets(with_floors=left <= search.rounds // 2)
-        found = measure(admm, deliverable=True)
-        beds = problem.organ_beds(found.doses, found.weights)
-        missed = np.maximum(found.misses - search.rough_miss, 0).sum()
-        merit = float(np.log(max(float(problem.counts @ beds), 1e-6)) + search.miss_price * missed)
-        by_beam = []
-        for plan, weights in zip(plans, found.weights, strict=True):
-            ends = np.cumsum([len(self.rough.spots_of(beam).cost) for beam in plan.beams])
-            by_beam.append(dict(zip(plan.beams, np.split(weights, ends[:-1]), strict=True)))
-        return Trial(choice, merit, found.objective, beds, by_beam, admm.goals, admm.scale)
-
-    def run(self, choices: Iterable[Choice], start: Trial | None = None) -> list[Trial]:
-        choices = list(choices)
-        new = [choice for choice in dict.fromkeys(choices) if choice not in self.trials]
-        with threadpool_limits(1):
-            self.trials.update(
-                zip(new, thread_map(lambda own: self._try(own, start), new), strict=True)
+        shared = [[len(own.keys() & plan.beams) for own in start.weights] for plan in plans]
+        like, weights = np.argmax(shared, axis=1), even_weights(problem)
+        beams = (beam for plan in plans for beam in plan.beams)
+        for terms, span, beam in zip(problem.beams, problem.spans, beams, strict=True):
+            known = (
+                own[beam]
+                for own in (start.weights[like[terms.plan]], *start.weights)
+                if beam in own
             )
-        self._spent += sum(len(given(choice)) for choice in new)
-        self._say(f"Choosing: {len(self.trials)} tried")
-        return [self.trials[choice] for choice in choices]
+            weights[span] = next(known, weights[span])
+        plan, dose = problem.plan_of_spot, problem.spots.target_dose
+        wanted = np.bincount(plan, dose * even_weights(problem) * (problem.spots.max_weight > 0))
+        weights *= (wanted / np.maximum(np.bincount(plan, dose * weights), 1e-9))[plan]
+        admm = Admm(problem, self.settings, self._pool, weights)
+        for goal, earlier in zip(admm.goals, start.goals, strict=True):
+            goal.start_from(earlier)
+        return admm
 
-    def descend(
-        self, best: Trial, moves: Callable[[Trial], Iterator[Choice]], budget: int
-    ) -> Trial:
-        """Take the first move that helps, until none does, or `budget` plans have been solved."""
-        search = self.settings.search
-        end = self._spent + budget * (search.small_factor if self.is_small else 1)
+    def run(self, choice: Choice, start: Trial | None = None) -> Trial:
+        if choice in self.trials:
+            return self.trials[choice]
+        plans, settings = given(choice), self.settings
+        problem = self._coarse.problem(plans)
+        admm = self._warm(problem, plans, start) if start else Admm(problem, settings, self._pool)
+        rounds = settings.coarse_rounds * (1 if start else 2)
+        for number in range(1 if self.deadline.has_passed() else rounds):
+            admm.round(number < rounds - 1, lambda: False)
+        bed = self._organ_bed(self.task.course(plans, admm.weights, is_coarse=True))
+        missed = sum(goal.usual_weight * max(goal.miss - _COARSE_MISS, 0) for goal in admm.goals)
+        spans = iter(problem.spans)
+        self.trials[choice] = Trial(
+            choice=choice,
+            merit=float(np.log(max(bed, 1e-6)) + _MISS_COST * missed / settings.slack_weight),
+            weights=[{beam: admm.weights[next(spans)] for beam in plan.beams} for plan in plans],
+            goals=admm.goals,
+            row_gradient=admm.row_gradient.astype(np.float32),
+        )
+        self._say(f"Choosing: {len(self.trials)} tried")
+        return self.trials[choice]
+
+    def gain(self, trial: Trial, plan: int, beam: int) -> float:
+        """How much a beam promises to lower the objective if it joins a plan: the squares of its
+        spots' negative reduced costs."""
+        spots, share = self.task.spots[beam], given(trial.choice)[plan].fractions
+        slopes = self._coarse.maps([beam])[0].transposed(trial.row_gradient[plan])
+        reduced = spots.cost + slopes * self.task.protocol.fractions / share
+        return float(np.sum((reduced.clip(None, 0) / spots.scale)[spots.max_weight > 0] ** 2))
+
+    def descend(self, best: Trial, moves: Callable[[Trial], Iterator[Choice]], most: int) -> Trial:
+        """Take the first move that helps, until none does, or `most` have been tried."""
+        end = len(self.trials) + most
         while True:
-            untried = (choice for choice in moves(best) if choice not in self.trials)
-            while self._spent < end and (batch := list(islice(untried, _AT_ONCE))):
-                found = min(self.run(batch, best), key=lambda trial: trial.merit)
-                if found.merit < best.merit - search.gain:
-                    best = found
+            for choice in moves(best):
+                if len(self.trials) >= end or self.deadline.has_passed():
+                    return best
+                if (
+                    trial := self.run(choice, best)
+                ).merit < best.merit - self.settings.min_gain / 3:
+                    best = trial
                     break
             else:
                 return best
 
-    def leading(self, trials: Iterable[Trial], most: int) -> list[Choice]:
-        """The best of them that have a chance to win, if solved in full."""
-        search, ranked = self.settings.search, sorted(trials, key=lambda trial: trial.merit)
-        ranked = ranked[: most * (search.small_factor if self.is_small else 1)]
-        return [own.choice for own in ranked if own.merit <= ranked[0].merit + search.uncertain]
+    def leading(self, trials: Iterable[Trial]) -> list[Choice]:
+        return [own.choice for own in sorted(trials, key=lambda trial: trial.merit)]
+
+    def result(self, choice: Choice) -> Result:
+        if choice not in self.results:
+            self._say(f"Solving in full: choice {len(self.results) + 1}")
+            plans, solution = given(choice), self._solve(given(choice), None)
+            bed = self._organ_bed(self.task.course(plans, solution.weights))
+            self.results[choice] = Result(solution, bed)
+        return self.results[choice]
 
     def best_of(self, choices: Sequence[Choice]) -> Choice:
-        """Solved in full: single plans side by side, sets one after another."""
-        new = [choice for choice in dict.fromkeys(choices) if choice not in self.solutions]
-        singles = [choice for choice in new if len(given(choice)) == 1]
-        if new:
-            self._say(f"Solving in full: {len(self.solutions) + len(new)} choices")
-        with threadpool_limits(1):
-            solved = thread_map(lambda own: self._solve(given(own), False), singles)
-        self.solutions.update(zip(singles, solved, strict=True))
-        for choice in new:
-            if choice not in singles:
-                self.solutions[choice] = self._solve(given(choice), True)
-        return min(choices, key=lambda choice: score(self.solutions[choice]))
+        """Of equals, the first."""
+        return min(choices, key=lambda choice: self.result(choice).rank)
+
+    def best_in_full(self, ranked: Sequence[Choice]) -> Choice:
+        """The finalists are solved, and as many again if they all miss a goal."""
+        count, solved = self.settings.finalists, list[Choice]()
+        for choice in ranked[: 2 * count]:
+            is_enough = len(solved) >= count and any(self.result(c).meets_goals for c in solved)
+            if solved and (is_enough or self.deadline.has_passed()):
+                break
+            self.result(choice)
+            solved.append(choice)
+        return self.best_of(solved)

@@ -9,7 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 from dicom_bridge.dose.biology import Biology, cumulative_bed, eqd2
 from dicom_bridge.geometry.grid import Grid, resample_linear, resample_nearest
 from dicom_bridge.plan.planset import Goal
-from dicom_bridge.plan.ranks import Rule, coverage_value
+from dicom_bridge.plan.ranks import Bound, coverage_value
 from tests.support.outside import run
 
 
@@ -28,9 +28,9 @@ def test_ranks():
     values = np.arange(100.0, 0, -1)
     assert coverage_value(values, 95) == 6
     assert coverage_value(values, 7) == 94  # 0.07 * 100 is above 7 in floating point
-    assert Rule("most", 1, 29).figure(values) == 71  # and 0.29 * 100 below 29
-    assert Rule("most", 1).figure(values) == 100
-    assert Rule("mean", 1).figure(values) == 50.5
+    assert Bound("most", 1, 29).figure(values) == 71  # and 0.29 * 100 below 29
+    assert Bound("most", 1).figure(values) == 100
+    assert Bound("mean", 1).figure(values) == 50.5
 
 
 @pytest.mark.parametrize(

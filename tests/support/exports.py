@@ -8,7 +8,8 @@ import scipy.io
 
 from importers.anatomy import Choice
 from importers.inputs import Inputs
-from multi_impt.phantom import Phantom
+from multi_impt.phantom import cell
+from tests.support.phantom import ExportedPhantom
 
 PROTOCOL = """\
 fractions = 9
@@ -29,7 +30,7 @@ bed = 12
 
 @cache
 def _workspace(angles):
-    return Phantom(angles, voxel_mm=6, spot_mm=8, half_length_mm=6, fractions=9).workspace()
+    return ExportedPhantom(angles, voxel_mm=6, spot_mm=8, half_length_mm=6, fractions=9).workspace()
 
 
 def workspace(angles=tuple(range(0, 360, 45))):
@@ -60,13 +61,6 @@ def protocol(folder, text=PROTOCOL):
     path = folder / "protocol.toml"
     path.write_text(text, encoding="utf-8")
     return path
-
-
-def cell(*entries):
-    array = np.empty((1, len(entries)), object)
-    for place, entry in enumerate(entries):
-        array[0, place] = entry
-    return array
 
 
 def with_field(structs, name, values):

@@ -1,0 +1,191 @@
+"""The one dose model. A beam's dose at any point, in any scenario, is
+
+    the pencil beam at the point  +  the interpolated residual, matrix - pencil beam.
+
+At the matrix's voxels that is the matrix. With no matrix there is no residual. In a scenario that
+has no matrix of its own, the nominal residual is read at the mapped point.
+"""
+
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from dicom_bridge.anatomy.structures import ContourStructure, union_mask
+from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.dose.calibration import calibrate, trace
+from dicom_bridge.dose.depth import BeamDepths, View
+from dicom_bridge.dose.field import continuation
+from dicom_bridge.dose.kernels import kernels_of
+from dicom_bridge.dose.pencil import PencilBeam
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario, standard_errors
+from dicom_bridge.errors import InputError
+from dicom_bridge.geometry import cubic
+from dicom_bridge.geometry.grid import box_round
+from dicom_bridge.plan.case import Case, Influence
+from dicom_bridge.plan.protocol import Robustness
+
+ScenarioSource = Literal["export", "estimate", "computed"]
+
+_USELESS_MISFIT = 0.4  # a pencil beam that is farther from the matrix sharpens nothing
+
+
+class BeamModel:
+    """`pencil` is None if no pencil beam fits the matrix."""
+
+    def __init__(self, model: "DoseModel", beam: int) -> None:
+        case, calibration = model.case, model.calibration
+        self.columns = case.spots.of_beams((beam,))
+        self.depths: BeamDepths = calibration.depths.get(beam) or trace(
+            case, calibration.medium, beam
+        )
+        self.pencil: PencilBeam | None = None
+        if self.columns.size and calibration.misfit < _USELESS_MISFIT:
+            spots_mm = case.spots.positions_mm(self.columns)
+            skin_mm = self.depths.skin_mm(spots_mm)
+            kernels, layers = kernels_of(calibration.kernels, case.spots, self.columns, skin_mm)
+            if any(own.dose.any() for own in kernels):
+                widening = partial(self.depths.magnification, spots_mm)
+                self.pencil = PencilBeam(spots_mm, layers, kernels, widening, case.has_let)
+
+
+class ResidualBox:
+    """The box of the dose grid round a matrix's entries, where its residual is known.
+
+    Outside the body a matrix is zero because nothing was computed there. So just outside, the
+    residual is continued from the nearest voxel inside.
+    """
+
+    def __init__(self, model: "DoseModel", reached: Mask) -> None:
+        grid, (outside, inside) = model.case.dose_grid, model.skin
+        self.box = box_round(reached, cubic.PAD + 1)
+        self.grid = grid.part(self.box)
+        is_wanted = ~reached.ravel()[outside] & reached.ravel()[inside]
+        self.continued, self.sources = (
+            self.voxels(own[is_wanted], grid.shape) for own in model.skin
+        )
+
+    def voxels(self, numbers: Indices, shape: tuple[int, ...]) -> Indices:
+        """Voxel numbers of the whole grid, as those of the box."""
+        indices = zip(np.unravel_index(numbers, shape), self.box, strict=True)
+        return np.ravel_multi_index([own - part.start for own, part in indices], self.grid.shape)
+
+    def padded(self, residual: Floats) -> Floats:
+        """From a value for each voxel, which it overwrites."""
+        residual[self.continued] = residual[self.sources]
+        return cubic.padded(residual.reshape(self.grid.shape))
+
+    def transposed(self, padded: Floats) -> Floats:
+        """The transpose of `padded`."""
+        for axis in range(3):
+            along = np.moveaxis(padded, axis, 0)
+            along[cubic.PAD] += along[: cubic.PAD].sum(axis=0)
+            along[-cubic.PAD - 1] += along[-cubic.PAD :].sum(axis=0)
+        residual = padded[(slice(cubic.PAD, -cubic.PAD),) * 3].flatten()
+        np.add.at(residual, self.sources, residual[self.continued])
+        residual[self.continued] = 0
+        return residual
+
+
+def _skin(case: Case) -> tuple[Indices, Indices]:
+    """The dose grid's voxels just outside the contours that the matrix was computed in, and for
+    each the nearest inside. Another program may fill contours a voxel less far."""
+    anatomy = case.planned_anatomy
+    inside = union_mask([*anatomy.tissue, *anatomy.drawn], case.dose_grid)
+    if not anatomy.bodies or any(isinstance(own, ContourStructure) for own in anatomy.bodies):
+        inside = ndimage.minimum_filter(inside, 3)
+    return continuation(inside)
+
+
+class DoseModel:
+    """With no `asked`, the errors are the default ones, if they can be had at all."""
+
+    def __init__(self, case: Case, asked: Robustness | None) -> None:
+        self.case, wanted = case, asked or Robustness()
+        errors = standard_errors(wanted.setup_mm, wanted.range_percent)
+        self._exported = {own.scenario: own for own in case.scenarios}
+        if wanted.source == "estimate" or (not asked and set(self._exported) != set(errors)):
+            self._exported = {}
+        self.source: ScenarioSource = (
+            "export" if self._exported else "estimate" if case.influence else "computed"
+        )
+        self.scenarios = (NOMINAL, *(self._exported or (errors if case.anatomy.ct else ())))
+        self.calibration = calibrate(case)
+        self._beams: dict[int, BeamModel] = {}
+        self.skin = _skin(case) if case.influence else (np.empty(0, int),) * 2
+
+    def beam(self, number: int) -> BeamModel:
+        if number not in self._beams:
+            self._beams[number] = BeamModel(self, number)
+        return self._beams[number]
+
+    def matrix_scenario(self, scenario: Scenario) -> Scenario:
+        """The one whose matrix gives this scenario's residual."""
+        return scenario if scenario in self._exported else NOMINAL
+
+    def is_estimated(self, scenario: Scenario) -> bool:
+        return self.case.influence is not None and self.matrix_scenario(scenario) != scenario
+
+    def influence(self, scenario: Scenario, of_let: bool) -> Influence:
+        own = self._exported.get(scenario) or self.case
+        found = own.let_influence if of_let else own.influence
+        if found is None:
+            raise InputError(
+                f"dij.mLETDose has no matrix for the scenario {scenario}, which a variable RBE "
+                'needs. Compute LET in all scenarios, or set source = "estimate" in [robustness].'
+            )
+        return found
+
+
+class BeamDose:
+    """What one beam gives with some weights, which have an entry for every spot of the case."""
+
+    def __init__(self, model: DoseModel, beam: int, weights: Floats) -> None:
+        self._model, self._beam = model, model.beam(beam)
+        self._weights, pencil = weights[self._beam.columns], self._beam.pencil
+        self._table = pencil.table(self._weights) if pencil else None
+        self._matrix_doses: dict[tuple[Scenario, bool], tuple[ResidualBox, Floats]] = {}
+        self._residuals: dict[tuple[Scenario, bool], Floats] = {}
+
+    def _pencil(self, view: View, of_let: bool, count: int) -> Floats:
+        if self._beam.pencil is None or self._table is None:
+            return np.zeros(count, np.float32)
+        return self._beam.pencil.read(self._table, view, of_let, count)
+
+    def matrix_dose(self, scenario: Scenario, of_let: bool) -> tuple[ResidualBox, Floats]:
+        if (scenario, of_let) not in self._matrix_doses:
+            weights = np.zeros(len(self._model.case.spots))
+            weights[self._beam.columns] = self._weights
+            dose = self._model.influence(scenario, of_let).dose(weights)
+            box = ResidualBox(self._model, dose != 0)
+            self._matrix_doses[scenario, of_let] = box, dose[box.box].astype(np.float32)
+        return self._matrix_doses[scenario, of_let]
+
+    def _residual(self, scenario: Scenario, of_let: bool) -> tuple[ResidualBox, Floats]:
+        box, dose = self.matrix_dose(scenario, of_let)
+        if (scenario, of_let) not in self._residuals:
+            view = self._beam.depths.view(box.grid.all_points_mm(), scenario)
+            residual = dose.ravel() - self._pencil(view, of_let, dose.size)
+            self._residuals[scenario, of_let] = box.padded(residual)
+        return box, self._residuals[scenario, of_let]
+
+    def pencil_at(self, points_mm: Floats, scenario: Scenario, of_let: bool) -> Floats:
+        return self._pencil(self._beam.depths.view(points_mm, scenario), of_let, len(points_mm))
+
+    def at(self, points_mm: Floats, scenario: Scenario, of_let: bool) -> Floats:
+        """Where there is a matrix: physical dose, or that times LET. It may be slightly negative."""
+        model, view = self._model, self._beam.depths.view(points_mm, scenario)
+        values = self._pencil(view, of_let, len(points_mm))
+        box, residual = self._residual(model.matrix_scenario(scenario), of_let)
+        if model.is_estimated(scenario):
+            points_mm = self._beam.depths.mapped(points_mm, view)
+        at = cubic.places(box.grid, points_mm)
+        values += cubic.gather(residual, at, False)
+        is_beyond = at[:, 0] < 0
+        if is_beyond.any():  # the matrix is zero there, unless its grid has simply ended
+            is_beyond[is_beyond] = (
+                cubic.places(model.case.dose_grid, points_mm[is_beyond])[:, 0] >= 0
+            )
+            values[is_beyond] = 0
+        return values

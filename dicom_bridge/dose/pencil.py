@@ -1,0 +1,234 @@
+"""A beam's pencil-beam dose, with no matrix.
+
+The dose is a table over Y, X and water-equivalent depth, which each point reads at its own ray and
+depth. Spots lie on a lattice, and every Gaussian is a mix of a few fixed ones, k. So the table is
+
+    T[Y, X, d] = sum over k, y, x, l of  Gy[Y, k, y] Gx[k, X, x] W[x, y, l] A[k, l, d]
+
+for the weights W of the spots at (x, y) in layer l: three dense products. It holds the coefficients
+of a cubic B-spline, and a second run of depths holds dose times LET.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.compiled import kernel
+from dicom_bridge.delivery.base_data import depth_at
+from dicom_bridge.dose.depth import View
+from dicom_bridge.geometry import cubic
+
+_STEP_PER_SIGMA = 0.8  # across the beam and along it; the spline is then right to 0.3%
+_DEPTH_STEP_MM = (0.4, 2.0)
+_SIGMA_RATIO = 1.5  # at most, between two of the fixed Gaussians
+_NEGLIGIBLE = 1e-3  # of a spot's highest dose
+_WIDEST_SIGMA_MM, _REACH_MM = 32.0, 66.0
+_MOST_POSITIONS = 160  # along X or Y; with more, spots are moved to the nearest half millimetre
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpotKernel:
+    """The dose of one kind of spot, by water-equivalent depth in the patient."""
+
+    depths_mm: Floats
+    dose: Floats  # summed across the beam, in Gy mm^2 for a weight of 1
+    let: Floats  # dose-averaged, in keV/um
+    variances: Floats  # a row for each Gaussian, in mm^2
+    shares: Floats  # likewise
+
+    def resampled(self, depths_mm: Floats) -> "SpotKernel":
+        def along(curves: Floats) -> Floats:
+            return np.array([np.interp(depths_mm, self.depths_mm, own) for own in curves])
+
+        return SpotKernel(
+            depths_mm=depths_mm,
+            dose=np.interp(depths_mm, self.depths_mm, self.dose, right=0),
+            let=np.interp(depths_mm, self.depths_mm, self.let),
+            variances=along(self.variances),
+            shares=along(self.shares),
+        )
+
+    def dose_at(self, squared_mm2: Floats, depths_mm: Floats) -> Floats:
+        """At points that lie so far from the spot's ray."""
+        own = self.resampled(depths_mm)
+        across = own.shares * np.exp(-0.5 * squared_mm2 / own.variances) / own.variances
+        return own.dose * across.sum(axis=0) / (2 * np.pi)
+
+    @property
+    def fall_off_mm(self) -> float:
+        """The peak's width, as a sigma."""
+        high, low = (depth_at(self.depths_mm, self.dose, share) for share in (0.8, 0.2))
+        return (low - high) / 1.3
+
+    @property
+    def end_mm(self) -> float:
+        return depth_at(self.depths_mm, self.dose, _NEGLIGIBLE)
+
+
+class Factors(NamedTuple):
+    """Gy, Gx and A, and each spot's place in W."""
+
+    y: Floats
+    x: Floats
+    depth: Floats
+    cells: Indices
+
+
+@kernel
+def table_of(factors: Factors, weights: Floats) -> Floats:
+    gy, gx, along, cells = factors
+    (tall, basis, rows), (_, wide, columns), (_, layers, deep) = gy.shape, gx.shape, along.shape
+    lattice = np.zeros(columns * rows * layers, np.float32)
+    for spot in range(len(cells)):
+        lattice[cells[spot]] += weights[spot]
+    by_depth = np.empty((basis, rows * wide, deep), np.float32)
+    for k in range(basis):
+        blurred = np.dot(gx[k], lattice.reshape(columns, -1)).reshape(wide, rows, layers)
+        np.dot(blurred.transpose(1, 0, 2).copy().reshape(-1, layers), along[k], by_depth[k])
+    table = np.dot(gy.reshape(tall, -1), by_depth.reshape(basis * rows, -1))
+    return table.reshape(tall, wide, deep)
+
+
+@kernel
+def transposed_table(factors: Factors, table: Floats) -> Floats:
+    gy, gx, along, cells = factors
+    (tall, basis, rows), (_, wide, columns), (_, layers, deep) = gy.shape, gx.shape, along.shape
+    by_depth = np.dot(gy.reshape(tall, -1).T, table.reshape(tall, -1)).reshape(basis, -1, deep)
+    lattice = np.zeros((columns, rows * layers), np.float32)
+    for k in range(basis):
+        blurred = np.dot(by_depth[k], along[k].T).reshape(rows, wide, layers)
+        lattice += np.dot(gx[k].T, blurred.transpose(1, 0, 2).copy().reshape(wide, -1))
+    return lattice.ravel()[cells]
+
+
+class Taps(NamedTuple):
+    """Value `numbers[n]` gains `gains[n]` times the volume at `places[n]`."""
+
+    numbers: Indices
+    places: Floats
+    gains: Floats
+
+    def where(self, chosen: Indices) -> "Taps":
+        return Taps(self.numbers[chosen], self.places.take(chosen, axis=0), self.gains[chosen])
+
+    @staticmethod
+    def join(parts: Sequence["Taps"]) -> "Taps":
+        none = Taps(np.empty(0, np.int32), np.empty((0, 3), np.float32), np.empty(0, np.float32))
+        return Taps(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+
+@kernel
+def _taps(view: View, first: Floats, step: Floats, shape: Indices, offset: int) -> Taps:
+    index, x_mm, y_mm, depth_mm, fluence = view
+    kept, places = np.empty_like(index), np.empty((len(index), 3), np.float32)
+    gains, count = np.empty_like(fluence), 0
+    for n in range(len(index)):
+        j, i = (y_mm[n] - first[0]) / step[0], (x_mm[n] - first[1]) / step[1]
+        d = (depth_mm[n] - first[2]) / step[2]
+        if min(j, i, d) >= 1 and max(j - shape[0], i - shape[1], d - shape[2]) < -2.01:
+            places[count, 0], places[count, 1], places[count, 2] = j, i, d + offset
+            kept[count], gains[count] = index[n], fluence[n]
+            count += 1
+    return Taps(kept[:count], places[:count], gains[:count])
+
+
+def _mix(variances: Floats, basis: Floats) -> Floats:
+    """Least-squares coefficients of the `basis` Gaussians, along a new last axis. They sum to 1."""
+    gram = np.pad(1 / np.add.outer(basis, basis), (0, 1), constant_values=1)
+    gram[-1, -1] = 0
+    inverse = np.linalg.inv(gram)
+    return 1 / (variances[..., None] + basis) @ inverse[:-1, :-1] + inverse[-1, :-1]
+
+
+def _positions(mm: Floats) -> tuple[Floats, Indices]:
+    positions, place = np.unique(mm.round(2), return_inverse=True)
+    return _positions((2 * mm).round() / 2) if _is_crowded(positions) else (positions, place)
+
+
+def _is_crowded(positions: Floats) -> bool:
+    return len(positions) > _MOST_POSITIONS and bool((2 * positions % 1).any())
+
+
+class PencilBeam:
+    def __init__(
+        self,
+        spots_mm: Floats,
+        layers: Indices,
+        kernels: Sequence[SpotKernel],
+        magnification: Callable[[Floats], Floats],
+        with_let: bool,
+    ) -> None:
+        """Each spot has a row of X and Y, and the number of its kernel. `magnification` is the
+        field's at each depth."""
+        sharpest_mm = min(own.fall_off_mm for own in kernels if own.dose.any())
+        depth_step = float(np.clip(_STEP_PER_SIGMA * sharpest_mm, *_DEPTH_STEP_MM))
+        end_mm = max(0.0, *(own.end_mm for own in kernels if own.dose.any()))
+        depths = depth_step * np.arange(-2, end_mm / depth_step + 4)
+        kernels = [own.resampled(depths) for own in kernels]
+        # Indexed by layer, Gaussian and depth. Variances are as seen at the isocentre.
+        doses = np.array([own.dose * own.shares for own in kernels])
+        variances = np.array([own.variances for own in kernels]) / magnification(depths) ** 2
+        counts = doses > 10 * _NEGLIGIBLE * doses.max(axis=(1, 2), keepdims=True)
+        narrowest, widest = np.minimum(
+            np.sqrt([variances[counts].min(), variances[counts].max()]), _WIDEST_SIGMA_MM
+        )
+        gaps = np.log(max(widest / narrowest, 1.1)) / np.log(_SIGMA_RATIO)
+        basis = np.geomspace(narrowest, max(widest, 1.1 * narrowest), int(gaps + 2.3)) ** 2
+        along = np.einsum("lgd,lgdk->kld", doses, _mix(variances.clip(*basis[[0, -1]]), basis))
+        runs = [along, along * np.array([own.let for own in kernels])] if with_let else [along]
+        runs = [ndimage.spline_filter1d(own, axis=2, mode="nearest") for own in runs]
+
+        step, reach = _STEP_PER_SIGMA * narrowest, min(3.5 * widest, _REACH_MM)
+        (x, columns), (y, rows) = map(_positions, spots_mm.T)
+        axes = [
+            np.arange(own[0] - reach - step, own[-1] + reach + 3 * step, step) for own in (y, x)
+        ]
+        sharpened = basis[:, None, None] - step**2 / 3  # the spline itself adds that variance
+        gy, gx = (
+            np.exp(-0.5 * (axis[:, None] - own) ** 2 / sharpened) / np.sqrt(2 * np.pi * sharpened)
+            for axis, own in zip(axes, (y, x), strict=True)
+        )
+        self.factors = Factors(
+            y=_single(gy.transpose(1, 0, 2)),
+            x=_single(gx),
+            depth=_single(np.concatenate(runs, axis=2)),
+            cells=np.ravel_multi_index((columns, rows, layers), (len(x), len(y), len(kernels))),
+        )
+        self._first = np.array([axes[0][0], axes[1][0], depths[0]])
+        self._step = np.array([step, step, depth_step])
+        self._shape = np.array([len(axes[0]), len(axes[1]), len(depths)])
+
+    def table(self, weights: Floats) -> Floats:
+        return table_of(self.factors, weights.astype(np.float32))
+
+    def taps(self, view: View, of_let: bool = False) -> Taps:
+        """Where the points read their dose in the table, or that times LET."""
+        return _taps(view, self._first, self._step, self._shape, of_let * int(self._shape[2]))
+
+    def read(self, table: Floats, view: View, of_let: bool, count: int) -> Floats:
+        taps, values = self.taps(view, of_let), np.zeros(count, np.float32)
+        values[taps.numbers] = taps.gains * cubic.gather(table, taps.places, True)
+        return values
+
+
+def _single(factor: Floats) -> Floats:
+    """As float32, without the tiny values whose products would slow the processor down."""
+    is_tiny = np.abs(factor) < 1e-7 * np.abs(factor).max()
+    return np.ascontiguousarray(np.where(is_tiny, 0, factor), np.float32)
+
+
+def cropped(factors: Factors, taps: Taps) -> tuple[Factors, Taps]:
+    """Only that part of the table which the taps read."""
+    places, kept = taps.places.copy(), []
+    for axis, length in enumerate((len(factors.y), factors.x.shape[1], factors.depth.shape[2])):
+        whole = places[:, axis].astype(np.int32)
+        is_read = np.convolve(np.bincount(whole, minlength=length), np.ones(4))[1:-2] > 0
+        is_read[0] = True  # so that no product is empty
+        places[:, axis] -= np.cumsum(~is_read, dtype=np.float32)[whole]
+        kept.append(np.flatnonzero(is_read))
+    y, x, depth = (own.take(kept[axis], axis) for axis, own in enumerate(factors[:3]))
+    return Factors(y, x, depth, factors.cells), taps._replace(places=places)

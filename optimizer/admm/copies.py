@@ -1,0 +1,177 @@
+"""Each goal's copy z of its dose, with its multipliers y, its rho and its slack.
+
+A bound on BED is a ball in the plans' doses, and the equivalent dose is the distance from its
+centre, less a constant. So to clip that dose is to project onto the ball, as the paper does.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.dose.biology import dose_for_bed
+from optimizer.problem.problem import Constraint, equivalent_dose
+from optimizer.settings import Settings
+
+# From the plans' doses to the bounded values, and to what adds their gradient times multipliers
+Quantity = Callable[[Floats], tuple[Floats, Callable[[Floats, Floats], None]]]
+
+
+def best_slack(excess: Floats, rho: Floats, weight: float) -> float:
+    """argmin over t >= 0 of  weight t + sum rho / 2 max(excess - t, 0)^2"""
+    is_over = excess > 0
+    excess, rho = excess[is_over], rho[is_over]
+    if rho @ excess <= weight:
+        return 0.0
+    order = np.argsort(-excess)
+    return float(np.max((np.cumsum((rho * excess)[order]) - weight) / np.cumsum(rho[order])))
+
+
+def _dose(plans: Indices, rows: Indices, count: int) -> Quantity:
+    flat = plans * count + rows
+
+    def add_gradient(gradient: Floats, multipliers: Floats) -> None:
+        gradient.ravel()[flat] += multipliers
+
+    return lambda doses: (doses.ravel()[flat], add_gradient)
+
+
+def _bed(
+    rows: Indices, squares: Indices, shares: Floats, q: float, group: Indices | None
+) -> Quantity:
+    """The equivalent dose at each row, or that of each group's mean BED."""
+
+    def quantity(doses: Floats) -> tuple[Floats, Callable[[Floats, Floats], None]]:
+        x, y = doses[:, rows], doses[:, squares]
+        if group is None:
+            values = equivalent_dose(x, y, shares, q)
+        else:
+            values = dose_for_bed(np.bincount(group, shares @ (x + q * y * y)) / sizes, q)
+
+        def add_gradient(gradient: Floats, multipliers: Floats) -> None:
+            slopes = multipliers / np.maximum(1 + 2 * q * values, 1e-3)
+            slopes = shares[:, None] * (slopes if group is None else (slopes / sizes)[group])
+            gradient[:, rows] += slopes
+            gradient[:, squares] += 2 * q * y * slopes
+
+        return values, add_gradient
+
+    sizes = np.bincount(group) if group is not None else np.empty(0)
+    return quantity
+
+
+class GoalCopy:
+    """`aim` is the miss that the solver aims at, and `weight` the penalty weight on its slack. With
+    a weight of 0 the goal is off."""
+
+    def __init__(self, constraint: Constraint, settings: Settings) -> None:
+        self.constraint, self._settings = constraint, settings
+        self.rho, self.aim, self.slack = settings.rho, -settings.margin, 0.0
+        ratio, priority = settings.priority_ratio, constraint.priority
+        factor = ratio ** (1 - priority) if priority < 1 else 1 / priority
+        self.weight = self.usual_weight = settings.slack_weight * factor
+        self.margin = settings.margin
+        self.multipliers: Floats = np.zeros((1, 0))
+        self._values: Floats = np.zeros((1, 0))
+        self.figure, self._last_residual = 0.0, np.inf
+
+    @property
+    def miss(self) -> float:
+        return self.constraint.miss(self.figure)
+
+    @property
+    def residual(self) -> float:
+        """The primal one: by how much the goal is missed beyond its aim and its slack."""
+        own = self.constraint
+        return self.miss - own.miss(own.level_for(self.aim) + own.sign * self.slack)
+
+    def observe(self, constraint: Constraint, doses: Floats, shares: Floats) -> None:
+        """`doses` has all the rows. The constraint may have gained some."""
+        self.constraint, self._values = constraint, constraint.values(doses, shares)
+        self.figure = constraint.worst(self._values)
+        known, self.multipliers = self.multipliers, np.zeros(self._values.shape)
+        self.multipliers[:, : known.shape[1]] = known
+
+    def start_from(self, earlier: "GoalCopy") -> None:
+        """From the same goal, of other plans."""
+        self.rho = max(earlier.rho / self._settings.rho_factor**2, self._settings.rho)
+        self.multipliers[:] = earlier.multipliers.sum(axis=0) / len(self.multipliers)
+
+    def factors_to_meet(self) -> Floats:
+        """For a bound on dose: the factor on each plan's weights with which it just holds."""
+        own = self.constraint
+        return own.level_for(self.aim) / (own.figures(self._values) + own.bias).min(axis=1).clip(
+            1e-9
+        )
+
+    def adapt_rho(self) -> None:
+        """Up while the residual falls slowly, and down once it is small."""
+        settings, residual = self._settings, self.residual
+        if residual > max(settings.margin, 0.7 * self._last_residual):
+            self.rho = min(self.rho * settings.rho_factor, settings.max_rho)
+        elif residual < settings.margin:
+            self.rho = max(self.rho / settings.rho_factor**0.5, settings.rho)
+        self._last_residual = residual
+
+    def _exempt(self, excess: Floats) -> Mask:
+        """The worst points of each group. The plans mostly agree on them, for otherwise their
+        summed dose would be short wherever any one of them is."""
+        own, is_exempt = self.constraint, np.zeros(excess.shape, bool)
+        excess = excess + 3 * excess.mean(axis=0)
+        for columns, count in zip(own.groups, own.exempt, strict=True):
+            if count := min(count, len(columns) - 1):
+                worst = np.argpartition(-excess[:, columns], count - 1, axis=1)[:, :count]
+                np.put_along_axis(is_exempt, columns[worst], True, axis=1)
+        return is_exempt
+
+    def choose_working_set(self, shares: Floats, point_weight: float, is_relaxing: bool) -> Indices:
+        """Returns its rows. While it `is_relaxing`, a point that is dear to hold may be exempted,
+        although it meets the bound."""
+        own, is_mean = self.constraint, self.constraint.statistic == "mean"
+        bias = np.broadcast_to(own.bias, (len(self._values), len(own.exempt)))
+        levels = own.level_for(self.aim) - (bias if is_mean else bias[:, own.group])
+        excess = own.sign * (self._values - levels) - self.slack
+        weights = (shares if own.quadratic is None else np.ones(1)) * (
+            1 if is_mean else point_weight
+        )
+        rho = np.broadcast_to(self.rho * weights[:, None], excess.shape)
+        is_near = (excess > -self._settings.working_set_gap) | (self.multipliers > 0)
+        if is_mean:
+            is_near[:] = is_near.any()
+        elif own.exempt.any():
+            is_near &= ~self._exempt(excess + is_relaxing * self.multipliers / rho)
+        self._chosen = np.nonzero(is_near & (self.weight > 0))
+        self._levels, self._rho = levels[self._chosen], rho[self._chosen]
+        self._shift = self.multipliers[self._chosen] / self._rho
+        self.constant = float(self._rho @ self._shift**2) / 2  # which `z_step` does not subtract
+        self._columns = slice(None) if is_mean and self._rho.size else self._chosen[1]
+        return np.r_[own.rows[self._columns], own.square_rows[self._columns]]
+
+    def place(self, position: Indices, count: int, shares: Floats) -> None:
+        """`position` gives each row's place among the `count` of all working sets."""
+        own = self.constraint
+        rows, squares = position[own.rows[self._columns]], position[own.square_rows[self._columns]]
+        if own.quadratic is None:
+            self._quantity = _dose(self._chosen[0], rows, count)
+        else:
+            group = own.group if own.statistic == "mean" else None
+            self._quantity = _bed(rows, squares, shares, own.quadratic, group)
+
+    def z_step(self, doses: Floats, gradient: Floats) -> float:
+        """Project the shifted values v onto the bound. Returns rho / 2 |v - z|^2 and the slack's
+        penalty, and adds their gradient."""
+        self.slack, self._next = 0.0, self._shift
+        if not self._rho.size:
+            return 0.0
+        values, add_gradient = self._quantity(doses)
+        excess = self.constraint.sign * (values - self._levels)
+        self.slack = best_slack(excess + self._shift, self._rho, self.weight)
+        beyond = np.maximum(excess + self._shift - self.slack, 0)  # v - z
+        self._next = self._rho * beyond
+        add_gradient(gradient, self.constraint.sign * self._next)
+        return self.weight * self.slack + float(self._next @ beyond) / 2
+
+    def update_multipliers(self) -> None:
+        """y = rho (v - z), as of the last z-step."""
+        self.multipliers[:] = 0
+        self.multipliers[self._chosen] = self._next

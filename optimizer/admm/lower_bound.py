@@ -1,0 +1,47 @@
+"""How far a convex function with a ridge can still fall, judged by the points visited."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import nnls
+
+from dicom_bridge.arrays import Floats
+from optimizer.admm.quasi_newton import Iterate
+
+_PASSES = 3
+
+
+def most_descent(iterates: Sequence[Iterate], ridge: Floats, lower: Floats, upper: Floats) -> float:
+    """Below the last iterate's value, anywhere in the box.
+
+    The function lies above each of its tangents plus the ridge's curvature, and so above any mean
+    of those, whose minimum has a closed form. The gradients swing about from step to step, so a
+    well-chosen mean bounds far more tightly than the last tangent does.
+    """
+    last = iterates[-1]
+    steps = last.x - np.array([own.x for own in iterates])
+    gradients, bends = np.array([own.gradient for own in iterates]), steps * ridge
+    # Each tangent with its ridge, at the last iterate: how far it is below, and its slope
+    rises = np.einsum("ij,ij->i", gradients + bends, steps)
+    below = np.maximum(last.value - np.array([own.value for own in iterates]) - rises, 0)
+    slopes, shares, least = gradients + 2 * bends, np.full(len(iterates), 1 / len(iterates)), np.inf
+    for _ in range(_PASSES + 1):
+        slope = shares.astype(np.float32) @ slopes
+        free = -slope / (2 * ridge)
+        step = np.clip(free, lower - last.x, upper - last.x)
+        least = min(least, shares @ below - np.sum(step * (slope + ridge * step), dtype=np.float64))
+        # For the same free variables the bound is a quadratic in the shares.
+        is_free = step == free
+        scaled = slopes * (is_free / np.sqrt(2 * ridge))
+        linear = below - slopes @ np.where(is_free, 0, step)
+        shares = _on_simplex((scaled @ scaled.T).astype(float), linear)
+    return float(least)
+
+
+def _on_simplex(quadratic: Floats, linear: Floats) -> Floats:
+    """About argmin of  s'Qs / 2 + linear . s,  for s >= 0 that sum to 1."""
+    size = np.diag(quadratic).max() + np.abs(linear).max() + 1e-30
+    stiff = quadratic / size + 10 + 1e-6 * np.eye(len(linear))
+    factor = np.linalg.cholesky(stiff)
+    shares = nnls(factor.T, np.linalg.solve(factor, 10 - linear / size), maxiter=1000)[0]
+    return shares / shares.sum()

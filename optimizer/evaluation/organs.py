@@ -1,0 +1,36 @@
+"""Organ BED: the figure by which choices of beams and shares are ranked."""
+
+import numpy as np
+
+from dicom_bridge.anatomy.points import Points
+from dicom_bridge.dose.course import Course
+from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.protocol import Protocol
+
+_POINTS = 20_000  # of each organ
+
+
+class OrganBed:
+    """The average of the organs' mean BEDs, in Gy.
+
+    Organs are the structures with a [[spare]], by its weight; with none, those with limits; and
+    with none of those either, all tissue outside the targets. A target or the body is no organ.
+    One whose limits all leave out the targets is taken without them.
+    """
+
+    def __init__(self, case: Case, protocol: Protocol) -> None:
+        targets, biology = {target.structure for target in protocol.targets}, protocol.biology
+        limited = {limit.structure for limit in protocol.limits} - targets
+        limited = {name for name in limited if case.anatomy.find(name)[0].role != "body"}
+        weights = {spare.structure: spare.weight for spare in protocol.spares}
+        whole = {own.structure for own in protocol.limits if not own.exclude_target} | set(weights)
+        self._organs: list[tuple[Points, float, float]] = []
+        for name, weight in sorted((weights or dict.fromkeys(limited, 1.0)).items()):
+            points = case.points(name, protocol.judge_on, () if name in whole else protocol.targets)
+            self._organs.append((points.thinned(_POINTS), biology.alpha_beta_of(name), weight))
+        if not self._organs and (tissue := case.points(None, protocol.judge_on, protocol.targets)):
+            self._organs.append((tissue.thinned(3 * _POINTS), biology.alpha_beta, 1.0))
+
+    def __call__(self, course: Course) -> float:
+        beds = [course.dose_and_bed(points, own)[1].mean() for points, own, _ in self._organs]
+        return float(np.average(beds, weights=[own[2] for own in self._organs])) if beds else 0.0
