@@ -25,6 +25,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
 
 
+def broken_library(name: str | None, error: BaseException) -> str:
+    library = f"the library {name.partition('.')[0]}" if name else "a library"
+    return f"{library} does not work in this installation ({error}). Install it again with pip."
+
+
 def quoted(names: Iterable[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 

@@ -3,8 +3,9 @@
 import shutil
 import tempfile
 import threading
+import weakref
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from isal import isal_zlib
@@ -14,16 +15,30 @@ from importers.mat.disk import Source
 
 # A vector shorter than this is inflated again in less time than keeping it would take.
 _LEAST_KEPT = 1 << 20
+_LARGEST_CHUNK = 1 << 27
 _FREE_BYTES_LEFT = 4 << 30
+_FILES_PER_SPOOL = 16
 
 
 class Spool:
     """A temporary file that keeps what has been inflated, for as long as the disk has room."""
 
+    _latest: ClassVar["weakref.ref[Spool] | None"] = None
+
     def __init__(self) -> None:
         self._source: Source | None = None
         self._lock = threading.Lock()
-        self._size = 0
+        self._size = self._users = 0
+
+    @classmethod
+    def shared(cls) -> "Spool":
+        """One for several files, to save descriptors; not one for all, so that it is freed."""
+        spool = cls._latest() if cls._latest else None
+        if spool is None or spool._users >= _FILES_PER_SPOOL:
+            spool = cls()
+            cls._latest = weakref.ref(spool)
+        spool._users += 1
+        return spool
 
     def reserve(self, size: int) -> int:
         with self._lock:
@@ -52,6 +67,8 @@ class DeflatedVector:
     def __init__(self, dataset: Any, spool: Spool, is_index: bool) -> None:
         self._dataset, self._spool = dataset, spool
         self._length, self._chunk, self._stored = len(dataset), dataset.chunks[0], dataset.dtype
+        if self._length > self._chunk * dataset.id.get_num_chunks() or self._chunk > _LARGEST_CHUNK:
+            raise ValueError("a sparse matrix's chunks do not fit its length")
         self._is_narrowed = is_index and self._stored.kind == "u"
         self._dtype = np.dtype(np.int32) if self._is_narrowed else self._stored
         self._is_kept = np.zeros(-(-self._length // self._chunk), bool)

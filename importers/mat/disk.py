@@ -2,11 +2,17 @@
 
 import threading
 import weakref
+from collections import deque
 from dataclasses import dataclass
-from typing import IO, Any
+from pathlib import Path
+from typing import IO, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dicom_bridge.errors import InputError
+
+_MOST_OPEN = 8
 
 
 class Source:
@@ -25,8 +31,11 @@ class Source:
     def read_into(self, offset: int, values: NDArray[Any]) -> None:
         with self._lock:
             self.file.seek(offset)
-            if self.file.readinto(values) != values.nbytes:  # type: ignore[attr-defined]
-                raise EOFError
+            rest = values.reshape(-1).view(np.uint8)
+            while rest.size:  # one call to the system gives at most 2 GB
+                if not (count := self.file.readinto(rest)):  # type: ignore[attr-defined]
+                    raise EOFError
+                rest = rest[count:]
 
     def write(self, offset: int, values: NDArray[Any]) -> bool:
         """Whether all was written."""
@@ -35,9 +44,44 @@ class Source:
             return self.file.write(values.data) == values.nbytes
 
 
+class NamedSource:
+    """A file that is opened when it is read. Only the last few stay open, since an export may
+    have more files than a process has descriptors."""
+
+    _open: ClassVar[deque["weakref.ref[NamedSource]"]] = deque()
+    _lock = threading.Lock()
+
+    def __init__(self, path: Path) -> None:
+        self._path = path.absolute()
+        self._stamp = self._stamp_now()
+        self._source: Source | None = None
+
+    def _stamp_now(self) -> tuple[int, int]:
+        status = self._path.stat()
+        return status.st_size, status.st_mtime_ns
+
+    def _opened(self) -> Source:
+        if source := self._source:
+            return source
+        if self._stamp_now() != self._stamp:
+            raise InputError("it was changed while it was being read. Run the command again.")
+        with self._lock:
+            source = self._source = Source(self._path.open("rb", buffering=0))
+            self._open.append(weakref.ref(self))
+            if len(self._open) > _MOST_OPEN and (oldest := self._open.popleft()()):
+                oldest._source = None
+        return source
+
+    def read(self, offset: int, most: int) -> bytes:
+        return self._opened().read(offset, most)
+
+    def read_into(self, offset: int, values: NDArray[Any]) -> None:
+        self._opened().read_into(offset, values)
+
+
 @dataclass(frozen=True)
 class DiskVector:
-    source: Source
+    source: Source | NamedSource
     offset: int
     dtype: np.dtype[Any]
     length: int

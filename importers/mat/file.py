@@ -53,7 +53,9 @@ def read_mat(path: Path) -> Mapping[str, Any]:
     if len(opening) < 128:
         raise EOFError
     if opening[512:] == _HDF5 or opening[124:128] == b"\0\2IM":
-        from importers.mat import v73  # h5py is slow to import
-
+        try:
+            from importers.mat import v73  # h5py is slow to import
+        except Exception as error:  # one that was built for another NumPy raises ValueError
+            raise ImportError(str(error), name="h5py") from error
         return v73.read(path)
     return v5.read(path, _wanted)

@@ -10,7 +10,7 @@ import struct
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from importers.mat.disk import Source
+from importers.mat.disk import NamedSource
 
 _READ_BYTES = 512
 _SMALL_BYTES = 1 << 16
@@ -22,7 +22,7 @@ _PREFIX, _MESSAGE = struct.Struct("<B7xI4x"), struct.Struct("<HHB3x")
 _IS_SHARED = 2
 
 
-def small_doubles(source: Source, base: int, address: int) -> Floats | None:
+def small_doubles(source: NamedSource, base: int, address: int) -> Floats | None:
     """The array at `address`, in MATLAB's shape; None if it is anything else. Addresses count
     from `base`."""
     raw = source.read(base + address, _READ_BYTES)

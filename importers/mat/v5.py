@@ -5,6 +5,7 @@ module walks the file's outer tags, hands scipy one field of a struct at a time,
 entries of the influence matrices on disk.
 """
 
+import errno
 import io
 import math
 import struct
@@ -14,7 +15,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
@@ -24,12 +25,11 @@ from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
 from dicom_bridge.capacity import MAX_SPOTS, check_size
 from dicom_bridge.errors import InputError
-from importers.mat.disk import DiskVector, Source
+from importers.mat.disk import DiskVector, NamedSource, Source
+from importers.mat.elements import CELL, COMPLEX, MATRIX, OPAQUE, SPARSE, STRUCT, check_array
 from importers.mat.values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns
 
-_MATRIX, _COMPRESSED = 14, 15
-_CELL, _STRUCT, _SPARSE, _OPAQUE = 1, 2, 5, 17
-_COMPLEX = 0x800
+_COMPRESSED = 15
 _DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _DTYPES |= {12: "i8", 13: "u8"}
 _PIECE = 1 << 23
@@ -42,22 +42,23 @@ Wanted = Callable[[str, str | None], bool]
 class _Stream:
     """One top-level element, read forwards."""
 
-    def __init__(self, source: Source, order: str, size: int) -> None:
-        self.source, self.order = source, order
+    def __init__(self, file: IO[bytes], source: NamedSource, order: str, size: int) -> None:
+        """`source` is the same file, for what is read later."""
+        self.file, self._source, self.order = file, source, order
         self.position, self.size = 0, size
 
     def read(self, count: int) -> bytes:
         self._advance(count)
-        return self.source.file.read(count)
+        return self.file.read(count)
 
     def skip(self, count: int) -> None:
         self._advance(count)
-        self.source.file.seek(count, io.SEEK_CUR)
+        self.file.seek(count, io.SEEK_CUR)
 
-    def leave_on_disk(self, count: int) -> tuple[Source, int]:
-        offset = self.source.file.tell()
+    def leave_on_disk(self, count: int) -> tuple[Source | NamedSource, int]:
+        offset = self.file.tell()
         self.skip(count)
-        return self.source, offset
+        return self._source, offset
 
     def finish(self) -> None:
         """Check what can only be checked at the element's end."""
@@ -83,8 +84,8 @@ class _Stream:
 class _InflatedStream(_Stream):
     """A compressed element. What is left on disk goes to a temporary file, inflated once."""
 
-    def __init__(self, source: Source, order: str, size: int) -> None:
-        super().__init__(source, order, size)
+    def __init__(self, file: IO[bytes], source: NamedSource, order: str, size: int) -> None:
+        super().__init__(file, source, order, size)
         self._inflater = isal_zlib.decompressobj()
         self._unread = size
         self._spool: Source | None = None
@@ -94,7 +95,7 @@ class _InflatedStream(_Stream):
             raise EOFError
         data = self._inflater.unconsumed_tail
         if not data:
-            data = self.source.file.read(min(self._unread, 1 << 18))
+            data = self.file.read(min(self._unread, 1 << 18))
             self._unread -= len(data)
         piece = self._inflater.decompress(data, most)
         if not (data or piece or self._inflater.eof):
@@ -127,6 +128,8 @@ class _InflatedStream(_Stream):
             self._pour(count, spool.file.write)
             spool.file.flush()
         except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE):
+                raise
             raise InputError(
                 f"its matrix could not be unpacked into {tempfile.gettempdir()} "
                 f"({error.strerror}). Free some space there, or set TMPDIR to another folder."
@@ -152,14 +155,14 @@ class _Header:
 
 def _header(stream: _Stream) -> _Header:
     kind, count, _ = stream.tag()
-    if kind != _MATRIX:
+    if kind != MATRIX:
         raise ValueError("an array was expected")
     end = stream.position + count
     if not count:
         return _Header(0, (0, 0), "", end)
     (flags,) = struct.unpack(stream.order + "I", stream.element()[:4])
     shape: tuple[int, ...] = (1, 1)
-    if flags & 0xFF != _OPAQUE:
+    if flags & 0xFF != OPAQUE:
         shape = tuple(np.frombuffer(stream.element(), stream.order + "u4").tolist())
     return _Header(flags, shape, stream.element().decode("latin-1"), end)
 
@@ -175,15 +178,12 @@ def _vector(stream: _Stream) -> Any:
 
 
 def _sparse(stream: _Stream, header: _Header, label: str) -> SparseColumns:
-    if header.flags & _COMPLEX:
+    if header.flags & COMPLEX:
         raise InputError(f"{label} holds complex numbers.")
     rows, columns = header.shape
     check_size(f"{label}, spots", columns, MAX_SPOTS)
     row_numbers, starts, values = _vector(stream), _vector(stream), _vector(stream)
-    resume = stream.source.file.tell()
-    starts = starts[: columns + 1]
-    stream.source.file.seek(resume)
-    return SparseColumns((rows, columns), starts, row_numbers, values)
+    return SparseColumns((rows, columns), starts[: columns + 1], row_numbers, values)
 
 
 def _element(order: str, kind: int, data: bytes) -> bytes:
@@ -196,9 +196,11 @@ def _decode(order: str, header: _Header, body: bytes) -> Any:
     parts += _element(order, 5, struct.pack(f"{order}{len(header.shape)}I", *header.shape))
     parts += _element(order, 1, b"v")
     opening = b"MATLAB 5.0".ljust(124) + struct.pack(order + "HH", 0x0100, 0x4D49)
-    tag = struct.pack(order + "II", _MATRIX, len(parts) + len(body))
+    tag = struct.pack(order + "II", MATRIX, len(parts) + len(body))
+    whole = b"".join([opening, tag, parts, body, bytes(-len(body) % 8)])
+    check_array(memoryview(whole)[len(opening) :], order)
     with warnings.catch_warnings(action="ignore"):
-        file = io.BytesIO(b"".join([opening, tag, parts, body]))
+        file = io.BytesIO(whole)
         return _plain(scipy.io.loadmat(file, uint16_codec="utf-16-le", spmatrix=False)["v"])
 
 
@@ -236,16 +238,14 @@ def _array(stream: _Stream, header: _Header, label: str) -> Callable[[], Any]:
     count = math.prod(header.shape)
     if not header.flags:
         return lambda: np.empty((0, 0))
-    if header.kind == _OPAQUE:
+    if header.kind == OPAQUE:
         _, class_name = stream.element(), stream.element()
         return partial(Opaque, class_name.decode("latin-1"))
-    if header.kind == _SPARSE:
+    if header.kind == SPARSE:
         matrix = _sparse(stream, header, label)
         return lambda: matrix
-    check_size(
-        f"{label}, elements", count, MAX_CELLS if header.kind < _SPARSE - 1 else MAX_ELEMENTS
-    )
-    if label in _CELLS_OF_MATRICES and header.kind == _CELL:
+    check_size(f"{label}, elements", count, MAX_CELLS if header.kind < SPARSE - 1 else MAX_ELEMENTS)
+    if label in _CELLS_OF_MATRICES and header.kind == CELL:
         cell = np.empty(count, object)
         for place in range(count):
             inner = _header(stream)
@@ -264,30 +264,36 @@ def _struct(stream: _Stream, variable: str, wanted: Wanted) -> Record:
         header = _header(stream)
         if wanted(variable, name):
             fields[name] = _array(stream, header, f"{variable}.{name}")
-        elif header.kind in (_CELL, _SPARSE) and all(header.shape):
+        elif header.kind in (CELL, SPARSE) and all(header.shape):
             fields[name] = partial(Opaque, "unread")
         stream.skip(header.end - stream.position)
     return Record(fields, lambda name: fields[name]())
 
 
 def read(path: Path, wanted: Wanted) -> Mapping[str, Any]:
-    source = Source(path.open("rb"))
-    order = "<" if source.file.read(128)[126:] == b"IM" else ">"
+    with path.open("rb") as file:
+        return _variables(file, NamedSource(path), path.stat().st_size, wanted)
+
+
+def _variables(
+    file: IO[bytes], source: NamedSource, file_size: int, wanted: Wanted
+) -> Mapping[str, Any]:
+    order = "<" if file.read(128)[126:] == b"IM" else ">"
     variables: dict[str, Any] = {}
-    start, file_size = 128, path.stat().st_size
+    start = 128
     while start < file_size:
-        source.file.seek(start)
-        kind, count = struct.unpack(order + "II", source.file.read(8))
+        file.seek(start)
+        kind, count = struct.unpack(order + "II", file.read(8))
         if start + 8 + count > file_size:
             raise EOFError
         if kind == _COMPRESSED:
-            stream: _Stream = _InflatedStream(source, order, count)
+            stream: _Stream = _InflatedStream(file, source, order, count)
         else:
-            source.file.seek(start)
-            stream = _Stream(source, order, count + 8)
+            file.seek(start)
+            stream = _Stream(file, source, order, count + 8)
         start += 8 + count
         header = _header(stream)
-        if header.kind == _STRUCT and header.shape == (1, 1) and header.name:
+        if header.kind == STRUCT and header.shape == (1, 1) and header.name:
             variables[header.name] = _struct(stream, header.name, wanted)
         elif wanted(header.name, None):
             variables[header.name] = _array(stream, header, header.name)()

@@ -12,7 +12,7 @@ import numpy as np
 from dicom_bridge.capacity import MAX_SPOTS, check_size
 from dicom_bridge.errors import InputError
 from importers.mat.chunks import DeflatedVector, Spool
-from importers.mat.disk import Source
+from importers.mat.disk import NamedSource
 from importers.mat.headers import small_doubles
 from importers.mat.values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns, Vector
 
@@ -52,7 +52,7 @@ def _class_of(node: Any) -> str:
 class _Reader:
     def __init__(self, path: Path) -> None:
         self.file = h5py.File(path, "r", locking=False)
-        self._source, self._spool = Source(path.open("rb", buffering=0)), Spool()
+        self._source, self._spool = NamedSource(path), Spool.shared()
         self._base = self.file.userblock_size
         self._has_long_addresses = self.file.id.get_create_plist().get_sizes() == (8, 8)
 
