@@ -9,6 +9,7 @@ from dicom_bridge.arrays import Floats, Mask
 
 # Two contours are the same one if their boxes and their mean outlines lie this close.
 REPEAT_TOLERANCE_MM = 0.25
+_THINNEST_WALL_MM = 0.04
 _OUTLINE_STEP_MM = 0.2
 _MOST_OUTLINE_POINTS = 20_000
 
@@ -43,12 +44,23 @@ def _encloses(outer: Floats, inner: Floats) -> bool:
     return bool(inside.mean() >= 0.9)
 
 
-def _repeats(a: Floats, b: Floats) -> bool:
+def _offset(a: Floats, b: Floats) -> float:
+    """How far apart two outlines lie on average; infinite unless their boxes nearly coincide."""
     boxes = np.r_[a.min(axis=0) - b.min(axis=0), a.max(axis=0) - b.max(axis=0)]
     if np.abs(boxes).max() > 2 * REPEAT_TOLERANCE_MM:
-        return False
+        return np.inf
     perimeter = np.linalg.norm(a - np.roll(a, 1, axis=0), axis=1).sum()
-    return bool(abs(area(a) - area(b)) <= REPEAT_TOLERANCE_MM * perimeter)
+    return abs(area(a) - area(b)) / max(float(perimeter), 1e-9)
+
+
+def _repeats(inner: Floats, outer: Floats, polygons: Sequence[Floats]) -> bool:
+    """Repeats scatter round one outline. A thin wall has just two, one inside the other."""
+    offset = _offset(inner, outer)
+    if not _THINNEST_WALL_MM < offset <= REPEAT_TOLERANCE_MM:
+        return offset <= REPEAT_TOLERANCE_MM
+    others = (min(_offset(other, inner), _offset(other, outer)) for other in polygons)
+    is_scattered = any(_THINNEST_WALL_MM / 4 < own <= REPEAT_TOLERANCE_MM for own in others)
+    return is_scattered or not _encloses(outer, inner)
 
 
 def fill_slice(polygons: Sequence[Floats], x: Floats, y: Floats, xor: bool = False) -> Mask:
@@ -63,7 +75,7 @@ def fill_slice(polygons: Sequence[Floats], x: Floats, y: Floats, xor: bool = Fal
     for polygon in sorted(polygons, key=area, reverse=True):
         if xor:
             mask ^= fill(polygon, x, y)
-        elif not any(_repeats(polygon, other) for other, _ in drawn):
+        elif not any(_repeats(polygon, other, polygons) for other, _ in drawn):
             around = (solid for other, solid in reversed(drawn) if _encloses(other, polygon))
             is_solid = not next(around, False)
             mask[fill(polygon, x, y)] = is_solid

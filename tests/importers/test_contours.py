@@ -40,6 +40,17 @@ def test_a_repeated_contour_counts_once(voxels_per_slice, times):
     assert voxels_per_slice([(3, square(4.5) + noise) for noise in jitter]) == [0, 81, 0, 0]
 
 
+@pytest.mark.parametrize("thickness", [0.06, 0.2, 0.3])
+@pytest.mark.parametrize("times", [1, 2])
+def test_a_thin_wall_stays_a_wall(voxels_per_slice, thickness, times):
+    contours = [(3, square(4 + side * thickness / 2)) for side in (1, -1)]
+    assert voxels_per_slice(contours * times)[1] == 81 - 49
+
+
+def test_repeats_that_drift_are_no_wall(voxels_per_slice):
+    assert voxels_per_slice([(3, square(half)) for half in np.linspace(4.4, 4.6, 9)])[1] == 81
+
+
 def test_a_keyhole_opens_its_hole(voxels_per_slice):
     outer, inner = square(4.5), square(1.5)[[0, 3, 2, 1]]
     assert voxels_per_slice([(3, np.vstack([outer, outer[:1], inner, inner[:1]]))])[1] == 81 - 9
