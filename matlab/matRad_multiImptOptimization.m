@@ -49,7 +49,7 @@ function resultGUI = matRad_multiImptOptimization(ct, cst, stf, pln, dij, vararg
     if options.Force
         words{end + 1} = '--force';
     end
-    [status, printed] = runProgram(words, '');
+    [status, printed] = runProgram(words, '', work);
     fprintf('%s', printed);
 
     summary = jsondecode(fileread(fullfile(out, 'summary.json')));
@@ -60,33 +60,47 @@ function resultGUI = matRad_multiImptOptimization(ct, cst, stf, pln, dij, vararg
 end
 
 function file = protocolWithSettings(options, exported, work)
-    source = char(options.Protocol);
-    if isempty(source)
+    base = char(options.Protocol);
+    if isempty(base)
         words = {char(options.Command), 'init', exported};
         if isfield(options.Settings, 'fractions')
             words{end + 1} = sprintf('--fractions=%g', options.Settings.fractions);
         end
-        source = fullfile(work, 'suggested.toml');
-        runProgram(words, [' > ' quoted(source)]);
-        text = fileread(source);
+        base = fullfile(work, 'suggested.toml');
+        runProgram(words, [' > ' quoted(base)], work);
+        handle = fopen(base, 'r');
+        text = native2unicode(fread(handle, Inf, '*uint8').', 'UTF-8');
+        fclose(handle);
         fprintf('%s', regexp(text, '^(#[^\n]*\n)*', 'match', 'once'));  % what it assumed or left out
         % Without its plans the beams are dealt in the same way, or as the settings ask.
-        text = regexprep(text, '\[\[plan\]\]\r?\n([^\r\n]+\r?\n)*', '');
-    else
-        text = fileread(source);
+        writeText(base, regexprep(text, '\[\[plan\]\]\r?\n([^\r\n]+\r?\n)*', ''));
+    elseif ~any(base(1) == '/\') && ~(ispc() && any(base == ':'))
+        base = fullfile(pwd(), base);
     end
-    file = fullfile(work, 'protocol.toml');
+    settings = options.Settings;
+    settings.based_on = base;
+    file = fullfile(work, 'settings.toml');
+    writeText(file, asToml(settings));
+end
+
+function writeText(file, text)
     handle = fopen(file, 'w');
-    fprintf(handle, '%s', withSettings(text, options.Settings));
+    fwrite(handle, unicode2native(text, 'UTF-8'));
     fclose(handle);
 end
 
-function [status, printed] = runProgram(words, redirection)
-    command = strjoin(cellfun(@quoted, words, 'UniformOutput', false), ' ');
-    if isunix() && ~isOctave()
-        command = ['env -u LD_LIBRARY_PATH ' command];  % MATLAB's own libraries break Python's
+function [status, printed] = runProgram(words, redirection, work)
+    command = [strjoin(cellfun(@quoted, words, 'UniformOutput', false), ' ') ' 2>&1' redirection];
+    if isunix()
+        if ~isOctave()
+            command = ['env -u LD_LIBRARY_PATH ' command];  % MATLAB's own libraries break Python's
+        end
+        % MATLAB starts the user's shell, and csh and tcsh redirect in another way.
+        script = fullfile(work, 'command.sh');
+        writeText(script, command);
+        command = ['/bin/sh ' quoted(script)];
     end
-    [status, printed] = system([command ' 2>&1' redirection]);
+    [status, printed] = system(command);
     if status ~= 0 && status ~= 3
         error('multiImpt:failed', 'multi-impt failed with status %d:\n%s', status, printed);
     end
@@ -94,7 +108,7 @@ end
 
 function word = quoted(word)
     if ~ispc()
-        word = ['''' strrep(word, '''', '''\''''') ''''];
+        word = ['''' strrep(strrep(word, '''', '''\'''''), '!', '''\!''') ''''];
     elseif any(word == '"' | word == '%')
         error('multiImpt:path', 'The Windows shell cannot be given " or %% in a path: %s', word);
     else

@@ -19,7 +19,7 @@ def _structure_alpha_beta(table: Table, names: Names) -> dict[str, float]:
         return {}
     found: dict[str, float] = {}
     for typed, value in content.items():
-        where = f'[biology.structure_alpha_beta] "{typed}"'
+        where = f'[biology.structure_alpha_beta] "{names.text.readings(typed)[0]}"'
         entry = Table(where, {"alpha_beta": value}, ["alpha_beta"], table.problems)
         structure, alpha_beta = names.find(entry, typed), entry.number("alpha_beta", 0, 1e6)
         if structure and structure.name in found:

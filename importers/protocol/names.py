@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 from dicom_bridge.anatomy.structures import Structure, name_key
 from dicom_bridge.errors import quoted, suggest
@@ -26,6 +27,11 @@ class Names:
     matched: dict[str, str | None] = field(default_factory=dict)
     _set_aside: set[str] = field(default_factory=set)
 
+    def __post_init__(self) -> None:
+        known = {loose_key(structure.name) for structure in self.anatomy.structures}
+        text = self.text
+        text.code_page.settle(text.source, text.tables, lambda name: loose_key(name) in known)
+
     def add(self, structure: Structure) -> None:
         self.anatomy = replace(self.anatomy, structures=(*self.anatomy.structures, structure))
 
@@ -37,19 +43,20 @@ class Names:
         return [s for s in self.anatomy.structures if loose_key(s.name) == loose_key(name)]
 
     def find(self, table: Table, typed: str | None) -> Structure | None:
-        """The closest kind of match rules out the looser ones."""
+        """The closest kind of match rules out the looser ones, and a volume rules out a point."""
         if typed is None:
             return None
-        readings = self.text.readings(typed)
-        attempts = (match(r) for match in (self.anatomy.find, self._loosely) for r in readings)
-        found: list[Structure] = next(filter(None, attempts), [])
-        self.matched[readings[0]] = found[0].name if len(found) == 1 else None
+        name = self.text.readings(typed)[0]
+        attempts = [match(name) for match in (self.anatomy.find, self._loosely)]
+        volumes = ([s for s in own if s.bounds_mm() is not None] for own in attempts)
+        found: list[Structure] = next(filter(None, chain(volumes, attempts)), [])
+        self.matched[name] = found[0].name if len(found) == 1 else None
         if len(found) == 1:
             return found[0]
         if found:
-            names = quoted(structure.name for structure in found)
-            table.complain(f'names "{readings[0]}", which could be any of {names}.')
-        elif loose_key(readings[0]) not in self._set_aside:
-            advice = suggest(readings[0], (s.name for s in self.anatomy.structures))
-            table.complain(f'names "{readings[0]}", a structure that the input lacks. {advice}')
+            rivals = quoted(structure.name for structure in found)
+            table.complain(f'names "{name}", which could be any of {rivals}.')
+        elif loose_key(name) not in self._set_aside:
+            advice = suggest(name, (s.name for s in self.anatomy.structures))
+            table.complain(f'names "{name}", a structure that the input lacks. {advice}')
         return None

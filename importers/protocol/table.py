@@ -13,6 +13,11 @@ def _is_number(value: Any) -> bool:
     return is_real and abs(value) < 1e300 and math.isfinite(value)
 
 
+def plain_key(typed: str) -> str:
+    key = typed.strip().lower().replace("-", "_").replace(" ", "_")
+    return "optimise" if key == "optimize" else key
+
+
 def given(**values: Any) -> dict[str, Any]:
     """Without those that are None, so that a record's own defaults hold."""
     return {name: value for name, value in values.items() if value is not None}
@@ -30,8 +35,7 @@ class Table:
             self.complain("must be a table.")
             return
         for typed, value in content.items():
-            key = typed.strip().lower().replace("-", "_").replace(" ", "_")
-            key = "optimise" if key == "optimize" else key
+            key = plain_key(typed)
             if key in self.values:
                 self.complain(f"sets {key} twice.")
             elif key in keys:

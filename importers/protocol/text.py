@@ -3,11 +3,13 @@
 import codecs
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from dicom_bridge.errors import InputError
+from importers.protocol.code_pages import CodePage, keep_bytes
+from importers.protocol.table import plain_key
 
 _LARGEST_BYTES = 1_000_000
 _MARKS = (
@@ -17,9 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-# A file in one of these says nothing of which. Only names can differ, and the case decides those.
-CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman")
-CODE_PAGES_WIDE = ("cp932", "gbk", "cp949", "cp950")
+_BASE = "based_on"
+_MOST_BASES = 8
 
 _STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*)"""
 _HINTS = (
@@ -38,28 +39,23 @@ _HINTS = (
 class ProtocolText:
     source: str
     tables: dict[str, Any]
-    is_code_page: bool = False  # then its strings are read as Latin-1, byte for byte
+    code_page: CodePage = field(default_factory=CodePage)
 
     def readings(self, text: str) -> list[str]:
-        """What a string may have been when it was typed."""
-        if not self.is_code_page or text.isascii():
-            return [text]
-        raw = text.encode("latin-1", "replace")
-        return [raw.decode(page, "replace") for page in CODE_PAGES + CODE_PAGES_WIDE]
+        """A string as it was typed, once `Names` has settled the code page."""
+        return [self.code_page.decode(text)]
 
 
-def _decode(raw: bytes) -> tuple[str, bool]:
+def _decode(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
-            return raw.decode(encoding), False
+            return raw.decode(encoding)
     if b"\0" in raw:  # UTF-16 without a mark: every other byte of ASCII is zero
-        return raw.decode(
-            "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-        ), False
+        return raw.decode("utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be")
     try:
-        return raw.decode(), False
+        return raw.decode()
     except UnicodeDecodeError:
-        return raw.decode("latin-1"), True
+        return keep_bytes(raw)
 
 
 def _tidy(text: str) -> str:
@@ -101,28 +97,54 @@ def _lower_headers(text: str) -> str:
     return re.sub(r"(?m)^[ \t]*\[\[?[ \t]*[A-Za-z_]+", lambda match: match[0].lower(), text)
 
 
-def parse_protocol(text: str, source: str, is_code_page: bool = False) -> ProtocolText:
+def parse_protocol(text: str, source: str) -> ProtocolText:
     text = _lower_headers(_tidy(text))
     try:
-        return ProtocolText(source, tomllib.loads(text), is_code_page)
+        return ProtocolText(source, tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise report(source, _syntax_problems(text, error)) from error
     except (RecursionError, ValueError) as error:
         raise InputError(f"{source}: it is not valid TOML ({error}).") from error
 
 
-def read_protocol_text(path: Path) -> ProtocolText:
+def _read_one(path: Path) -> ProtocolText:
     try:
         with path.open("rb") as file:
             raw = file.read(_LARGEST_BYTES + 1)
         if len(raw) > _LARGEST_BYTES:
             raise InputError(f"{path}: it is too large to be a protocol.")
-        text, is_code_page = _decode(raw)
+        text = _decode(raw)
     except OSError as error:
         raise InputError(f"{path}: the protocol cannot be read ({error.strerror}).") from error
     except UnicodeDecodeError as error:
         raise InputError(f"{path}: it is not a text file. Save the protocol as UTF-8.") from error
-    protocol = parse_protocol(text, str(path), is_code_page)
+    protocol = parse_protocol(text, str(path))
     if not protocol.tables:
         raise InputError(f"{path}: the protocol is empty. `multi-impt init` prints one to edit.")
     return protocol
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Tables are joined key by key; any other value, a list of tables too, is replaced."""
+    replaced = {plain_key(key): value for key, value in base.items()}
+    merged = {k: v for k, v in base.items() if plain_key(k) not in map(plain_key, changes)}
+    for key, value in changes.items():
+        old = replaced.get(plain_key(key))
+        is_table = isinstance(old, dict) and isinstance(value, dict)
+        merged[key] = _merged(cast(dict[str, Any], old), value) if is_table else value
+    return merged
+
+
+def read_protocol_text(path: Path, depth: int = 0) -> ProtocolText:
+    """With the keys of the protocol that it is based on, if it names one."""
+    protocol = _read_one(path)
+    key = next((key for key in protocol.tables if plain_key(key) == _BASE), None)
+    if key is None:
+        return protocol
+    name = protocol.tables.pop(key)
+    if not isinstance(name, str) or not name.isprintable():
+        raise InputError(f"{path}: {_BASE} must be a file's path, in quotes and in UTF-8.")
+    if depth == _MOST_BASES:
+        raise InputError(f"{path}: {_BASE} leads round in a circle, or through too many files.")
+    base = read_protocol_text(path.parent / name, depth + 1)
+    return ProtocolText(f"{path} on {base.source}", _merged(base.tables, protocol.tables))

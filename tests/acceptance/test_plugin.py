@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 import scipy.io
 
+from importers.protocol.text import read_protocol_text
 from tests.support import exports
-from tests.support.outside import ROOT, run
+from tests.support.outside import ROOT, program, run
 
 
 @pytest.fixture
@@ -70,7 +71,7 @@ def recorded(tmp_path):
     program = tmp_path / "recorder"
     program.write_text(
         f'#!/bin/sh\n[ "$1" = plan ] || exec "{sys.executable}" -m multi_impt "$@"\n'
-        'cp "$2" "${5#--protocol=}" .\nexit 9\n'
+        'cp "$2" .\ncp -r "${2%/*}" kept\necho "${2%/*}" > place\nexit 9\n'
     )
     program.chmod(0o700)
 
@@ -80,7 +81,9 @@ def recorded(tmp_path):
         arguments = "--path", ROOT / "matlab", "--eval", f"load case.mat; {code}{options})"
         done = run("octave-cli", *arguments, cwd=tmp_path, check=False)
         assert "failed with status 9" in done.stderr
-        return tmp_path / "export.mat", tomllib.loads((tmp_path / "protocol.toml").read_text())
+        settings, place = tmp_path / "kept" / "settings.toml", (tmp_path / "place").read_text()
+        settings.write_text(settings.read_text().replace(place.strip(), str(settings.parent)))
+        return tmp_path / "export.mat", read_protocol_text(settings).tables
 
     return call
 
@@ -107,9 +110,20 @@ def test_scenarios_let_and_settings_reach_the_program(recorded):
     assert "plan" not in protocol
 
 
-def test_settings_change_only_their_own_keys_of_a_protocol(recorded, tmp_path):
+@pytest.mark.parametrize(
+    "saved",
+    [
+        str.encode,
+        lambda text: text.replace("fractions", "Fractions", 1).replace("\n", "\r").encode("utf-16"),
+        lambda text: (
+            "Delivery = { Min-Spot-Protons = 5e6 }  # \u4e2d\n"
+            + text.replace("[delivery]\nmin_spot_protons = 5e6", "")
+        ).encode("gbk"),
+    ],
+)
+def test_settings_change_only_their_own_keys_of_a_protocol(recorded, tmp_path, saved):
     text = exports.PROTOCOL + "[[plan]]\ngantry = [0]\nfractions = 9\n"
-    (tmp_path / "goals.toml").write_text(text)
+    (tmp_path / "goals.toml").write_bytes(saved(text))
     _, protocol = recorded(
         exports.workspace((0,)),
         "'Protocol', 'goals.toml', 'Settings', struct('fractions', 12, 'robustness', struct(), "
@@ -117,6 +131,27 @@ def test_settings_change_only_their_own_keys_of_a_protocol(recorded, tmp_path):
     )
     changed = {"fractions": 12, "robustness": {}, "delivery": {"min_spot_protons": 1e7}}
     assert protocol == tomllib.loads(text) | changed
+
+
+def test_the_plugin_works_where_the_shell_is_tcsh(tmp_path):
+    """MATLAB's `system` starts the user's shell, and Octave's always sh."""
+    work = tmp_path / "it's !here"
+    work.mkdir()
+    (work / "tool").symlink_to(Path(sys.executable).with_name("multi-impt"))
+    (work / "system.m").write_text(
+        "function [status, printed] = system(command)\n  setenv('COMMAND', command);\n"
+        f"  [status, printed] = builtin('system', '{program('tcsh')} -f -c \"$COMMAND\"');\nend\n"
+    )
+    exports.save(work / "case.mat", exports.workspace((0,)))
+    code = (
+        "load case.mat; matRad_multiImptOptimization(ct, cst, stf, pln, dij, "
+        "'Command', fullfile(pwd, 'tool'), 'Settings', struct('fraktions', 3))"
+    )
+    arguments = "--path", ROOT / "matlab", "--eval", code
+    environment = os.environ | {"TMPDIR": str(work)}
+    done = run("octave-cli", *arguments, cwd=work, env=environment, check=False)
+    assert "# A multi-impt protocol" in done.stdout
+    assert 'Did you mean "fractions"?' in done.stderr
 
 
 def test_bad_input_is_an_error_with_the_tools_message(phantom, tmp_path, octave):

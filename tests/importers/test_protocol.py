@@ -4,6 +4,7 @@ import tomllib
 import pytest
 
 import multi_impt
+from dicom_bridge.errors import InputError
 from exporters.protocol_toml import protocol_toml
 from importers.anatomy import Choice
 from importers.inputs import Inputs
@@ -72,6 +73,48 @@ def test_the_case_decides_the_code_page(resolve):
     name = "\u041c\u043e\u0437\u0433"
     text = exports.PROTOCOL.replace("Core", name)
     assert resolve(text.encode("cp1251")).limits[0].structure == name
+
+
+DERIVED = '[[structure]]\nname = "{}"\nunion = ["{}"]\n'
+# A structure and a new name. In the second and third, a character ends in the byte of a backslash.
+CODE_PAGES = {
+    "cp1251": ("\u041c\u043e\u0437\u0433", "\u0421\u0442\u0432\u043e\u043b"),
+    "cp932": ("\u5341\u4e8c\u6307\u8178", "\u4f53\u8868"),
+    "cp950": ("\u8166\u5e79", "\u529f\u80fd"),
+    "gbk": ("\u810a\u9ad3", "\u8111\u5e72"),
+    "cp949": ("\ucc99\uc218", "\ub1cc\uac04"),
+    "cp1250": ("P\u0142uco", "Rdze\u0144"),
+}
+
+
+@pytest.mark.parametrize("page", CODE_PAGES)
+def test_new_names_in_a_code_page_are_right_or_refused(tmp_path, page):
+    (known, new), content = CODE_PAGES[page], exports.workspace((0,))
+    exports.add_structure(content, known, exports.in_structure(content, 1))
+    case, path = exports.read(exports.save(tmp_path / "a.mat", content)), tmp_path / "p.toml"
+    text = exports.PROTOCOL + f'[machine]\nname = "{new}"\n'
+    path.write_bytes((text + DERIVED.format(new, known)).encode(page))
+    protocol = resolve_protocol(read_protocol_text(path), case, [])
+    assert (protocol.derived[0].name, protocol.machine.name) == (new, new)
+    for unclear in text, exports.PROTOCOL + DERIVED.format(new, "Core"):
+        path.write_bytes(unclear.encode(page))
+        with pytest.raises(InputError, match="Save the protocol as UTF-8"):
+            resolve_protocol(read_protocol_text(path), case, [])
+
+
+@pytest.mark.parametrize("typed", ["Gr\u00f6\u00dfe", "\u00d6sophagus", "Gr\\u00f6\\u00dfe"])
+def test_a_new_western_name_needs_no_evidence(resolve, typed):
+    text = "# \u00b5\n" + exports.PROTOCOL + DERIVED.format(typed, "Core")
+    assert resolve(text.encode("cp1252")).derived[0].name == resolve(text).derived[0].name
+
+
+def test_a_protocol_may_be_based_on_another(resolve, tmp_path):
+    (tmp_path / "base.toml").write_bytes(TEXT.encode("cp1252"))
+    changed = resolve('based_on = "base.toml"\nFRACTIONS = 10\n')
+    assert changed == resolve(TEXT.replace("fractions = 9", "fractions = 10"))
+    for name, words in ('"p.toml"', "circle"), ('"absent"', "cannot be read"), ("3", "path"):
+        with pytest.raises(InputError, match=words):
+            resolve(f"based_on = {name}")
 
 
 def test_defaults(resolve):
