@@ -293,3 +293,23 @@ def test_a_bad_option_is_named(phantom, refused, options, words):
 def test_the_options_do_not_go_with_a_protocol(phantom, refused, tmp_path):
     message = refused("plan", phantom, "-p", exports.protocol(tmp_path), "--fractions", 5)
     assert "stand in for a protocol" in message
+
+
+def test_other_fractions_keep_an_organs_bed(tmp_path):
+    path = exports.save(tmp_path / "a.mat", exports.workspace((0,)))
+    before, after = (tomllib.loads(multi_impt.init(path, fractions=n)) for n in (9, 3))
+    dose, alpha_beta = before["limit"][0]["dose"], before["biology"]["alpha_beta"]
+    assert after["limit"][0]["bed"] == pytest.approx(dose * (1 + dose / 9 / alpha_beta), abs=1e-4)
+    assert "dose" not in after["limit"][0]
+
+
+@pytest.mark.parametrize(
+    ("prescribed", "targets", "is_said"),
+    [(60.0, (), True), (60.0, "Target", True), (60.0, "Target=60", False), (54.0, (), False)],
+)
+def test_pyradplans_default_prescription_is_called_that(tmp_path, prescribed, targets, is_said):
+    content = exports.workspace((0,))
+    content["cst"][0, 5], content["pln"]["prescribedDose"] = np.empty(0), prescribed
+    text = multi_impt.init(exports.save(tmp_path / "a.mat", content), targets=targets)
+    assert tomllib.loads(text)["target"][0]["dose_per_fraction"] == round(prescribed / 9, 4)
+    assert ("pln.prescribedDose" in text) == is_said

@@ -1,14 +1,16 @@
 """The protocol that an export asks for, which `init` prints and `plan` uses if given none."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.errors import quoted
 from dicom_bridge.plan.case import Case
-from dicom_bridge.plan.protocol import Protocol
+from dicom_bridge.plan.protocol import Limit, Protocol
 from importers.protocol.resolve import resolve_protocol
-from importers.protocol.suggest.course import Targets, choose_course
+from importers.protocol.suggest.course import DECIMALS, Targets, choose_course
 from importers.protocol.suggest.objectives import Translation
 from importers.protocol.suggest.regions import Regions
 from importers.protocol.text import ProtocolText
@@ -24,6 +26,29 @@ def _biology(structures: Sequence[Structure], regions: Regions) -> dict[str, Any
     own |= {name: stated[s] for name, s in regions.sources.items() if s in stated}
     differing = {name: value for name, value in own.items() if value != usual}
     return {"alpha_beta": usual, "structure_alpha_beta": differing}
+
+
+def _with_same_bed(
+    protocol: Protocol, asked_for: int, targets: set[str], notices: list[str]
+) -> Protocol:
+    """An organ's dose limit was meant for `asked_for` fractions, and keeps the BED that it had
+    there. A target's stays a dose, as its prescription does."""
+    changed = []
+
+    def kept(limit: Limit) -> Limit:
+        if limit.dose is None or limit.structure in targets:
+            return limit
+        bed = protocol.biology.bed_of_course(limit.dose, asked_for, limit.structure)
+        changed.append(limit.structure)
+        return replace(limit, bed=round(bed, DECIMALS), dose=None)
+
+    protocol = replace(protocol, limits=tuple(map(kept, protocol.limits)))
+    if changed:
+        notices.append(
+            f"The limits on {quoted(dict.fromkeys(changed))} keep the BED that their doses have in "
+            f"the input's {asked_for} fractions. A target's dose is not converted."
+        )
+    return protocol
 
 
 def suggest_protocol(
@@ -51,5 +76,9 @@ def suggest_protocol(
     }
     source = "The prescription" if targets or fractions else "The input's own prescription"
     protocol = resolve_protocol(ProtocolText(source, tables), case, notices)
+    if case.fractions and case.fractions != course.fractions:
+        treated = {s.name for s in course.doses}
+        treated |= {name for name, source in regions.sources.items() if source in course.doses}
+        protocol = _with_same_bed(protocol, case.fractions, treated, notices)
     notices += [f"Not translated: {objective}" for objective in translation.left_out]
     return protocol

@@ -22,6 +22,7 @@ DECIMALS = 4  # of a dose in Gy
 
 _USUAL_FRACTION_GY = 2.0
 _USUAL_FRACTIONS = 30
+_PYRADPLAN_DEFAULT_GY = 60
 _HIGHEST_COURSE_GY = 300
 _LOWEST_FRACTION_GY = 0.3  # below it, a dose per fraction was typed for the course dose
 _TARGET_NAME = re.compile("[pcgi]tv|target|tumou?r|boost", re.IGNORECASE)
@@ -69,8 +70,7 @@ def _named_targets(case: Case, targets: Targets) -> dict[Structure, float | None
                 f'gives "{structure.name}" {dose}. That must be the course dose in Gy, not cGy: '
                 f"above 0 and up to {_HIGHEST_COURSE_GY}."
             )
-        stated = dose or defaults.course_prescription(structure)
-        found[structure] = stated or case.prescribed_dose
+        found[structure] = dose or defaults.course_prescription(structure)
     if option.problems:
         raise InputError("\n".join(option.problems))
     return found
@@ -102,7 +102,7 @@ def _input_targets(case: Case, notices: list[str]) -> dict[Structure, float | No
             f'The input prescribes to none of its targets, so the largest, "{typed[0].name}", is '
             f"taken. The others are {quoted(s.name for s in typed[1:])}: choose with --target."
         )
-    return {**doses} or {typed[0]: None}
+    return {s: defaults.course_prescription(s) for s in doses or typed[:1]}
 
 
 def choose_course(
@@ -110,7 +110,8 @@ def choose_course(
 ) -> Course:
     if fractions is not None and fractions not in range(1, MAX_FRACTIONS + 1):
         raise InputError(f"--fractions must be a whole number from 1 to {MAX_FRACTIONS:,}.")
-    stated = _named_targets(case, targets) if targets else _input_targets(case, notices)
+    own = _named_targets(case, targets) if targets else _input_targets(case, notices)
+    stated = {target: dose or case.prescribed_dose for target, dose in own.items()}
     count = int(fractions or case.fractions or 0)
     if not count:
         highest = max(filter(None, stated.values()), default=None)
@@ -128,6 +129,12 @@ def choose_course(
             notices.append(
                 f'The input prescribes no dose: {each:g} Gy a fraction to "{target.name}" is '
                 "assumed. Check it."
+            )
+        elif own[target] is None and dose == _PYRADPLAN_DEFAULT_GY:
+            notices.append(
+                f'{each:g} Gy a fraction to "{target.name}" comes only from pln.prescribedDose = '
+                f"{dose:g}, which pyRadPlan writes unless it is given another. Check it, or give "
+                "--target NAME=GY."
             )
         elif abs(each * count - dose) > 10**-DECIMALS / 2:
             notices.append(
