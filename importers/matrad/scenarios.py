@@ -20,9 +20,14 @@ from importers.matrad.layout import Layout
 
 Place = tuple[int, ...]  # CT, shift and range, from 0
 _FIRST = (0, 0, 0)
-_AS_STRUCT = "pln.multScen = struct(matRad_ScenarioModel.create(pln.multScen, ct))"
+_AS_STRUCT = (
+    "`model = matRad_ScenarioModel.create(pln.multScen, ct); pln.multScen = struct(model);` "
+    "before saving, and `pln.multScen = model;` before computing again"
+)
 _INCLUDE_NOMINAL = (
-    "Compute dij with 'nomScen' or 'wcScen', or set pln.multScen.includeNominalScenario = true"
+    "Compute dij again with pln.multScen = 'nomScen' or 'wcScen', or after `pln.multScen = "
+    "matRad_RandomScenarios(ct); pln.multScen.includeNominalScenario = true; "
+    "pln.multScen.updateScenarios();`"
 )
 
 
@@ -96,13 +101,13 @@ def _nominal_by_shape(places: set[Place], pln: Mapping[str, Any], notices: list[
     if _is_random(pln) or not (axes <= places and shifts % 2 and ranges % 2):
         raise InputError(
             f"none of dij's {len(places)} scenario(s) is known to be the nominal one. They are "
-            f"random, or no grid round zero error, and {unknown}. {_INCLUDE_NOMINAL}, and save "
-            f"it with {_AS_STRUCT}."
+            f"random, or no grid round zero error, and {unknown}. {_INCLUDE_NOMINAL}. "
+            f"Then run {_AS_STRUCT}."
         )
     if len(places) > 1:
         notices.append(
             f"dij has {len(places)} scenarios, but {unknown}. On such a grid of errors matRad's "
-            f"first is the nominal one, and it alone is used. To use all, save {_AS_STRUCT}."
+            f"first is the nominal one, and it alone is used. To use all, run {_AS_STRUCT}."
         )
 
 
@@ -126,7 +131,7 @@ def _scenarios(
         raise InputError(
             f"dij has no nominal scenario: by pln.multScen, each of its {len(places)} has a "
             f"{'random ' * _is_random(pln)}set-up or range error (the first: {next(iter(found))}). "
-            f"{_INCLUDE_NOMINAL}."
+            f"{_INCLUDE_NOMINAL}. Then run {_AS_STRUCT}."
         )
     lacking = sum(place[0] == 0 and place not in places for place in described)
     if lacking and len(places) > 1:
