@@ -57,7 +57,6 @@ class IonPlanWriter:
                 BeamMeterset=float(beam.FinalCumulativeMetersetWeight),
                 BeamDose=dose,
                 BeamDoseType="PHYSICAL" if self._protocol.biology.rbe == 1 else "EFFECTIVE",
-                BeamDoseSpecificationPoint=self._point_mm,
             )
             for beam, dose in zip(self._beams, self._beam_doses, strict=True)
         ]

@@ -184,10 +184,13 @@ def test_bed_and_eqd2_are_marked_and_can_be_kept_apart(planned, tmp_path):
 
 def test_beam_doses_are_each_beams_dose_at_their_point(tmp_path, content):
     result, out = converted(tmp_path, content)
-    beams = pydicom.dcmread(out / "RP_plan_01.dcm").FractionGroupSequence[0].ReferencedBeamSequence
+    plan = pydicom.dcmread(out / "RP_plan_01.dcm")
+    beams = plan.FractionGroupSequence[0].ReferencedBeamSequence
+    point = plan.DoseReferenceSequence[-1].DoseReferencePointCoordinates
+    assert not any("BeamDoseSpecificationPoint" in beam for beam in beams)
     grid, weights = content["dij"]["doseGrid"], np.ravel(content["resultGUI"]["w"])
     points = np.column_stack([c.ravel("F") for c in np.meshgrid(grid["x"], grid["y"], grid["z"])])
-    (row,) = np.flatnonzero(np.isclose(points, beams[0].BeamDoseSpecificationPoint).all(axis=1))
+    (row,) = np.flatnonzero(np.isclose(points, point).all(axis=1))
     by_spot = exports.matrix(content).tocsr()[[row]].toarray().ravel() * weights
     expected = np.bincount(np.ravel(content["dij"]["beamNum"]).astype(int) - 1, by_spot)
     rbe = result.protocol.biology.rbe
