@@ -14,7 +14,8 @@ from dicom_bridge.geometry.grid import Grid, resample_linear
 from dicom_bridge.plan.case import Anatomy
 from importers.dicom.ct import describe_series, is_reformat, read_ct
 from importers.dicom.file import DicomFile, DicomFiles
-from importers.dicom.structures import describe_structure_set, read_structure_set
+from importers.dicom.series import Series, drawn_on
+from importers.dicom.structures import describe_structure_set, frames_of, read_structure_set
 
 # Two samplings of one CT, or two rasterisations of one structure, agree far better than this.
 _LEAST_CORRELATION = 0.9
@@ -165,6 +166,55 @@ def _position(cts: list[Ct], notices: list[str]) -> str:
     return "HFS"
 
 
+def _structure_set(dicom: DicomFiles, wanted: str | None, frame: str) -> DicomFile | None:
+    candidates = dicom.structure_sets
+    if wanted is None:
+        candidates = [file for file in candidates if frame in frames_of(file)] or candidates
+    chosen = _choose(
+        [[file] for file in candidates],
+        wanted,
+        *("structure sets", "--structure-set", ("SOPInstanceUID", "StructureSetLabel")),
+        lambda files: describe_structure_set(files[0]),
+    )
+    return chosen[0] if chosen else None
+
+
+def _series(
+    dicom: DicomFiles,
+    wanted: str | None,
+    contours: DicomFile | None,
+    frame: str,
+    is_optional: bool,
+    notices: list[str],
+) -> Series | None:
+    """Unless the user says which, the axial series in the frame that the contours were drawn on."""
+    candidates = list(dicom.ct_series.values())
+    if wanted is None and candidates:
+        candidates = [files for files in candidates if not is_reformat(files)] or candidates
+        frames = {frame} if frame else set(frames_of(contours) if contours else ())
+        placed = [f for f in candidates if not frames or f[0].identity.frame_uid in {"", *frames}]
+        fitting = drawn_on(placed, contours) if contours else placed
+        if is_optional and len(fitting or placed) != 1:
+            doubt = "Several may be" if fitting else "None is"
+            role = "the one that the structures were drawn on" if contours else "the doses'"
+            notices.append(
+                f"No CT is used. {doubt} {role}: {'; '.join(map(describe_series, candidates))}. "
+                "--ct-series chooses one."
+            )
+            return None
+        if is_optional and not fitting:
+            notices.append(
+                f"The only CT, {describe_series(placed[0])}, is not the one that the structures "
+                "were drawn on, and is shorter. Their figures are taken beyond its ends too."
+            )
+        candidates = fitting or placed or candidates
+    return _choose(
+        candidates,
+        wanted,
+        *("CT series", "--ct-series", ("SeriesInstanceUID", "SeriesDescription"), describe_series),
+    )
+
+
 def read_anatomy(
     dicom: DicomFiles,
     choice: Choice,
@@ -172,26 +222,21 @@ def read_anatomy(
     planned: Grid | None = None,
     planned_ct: Ct | None = None,
     planned_structures: tuple[Structure, ...] = (),
-    needs_position: bool = True,
+    doses: Identity | None = None,
 ) -> Anatomy:
-    """Join the DICOM CT and structure set with the export's CT grid, `ct` and `cst`."""
-    candidates = list(dicom.ct_series.values())
-    if choice.ct_series is None:
-        candidates = [files for files in candidates if not is_reformat(files)] or candidates
-    series = _choose(
-        candidates,
-        choice.ct_series,
-        *("CT series", "--ct-series", ("SeriesInstanceUID", "SeriesDescription"), describe_series),
-    )
-    chosen = _choose(
-        [[file] for file in dicom.structure_sets],
-        choice.structure_set,
-        *("structure sets", "--structure-set", ("SOPInstanceUID", "StructureSetLabel")),
-        lambda files: describe_structure_set(files[0]),
-    )
+    """Join the DICOM CT and structure set with the export's CT grid, `ct` and `cst`.
+
+    For finished `doses`, neither a CT nor the patient's position is needed.
+    """
+    if unread := dicom.describe_others():
+        notices.append(f"DICOM objects of these kinds are not read: {unread}.")
+    frame = (doses or (planned_ct.identity if planned_ct else Identity())).frame_uid
+    chosen = _structure_set(dicom, choice.structure_set, frame)
+    series = _series(dicom, choice.ct_series, chosen, frame, doses is not None, notices)
     ct = read_ct(series, notices) if series else None
+    frame = ct.identity.frame_uid if ct else frame
     slices, fallback = ct.grid.z if ct else None, planned.z if planned else None
-    supplied = read_structure_set(chosen[0], slices, fallback, notices) if chosen else None
+    supplied = read_structure_set(chosen, slices, fallback, notices, frame) if chosen else None
 
     sources = [(ct.source, ct.identity)] if ct else []
     sources += [(str(supplied.path), supplied.identity)] if supplied else []
@@ -202,13 +247,15 @@ def read_anatomy(
 
     structures = planned_structures
     if supplied:
-        if grid := (ct.grid if ct else planned):
+        # Beside doses, a shared frame of reference shows that a short CT is the patient's.
+        is_tied = doses and ct and ct.identity.frame_uid and supplied.identity.frame_uid
+        if not is_tied and (grid := (ct.grid if ct else planned)):
             _check_contours_inside(supplied, grid)
         if not ct and not (planned_ct and planned_ct.identity.frame_uid):
             _check_contours_agree(supplied, planned_structures, planned_ct)
         structures = _merge(supplied, planned_structures, notices)
     cts = [found for found in (ct, planned_ct) if found]
-    position = _position(cts, notices) if needs_position else ""
+    position = _position(cts, notices) if doses is None else ""
     return Anatomy(identity, position, structures, ct or planned_ct, supplied)
 
 

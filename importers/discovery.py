@@ -1,11 +1,13 @@
 """Sorting the user's paths into MAT and DICOM files, by content."""
 
+import glob
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from dicom_bridge.errors import InputError
+from importers.decoding import system_fault
 from importers.mat.file import SAVE_COMMAND, is_mat, octave_format
 
 PathLike = str | os.PathLike[str]
@@ -18,6 +20,18 @@ _ARCHIVE_ENDINGS = (".zip", ".7z", ".rar", ".tar", ".tgz", ".tar.gz", ".dcm.gz",
 
 def as_paths(given: Paths) -> list[Path]:
     return [Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given))
+
+
+def _matches(path: Path) -> list[str]:
+    """Brackets are more often part of a folder's name than of a pattern."""
+    patterns = () if os.path.lexists(path) else (str(path).replace("[", "[[]"), str(path))
+    found = (glob.glob(pattern, recursive=True) for pattern in patterns)  # noqa: PTH207
+    return sorted(next(filter(None, found), [str(path)]))
+
+
+def expanded(given: Paths) -> list[Path]:
+    """With each pattern, such as `*.dcm`, replaced by what it matches, as a Unix shell does."""
+    return [Path(match) for path in as_paths(given) for match in _matches(path)]
 
 
 @dataclass
@@ -85,7 +99,7 @@ def _sort_file(path: Path, named: bool, found: InputFiles) -> None:
 
 def discover(inputs: Paths) -> InputFiles:
     found, seen = InputFiles(), set()
-    paths = as_paths(inputs)
+    paths = expanded(inputs)
     try:
         for given in paths:
             if not given.exists():
@@ -95,7 +109,7 @@ def discover(inputs: Paths) -> InputFiles:
                     seen.add(path.resolve())
                     _sort_file(path, path == given, found)
     except OSError as error:
-        raise InputError(f"{error.filename}: cannot be read ({error.strerror}).") from error
+        raise InputError(f"{error.filename}: {system_fault(error)}") from error
     for given in paths:
         found.unopened = {p: v for p, v in found.unopened.items() if not p.samefile(given)}
     if not found.mat and not found.dicom:

@@ -15,38 +15,83 @@ from dicom_bridge.plan.case import Anatomy
 from dicom_bridge.plan.planset import StructureFigures
 from dicom_bridge.plan.volumes import CourseVolumes
 from importers.dicom.course import Part
+from importers.dicom.fractions import Volume
+
+# Differing grids are not put on a common one of more voxels than this, or twice the largest's.
+_MOST_COMMON_VOXELS = 12_000_000
+
+
+def _extended(grid: Grid, box_mm: Floats, strides: Sequence[int], through: Floats) -> Grid:
+    """Every so many of an even grid's planes along x, y and z, counted from the voxel `through`
+    and continued until they span a box."""
+    steps = np.multiply(grid.spacing_mm, strides)
+    low, high = (box_mm - through) / steps
+    first, last = np.floor(low + 1e-3), np.ceil(high - 1e-3)
+    check_shape("The grid that holds all doses", tuple(map(int, last - first + 1)), MAX_CT_VOXELS)
+    x, y, z = (through[k] + steps[k] * np.arange(first[k], last[k] + 1) for k in range(3))
+    return Grid(x, y, z, (steps[0], steps[1], steps[2]))
+
+
+def _corners(*grids: Grid) -> Floats:
+    """The box round the grids' voxel centres."""
+    ends = np.concatenate([grid.points_mm(np.array([0, grid.size - 1])) for grid in grids])
+    return np.array([ends.min(axis=0), ends.max(axis=0)])
+
+
+def _holding(volumes: Sequence[Volume]) -> Grid:
+    """The finest grid, extended to hold the others. Where that is too large it is thinned, but
+    keeps its hottest voxel."""
+    grids = [grid for grid, _ in volumes]
+    own, values = min(volumes, key=lambda volume: volume[0].voxel_cc)
+    finest, box = own.evened(), _corners(*grids)
+    if all(grid.matches(finest) for grid in grids):
+        return finest
+    most, strides = max(_MOST_COMMON_VOXELS, 2 * max(grid.size for grid in grids)), [1, 1, 1]
+    steps = np.array(finest.spacing_mm)
+    widest = np.max([grid.spacing_mm for grid in grids], axis=0) * 1.001
+    while np.prod(np.ptp(box, axis=0) / (steps * strides) + 1) > most:
+        if not (axes := [k for k in range(3) if steps[k] * (strides[k] + 1) <= widest[k]]):
+            break
+        strides[min(axes, key=lambda k: steps[k] * strides[k])] += 1
+    hottest = finest.nearest(own.points_mm(np.array([values.argmax()])))
+    return _extended(finest, box, strides, finest.points_mm(hottest)[0])
 
 
 def common_grid(parts: Sequence[Part], notices: list[str]) -> Grid:
-    """The finest dose grid, extended until it holds the others."""
-    grids = [grid for part in parts for grid, _ in part.fraction_volumes]
-    finest = min(grids, key=lambda grid: grid.voxel_cc).evened()
-    if all(grid.matches(finest) for grid in grids):
-        return finest
-    notices.append(
-        "The doses' grids differ or are uneven: each is interpolated, and is zero outside its own."
-    )
-    spans = []
-    for number, step in enumerate(finest.spacing_mm[::-1]):
-        ends = (
-            np.concatenate([grid.axes[number][[0, -1]] for grid in grids]) - finest.axes[number][0]
+    volumes = [volume for part in parts for volume in part.fraction_volumes]
+    common = _holding(volumes)
+    if not all(grid.matches(common) for grid, _ in volumes):
+        spacing = " x ".join(f"{step:.3g}" for step in common.spacing_mm)
+        notices.append(
+            f"The doses' grids differ or are uneven: each is interpolated to {spacing} mm, and is "
+            "zero outside its own."
         )
-        spans.append(
-            (int(np.floor(ends.min() / step + 1e-3)), int(np.ceil(ends.max() / step - 1e-3)))
-        )
-    check_shape("The grid that holds all doses", tuple(b - a + 1 for a, b in spans), MAX_CT_VOXELS)
-    z, y, x = (
-        axis[0] + step * np.arange(low, high + 1)
-        for axis, step, (low, high) in zip(finest.axes, finest.spacing_mm[::-1], spans, strict=True)
-    )
-    return Grid(x, y, z, finest.spacing_mm)
+    return common
 
 
-def _fraction_dose(part: Part, grid: Grid, rbe: float) -> Floats:
+def sample_grid(anatomy: Anatomy, dose_grid: Grid) -> Grid:
+    """The CT's voxels, continued where structures go on inside the dose grid. Without a CT, the
+    dose grid."""
+    if anatomy.ct is None:
+        return dose_grid
+    grid = anatomy.ct.grid.evened()
+    boxes = (box for s in anatomy.structures if (box := s.bounds_mm()) is not None)
+    wanted = np.concatenate([_corners(grid), *(b.clip(*_corners(dose_grid)) for b in boxes)])
+    box = np.array([wanted.min(axis=0), wanted.max(axis=0)])
+    if (np.abs(box - _corners(grid)) <= grid.spacing_mm).all():
+        return anatomy.ct.grid
+    return _extended(grid, box, (1, 1, 1), _corners(grid)[0])
+
+
+def _fraction_dose(part: Part, common: Grid) -> Field:
+    """A dose that is finer than the common grid keeps its own."""
+    grid = _holding(part.fraction_volumes)
+    grid = grid if grid.voxel_cc < 0.99 * common.voxel_cc else common
     total = np.zeros(grid.shape, np.float32)
     for dose, (own, values) in zip(part.doses, part.fraction_volumes, strict=True):
-        total += resample_linear(values, own, grid) * (rbe if dose.dose_type == "PHYSICAL" else 1)
-    return total
+        rbe = part.rbe if part.rbe and dose.dose_type == "PHYSICAL" else 1
+        total += resample_linear(values, own, grid) * rbe
+    return Field(grid, total)
 
 
 class Accumulation:
@@ -62,14 +107,15 @@ class Accumulation:
         notices: list[str],
     ) -> None:
         self._anatomy, self._biology = anatomy, biology
-        self._sampling = Sampling(grid, anatomy.ct.grid if anatomy.ct else grid, judge_on)
-        self._fields = [Field(grid, _fraction_dose(part, grid, biology.rbe)) for part in parts]
+        self._sampling = Sampling(grid, sample_grid(anatomy, grid), judge_on)
+        self._fields = [_fraction_dose(part, grid) for part in parts]
         self._counts = [part.fractions for part in parts]
+        self._ratios = [part.quadratic_ratio for part in parts]
         self.measured = [s for s in anatomy.structures if len(self._sampling.points(s))]
         notices += self._shortfalls()
 
     def _reaches_beyond(self, structure: Structure) -> bool:
-        """The sample points end with the CT, or without one with the dose; contours may go on."""
+        """The sample points end with the dose; contours may go on."""
         if isinstance(structure, ContourStructure):
             inside = structure.share_inside(self._sampling.dose_grid)
             if inside is not None and inside < 1:
@@ -89,22 +135,27 @@ class Accumulation:
             found.append(f"Enclosing no volume, and so without figures: {quoted(empty)}.")
         return found
 
+    def _bed(self, doses: Sequence[Floats], alpha_beta: Floats | float) -> Floats:
+        total = np.zeros_like(doses[0])
+        for dose, count, ratio in zip(doses, self._counts, self._ratios, strict=True):
+            total += cumulative_bed([dose], [count], ratio**2 / alpha_beta)
+        return total
+
     def figures(self, structure: Structure) -> StructureFigures:
         """BED is with the structure's own alpha/beta, also where it overlaps another."""
         points, biology = self._sampling.points(structure), self._biology
         mm = points.mm
         doses = [field.at(mm) for field in self._fields]
-        quadratic = biology.quadratic(biology.alpha_beta_of(structure.name))
-        course, bed = (cumulative_bed(doses, self._counts, q) for q in (0.0, quadratic))
+        course = cumulative_bed(doses, self._counts, 0.0)
+        bed = self._bed(doses, biology.alpha_beta_of(structure.name))
         return StructureFigures.of(structure.name, points.grid.voxel_cc, course, bed)
 
     def volumes(self, grid_name: str) -> CourseVolumes:
         anatomy, biology, sampling = self._anatomy, self._biology, self._sampling
         if grid_name != "dose" and not (grid_name == "ct" and anatomy.ct):
             raise InputError('The grid is "dose", or "ct" if the input has a CT.')
-        grid = sampling.dose_grid if grid_name == "dose" else sampling.ct_grid
+        grid = anatomy.ct.grid.evened() if anatomy.ct and grid_name == "ct" else sampling.dose_grid
         doses = [sampling.volume(field, grid) for field in self._fields]
         masks = {name: anatomy.find(name)[0].mask(grid) for name in biology.structure_alpha_beta}
         alpha_beta = biology.alpha_beta_map(masks, grid.shape) if masks else biology.alpha_beta
-        bed = cumulative_bed(doses, self._counts, biology.quadratic(alpha_beta))
-        return CourseVolumes(grid, doses, self._counts, alpha_beta, bed)
+        return CourseVolumes(grid, doses, self._counts, alpha_beta, self._bed(doses, alpha_beta))

@@ -19,6 +19,8 @@ _LEVELS = 65535
 # matRad takes any effective dose for RBE-weighted dose, unless its whole DoseComment is the name
 # of another of its quantities. It has none for EQD2.
 _MATRAD_NAMES = {"BED": "BED", "EQD2": "effect"}
+_BIOLOGICAL = "121377", "Composed with radiobiological effects"
+_AS_DELIVERED = "121378", "Composed with weighting for fractions delivered"
 _RBE_MODELS = {"constant": (), "mcnamara": ("McNamara",), "wedenberg": ("Wedenberg",)}
 
 
@@ -40,6 +42,7 @@ def write_dose(
     *,
     is_effective: bool,
     matrad_name: str = "",
+    is_as_delivered: bool = False,
 ) -> Reference:
     """Each volume is a series of its own, so that a viewer lists it under its description.
 
@@ -81,9 +84,10 @@ def write_dose(
     )
     if matrad_name:
         dataset.ImageComments = comment
-        meaning = "Composed with radiobiological effects"
+    if matrad_name or is_as_delivered:
+        code, meaning = _BIOLOGICAL if matrad_name else _AS_DELIVERED
         dataset.DerivationCodeSequence = [
-            item(CodeValue="121377", CodingSchemeDesignator="DCM", CodeMeaning=meaning)
+            item(CodeValue=code, CodingSchemeDesignator="DCM", CodeMeaning=meaning)
         ]
     dataset.add_new("PixelData", "OW", pixels)
     return save(dataset, path)
@@ -99,6 +103,7 @@ def write_course(
     is_effective: bool,
     with_dose: bool,
     bed_folder: Path | None = None,
+    is_as_delivered: bool = False,
 ) -> None:
     """The whole course's BED and EQD2, into `bed_folder` if there is one, and, `with_dose`, its
     summed dose."""
@@ -112,6 +117,7 @@ def write_course(
             study.series_description("Course dose", course),
             f"Sum of all plans, in {'Gy(RBE)' if is_effective else 'Gy'}",
             is_effective=is_effective,
+            is_as_delivered=is_as_delivered,
         )
     bed_folder = bed_folder or folder
     bed_folder.mkdir(exist_ok=True)

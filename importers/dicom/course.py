@@ -1,22 +1,23 @@
 """Working out, from any system's RT Doses and plans, what was given how often."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 
 from dicom_bridge.anatomy.patient import Reference
-from dicom_bridge.capacity import MAX_FRACTIONS
-from dicom_bridge.errors import InputError
+from dicom_bridge.errors import InputError, quoted
 from importers.dicom.dose import RtDose
 from importers.dicom.file import DicomFile, DicomFiles
-from importers.dicom.fractions import DoseIs, Volume, one_fraction
-from importers.dicom.plan import doses_named_by, fraction_groups
-from importers.dicom.selection import Phase, file_names, is_sum, phases, true_doses
+from importers.dicom.fractions import Volume, one_fraction
+from importers.dicom.options import CourseOptions, first_named
+from importers.dicom.plan import doses_named_by, fraction_groups, related_plans, why_not_given
+from importers.dicom.radiation import protracted_brachytherapy, radiation
+from importers.dicom.selection import Phase, file_names, is_sum, leave_out_sum, phases, true_doses
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Part:
     """Doses that add up to one plan's, given in `fractions` equal fractions."""
 
@@ -26,27 +27,14 @@ class Part:
     doses: tuple[RtDose, ...]
     fractions: int
     fraction_volumes: tuple[Volume, ...]  # each dose's share of one fraction
+    is_as_delivered: bool  # `fractions` counts those given, which may not be those planned
+    radiation: frozenset[str]
+    rbe: float | None  # for its PHYSICAL doses: the user's for this plan, until `with_rbe`
+    quadratic_ratio: float = 1.0  # rbe_quadratic / rbe
 
-
-@dataclass(frozen=True)
-class FractionCounts:
-    """The user's counts: for plans that give none, and for named dose files or plan labels."""
-
-    default: int | None
-    named: Mapping[str, int]
-    dose_is: DoseIs | None = None
-
-    def __post_init__(self) -> None:
-        for count in (self.default, *self.named.values()):
-            if count is not None and not (1 <= count <= MAX_FRACTIONS and count % 1 == 0):
-                raise InputError(
-                    f"A number of fractions is whole, from 1 to {MAX_FRACTIONS}, not {count}."
-                )
-        if self.dose_is not in (None, "fraction", "course"):
-            raise InputError(f'A dose is "fraction" or "course", not "{self.dose_is}".')
-
-    def of(self, names: list[str]) -> int | None:
-        return next((self.named[name] for name in names if name in self.named), None)
+    @property
+    def is_physical(self) -> bool:
+        return any(dose.dose_type == "PHYSICAL" for dose in self.doses)
 
 
 @dataclass(eq=False)
@@ -59,7 +47,11 @@ class _Treatment:
 
     def names(self, doses: list[RtDose]) -> list[str]:
         names = [name for dose in doses for name in file_names(dose)]
-        return names + ([self.plan.path.name, self.plan.text("RTPlanLabel")] if self.plan else [])
+        return names + (_names_of(self.plan) if self.plan else [])
+
+
+def _names_of(plan: DicomFile) -> list[str]:
+    return [str(plan.path), plan.path.name, plan.text("RTPlanLabel")]
 
 
 def _describe(plan: DicomFile) -> str:
@@ -109,7 +101,7 @@ def _adopt(dose: RtDose, free: list[_Treatment], notices: list[str]) -> _Treatme
 
 
 def _treatments(
-    doses: list[RtDose], plans: list[DicomFile], counts: FractionCounts, notices: list[str]
+    doses: list[RtDose], plans: list[DicomFile], options: CourseOptions, notices: list[str]
 ) -> list[_Treatment]:
     """Every plan and every dose, paired. Those with doses are in the order of their doses."""
     found, loose = _planned(plans), []
@@ -121,7 +113,7 @@ def _treatments(
         else:
             loose.append(dose)
     free = [treatment for treatment in found.values() if not treatment.doses]
-    named = [dose for dose in loose if counts.of(file_names(dose))]
+    named = [dose for dose in loose if options.names.keys() & file_names(dose)]
     for dose in loose:
         is_apart = dose in named and len(loose) > 1
         if not is_apart and (treatment := _adopt(dose, free, notices)):
@@ -158,32 +150,63 @@ def _unknown_count(dose: RtDose, plan: DicomFile | None, idle: list[DicomFile]) 
     return InputError(f"{dose.file.path}: its number of fractions is unknown: {cause}.")
 
 
+def _parts(
+    treatment: _Treatment, idle: list[DicomFile], options: CourseOptions, notices: list[str]
+) -> Iterator[Part]:
+    plan = treatment.plan
+    if plan and (kind := protracted_brachytherapy(plan)):
+        raise InputError(
+            f"{plan.path} is {kind}. Tissue repairs while it is given, so its BED does not follow "
+            f"from its dose and fractions. Leave it out with --delivered {plan.path.name}=0."
+        )
+    for phase in phases(treatment.doses, fraction_groups(plan) if plan else [], notices):
+        if first_named(options.delivered, treatment.names(phase.doses)) != 0:
+            yield _part(treatment, phase, idle, options, notices)
+
+
 def _part(
     treatment: _Treatment,
     phase: Phase,
     idle: list[DicomFile],
-    counts: FractionCounts,
+    options: CourseOptions,
     notices: list[str],
 ) -> Part:
     dose, plan = min(phase.doses, key=lambda own: not own.is_as_delivered), treatment.plan
-    planned = phase.group.fractions if phase.group else None
-    named = counts.of(treatment.names(phase.doses))
-    fractions = named or (None if dose.is_as_delivered else planned) or counts.default
     label = (plan.text("RTPlanLabel") if plan else "") or dose.file.path.name
-    if fractions is None:
+    names, planned = treatment.names(phase.doses), phase.group.fractions if phase.group else None
+    delivered = first_named(options.delivered, names)
+    held = first_named(options.plan_fractions, names)
+    held = held or (delivered if dose.is_as_delivered else planned) or options.fractions
+    if held is None:
         raise _unknown_count(dose, plan, idle)
-    if planned not in (None, fractions):
-        notices.append(
-            f'"{label}" is taken as {fractions} fractions, although its plan says {planned}.'
-        )
-    volumes = one_fraction(phase.doses, int(fractions), counts.dose_is, notices)
+    if delivered and delivered > held:
+        raise InputError(f'--delivered gives "{label}" {delivered} fractions, but it has {held}.')
+    volumes, peak, is_divided = one_fraction(phase.doses, int(held), options.dose_is, notices)
+    if planned not in (None, held):
+        said = f'"{label}" is taken as {held} fractions, although its plan says {planned}.'
+        if planned and not dose.is_as_delivered and is_divided:
+            said += (
+                f" That makes {peak:.3g} Gy a fraction at its peak, "
+                f"not {peak * held / planned:.3g}."
+                + f' If it stopped early, give --delivered "{label}={held}" instead.'
+                * (held < planned)
+            )
+        notices.append(said)
     notices += [
         f"The dose slices beside {own.file.path} are unevenly spaced. Add any that are missing."
         for own, (grid, _) in zip(phase.doses, volumes, strict=True)
         if len(own.files) > 1 and not grid.is_even
     ]
     return Part(
-        label, treatment.reference, plan, tuple(phase.doses), int(fractions), tuple(volumes)
+        label=label,
+        plan=treatment.reference,
+        plan_file=plan,
+        doses=tuple(phase.doses),
+        fractions=int(delivered or held),
+        fraction_volumes=tuple(volumes),
+        is_as_delivered=dose.is_as_delivered or delivered not in (None, held),
+        radiation=radiation(plan) if plan else frozenset(),
+        rbe=first_named(options.plan_rbe, names),
     )
 
 
@@ -197,38 +220,93 @@ def _are_twins(a: Part, b: Part) -> bool:
     )
 
 
-def read_course(dicom: DicomFiles, counts: FractionCounts, notices: list[str]) -> list[Part]:
-    doses = true_doses(dicom.doses, counts.named, notices)
-    treatments = _treatments([d for d in doses if not is_sum(d)], dicom.plans, counts, notices)
-    given = [treatment for treatment in treatments if treatment.doses]
-    covered = {treatment.reference.instance_uid for treatment in given if treatment.reference}
-    for dose in filter(is_sum, doses):
-        if not dose.plans or any(plan.instance_uid not in covered for plan in dose.plans):
+def _check_names(treatments: list[_Treatment], options: CourseOptions) -> None:
+    for name, option in options.names.items():
+        meant = [own for own in treatments if name in own.names(own.doses)]
+        if not meant:
             raise InputError(
-                f"{dose.file.path} sums several plans, whose doses per fraction are unknown. "
-                "Give each plan's own dose."
+                f'{option} names "{name}", which is no dose file or plan label of the input.'
             )
-        notices.append(
-            f"{dose.file.path.name} is left out: it sums plans that have their own doses."
-            + " It is weighted for the fractions delivered; they are not." * dose.is_as_delivered
-        )
-    for name in counts.named.keys() - {name for own in given for name in own.names(own.doses)}:
-        raise InputError(
-            f'--fractions names "{name}", which is no dose file or plan label of the input.'
-        )
+        if name not in options.delivered:
+            continue
+        if len(meant) > 1:
+            files = quoted(str(own.doses[0].file.path) for own in meant)
+            raise InputError(
+                f'--delivered names "{name}", as several plans are. Name one of {files}.'
+            )
+        groups = {dose.fraction_groups for dose in meant[0].doses} - {()}
+        if options.delivered[name] and len(groups) > 1 and name in meant[0].names([]):
+            raise InputError(
+                f'--delivered names "{name}", which has {len(groups)} fraction groups. Name the '
+                "dose file of the group that stopped early."
+            )
+
+
+def _given(
+    treatments: list[_Treatment], options: CourseOptions, notices: list[str]
+) -> list[_Treatment]:
+    """A plan that says it was not given counts only if an option has a name for it that no
+    other plan shares."""
+    doubts = {own: why_not_given(own.plan) if own.plan else "" for own in treatments}
+    taken = {name for own in treatments if not doubts[own] for name in own.names(own.doses)}
+    named, found, left_out = options.names.keys() - taken, [], []
+    for own in treatments:
+        if own.plan and doubts[own] and named.isdisjoint(own.names(own.doses)):
+            left_out.append(
+                f"{_describe(own.plan)} is left out: it is {doubts[own]}. If it was given, give "
+                f"--delivered {own.plan.path.name}=N."
+            )
+        else:
+            found.append(own)
+    if left_out and not found:
+        raise InputError(" ".join(["The input has no dose that was given.", *left_out]))
+    notices += left_out
+    _check_names(found, options)
+    return [own for own in found if first_named(options.delivered, own.names([])) != 0]
+
+
+def _doubts(parts: list[Part], options: CourseOptions) -> Iterator[str]:
+    """Pairs of plans that may not both have been given in full."""
+    for a, b in combinations(parts, 2):
+        if _are_twins(a, b):
+            yield (
+                f"{a.doses[0].file.path} and {b.doses[0].file.path} hold the same dose, and both "
+                "are counted. If one plan is a copy of the other, remove its dose."
+            )
+    for a, b in permutations(parts, 2):
+        if not (a.plan and a.plan_file and b.plan_file) or a.is_as_delivered:
+            continue
+        if options.names.keys() & {*_names_of(a.plan_file), *file_names(a.doses[0])}:
+            continue
+        for relationship in "PREDECESSOR", "ALTERNATIVE":
+            if a.plan.instance_uid in related_plans(b.plan_file, relationship):
+                yield (
+                    f'"{b.label}" names "{a.label}" as its {relationship} plan, and both count in '
+                    f'full. If less was given, give --delivered "{a.label}=N".'
+                )
+
+
+def read_course(dicom: DicomFiles, options: CourseOptions, notices: list[str]) -> list[Part]:
+    """What was given. `weighting.with_rbe` then settles each part's RBE."""
+    named = options.names
+    doses = true_doses(dicom.doses, named, notices)
+    single = [dose for dose in doses if not is_sum(dose, named)]
+    treatments = _treatments(single, dicom.plans, options, notices)
+    dosed = [treatment for treatment in treatments if treatment.doses]
+    covered = {treatment.reference.instance_uid for treatment in dosed if treatment.reference}
+    instances = {file.reference.instance_uid for dose in single for file in dose.files}
+    for dose in doses:
+        if dose not in single:
+            leave_out_sum(dose, covered, instances, notices)
     idle = [treatment.plan for treatment in treatments if treatment.plan and not treatment.doses]
-    parts = [
-        _part(treatment, phase, idle, counts, notices)
-        for treatment in given
-        for phase in phases(
-            treatment.doses, fraction_groups(treatment.plan) if treatment.plan else [], notices
-        )
-    ]
-    notices += [f"{plan.path.name} has no dose and is not counted." for plan in idle]
+    given = _given(dosed, options, notices)
+    parts = [part for own in given for part in _parts(own, idle, options, notices)]
+    if not parts:
+        raise InputError("--delivered leaves no fraction to accumulate.")
     notices += [
-        f"{a.doses[0].file.path} and {b.doses[0].file.path} hold the same dose, and both are "
-        "counted. If one plan is a copy of the other, remove its dose."
-        for a, b in combinations(parts, 2)
-        if _are_twins(a, b)
+        f"{plan.path.name} has no dose and is not counted."
+        for plan in idle
+        if not why_not_given(plan)
     ]
+    notices += dict.fromkeys(_doubts(parts, options))
     return parts

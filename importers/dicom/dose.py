@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset
+from pydicom.values import convert_SQ
 
 from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.arrays import Floats
@@ -16,10 +17,15 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import POSITION_TOLERANCE_MM, Grid
 from importers.dicom.file import DicomFile, decimals, text, whole
 from importers.dicom.image import axial_directions, pixels, to_patient_axes
-from importers.dicom.marks import other_quantity
+from importers.dicom.marks import called_a_sum, other_quantity
 
 _BIOLOGICAL_EFFECTS = "121377"
 _FRACTIONS_DELIVERED = "121378"
+_FROM_PRIOR_DOSES, _WITH_PRIOR_DOSES = "121370", "121371"
+_RADIOBIOLOGICAL_INTERPRETATION = 0x30040023
+# Effective dose calculation methods. Those that model transport give an RBE-weighted dose.
+_BY_TRANSPORT, _BY_FRACTIONATION, _EQD2 = "130126", "130127", "130130"
+_LINEAR_QUADRATIC = {"130131", "130132", "130133", "130134"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +38,13 @@ class RtDose:
     plans: tuple[Reference, ...]
     fraction_groups: tuple[int, ...]
     beams: tuple[int, ...]
-    is_biological: bool  # its derivation code says that it is a BED or EQD2
+    is_biological: bool  # its codes say that it is a BED or EQD2
     is_as_delivered: bool  # it is weighted for the fractions delivered, not for those planned
     described_as: str  # the words, if any, by which it calls itself something other than dose
     has_grid: bool
+    sums_plans: bool  # it says so in the standard's terms
+    sign_of_sum: str  # what else, if anything, suggests that
+    sources: frozenset[str]  # the instance UIDs of the RT Doses that it was made from
 
     @property
     def file(self) -> DicomFile:
@@ -108,28 +117,70 @@ def _has_grid(dataset: Dataset) -> bool:
     return not (is_whole or "DVHSequence" in dataset)
 
 
+def _codes(dataset: Dataset, keyword: str) -> set[str]:
+    return {text(code, "CodeValue") for code in dataset.get(keyword) or []}
+
+
+def _models_fractionation(dataset: Dataset) -> bool:
+    """By its Dose Radiobiological Interpretation Sequence, which pydicom may not know for one."""
+    element = dataset.get(_RADIOBIOLOGICAL_INTERPRETATION)
+    items = element.value if element is not None and element.value else []
+    codes: set[str] = set()
+    for item in convert_SQ(items, True, True) if isinstance(items, bytes) else items:
+        method = "EffectiveDoseCalculationMethodCodeSequence"
+        categories = item.get("EffectiveDoseCalculationMethodCategoryCodeSequence") or []
+        codes.update(text(category, "CodeValue") for category in categories)
+        codes.update(*(_codes(owner, method) for owner in (item, *categories)))
+    if _BY_TRANSPORT in codes:
+        codes -= _LINEAR_QUADRATIC
+    return bool(codes & {_BY_FRACTIONATION, _EQD2, *_LINEAR_QUADRATIC})
+
+
+def _sources(dataset: Dataset) -> frozenset[str]:
+    return frozenset(
+        text(link, "ReferencedSOPInstanceUID")
+        for keyword in ("ReferencedInstanceSequence", "SourceInstanceSequence")
+        for link in dataset.get(keyword) or []
+        if text(link, "ReferencedSOPClassUID") == uid.RTDoseStorage
+    )
+
+
+def _sign_of_sum(file: DicomFile, codes: set[str], sources: frozenset[str]) -> str:
+    if file.text("Manufacturer") == "multi-impt":  # it names every plan that it sums
+        return ""
+    if len(sources) > 1:
+        return f"it is made from {len(sources)} other doses"
+    if _FROM_PRIOR_DOSES in codes and not sources:
+        return f"its derivation code is {_FROM_PRIOR_DOSES}"
+    return f"its {words}" if (words := called_a_sum(file)) else ""
+
+
 def read_dose(file: DicomFile) -> RtDose:
     with file.reading() as dataset:
         links = dataset.get("ReferencedRTPlanSequence") or []
         groups = [g for link in links for g in link.get("ReferencedFractionGroupSequence") or []]
         beams = [beam for group in groups for beam in group.get("ReferencedBeamSequence") or []]
-        codes = [text(code, "CodeValue") for code in dataset.get("DerivationCodeSequence") or []]
+        codes, sources = _codes(dataset, "DerivationCodeSequence"), _sources(dataset)
+        summation = file.text("DoseSummationType").upper()
         plans = {
             instance: Reference(text(link, "ReferencedSOPClassUID") or uid.RTPlanStorage, instance)
             for link in links
             if (instance := text(link, "ReferencedSOPInstanceUID"))
         }
         return RtDose(
-            (file,),
-            file.text("DoseSummationType").upper(),
-            file.text("DoseType").upper(),
-            tuple(plans.values()),
-            _numbers(groups, "ReferencedFractionGroupNumber"),
-            _numbers(beams, "ReferencedBeamNumber"),
-            _BIOLOGICAL_EFFECTS in codes,
-            _FRACTIONS_DELIVERED in codes,
-            other_quantity(file),
-            _has_grid(dataset),
+            files=(file,),
+            summation=summation,
+            dose_type=file.text("DoseType").upper(),
+            plans=tuple(plans.values()),
+            fraction_groups=_numbers(groups, "ReferencedFractionGroupNumber"),
+            beams=_numbers(beams, "ReferencedBeamNumber"),
+            is_biological=_BIOLOGICAL_EFFECTS in codes or _models_fractionation(dataset),
+            is_as_delivered=_FRACTIONS_DELIVERED in codes,
+            described_as=other_quantity(file),
+            has_grid=_has_grid(dataset),
+            sums_plans=summation == "MULTI_PLAN" or len(plans) > 1 or _WITH_PRIOR_DOSES in codes,
+            sign_of_sum=_sign_of_sum(file, codes, sources),
+            sources=sources,
         )
 
 

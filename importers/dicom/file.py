@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pydicom
 from pydicom import uid
+from pydicom.config import IGNORE
 from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 
@@ -60,6 +61,18 @@ class DicomFiles:
     plans: list[DicomFile] = field(default_factory=list)
     doses: list[DicomFile] = field(default_factory=list)
     others: list[DicomFile] = field(default_factory=list)
+
+    def describe_others(self) -> str:
+        """The objects of kinds that are not read, but for scouts and file indexes."""
+        kinds: dict[str, list[str]] = {}
+        for file in self.others:
+            if (kind := _kind(file)) not in (uid.CTImageStorage, uid.MediaStorageDirectoryStorage):
+                name = uid.UID(kind, IGNORE).name.removesuffix(" Storage") or "no stated class"
+                kinds.setdefault(name, []).append(file.path.name)
+        return "; ".join(
+            f"{name} ({first}{f' and {len(rest)} more' * bool(rest)})"
+            for name, (first, *rest) in kinds.items()
+        )
 
 
 def _check_whole(dataset: Dataset, size: int) -> None:

@@ -89,8 +89,10 @@ def _holds(
 
 def one_fraction(
     doses: Sequence[RtDose], fractions: int, stated: DoseIs | None, notices: list[str]
-) -> list[Volume]:
-    """Each dose's share of one fraction, in Gy. Together they are one fraction group's."""
+) -> tuple[list[Volume], float, bool]:
+    """Each dose's share of one fraction, in Gy; together they are one fraction group's. Also their
+    sum's peak, and whether the files hold the whole course.
+    """
     first, volumes = doses[0], [dose.volume()[:2] for dose in doses]
     if other := next((dose for dose in doses if _is_session(dose) != _is_session(first)), None):
         raise InputError(
@@ -111,4 +113,5 @@ def one_fraction(
             f"in {fractions} fraction(s), is impossible for a treatment. Check its number of "
             f"fractions, and that it is in Gy and not cGy{remedy}."
         )
-    return [(grid, values / np.float32(held)) for grid, values in volumes]
+    shares = [(grid, values / np.float32(held)) for grid, values in volumes]
+    return shares, peak / held, holds == "course"

@@ -1,5 +1,6 @@
 """The fractions of any RT Plan, and the spot maps of an RT Ion Plan."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,9 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_FRACTIONS, check_size
 from dicom_bridge.errors import InputError
 from importers.dicom.file import DicomFile, decimals, text, whole
+
+_NOT_FOR_A_PATIENT = {"VERIFICATION": "a verification plan", "MACHINE_QA": "a machine QA plan"}
+_QA_LABEL = re.compile(r"(?<![a-z])((ps)?qa|verif(y|ication)?)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -35,14 +39,21 @@ class ScannedBeam:
     weights_add_up: bool
 
 
+def _beams(dataset: Dataset) -> list[Dataset]:
+    return [*(dataset.get("BeamSequence") or []), *(dataset.get("IonBeamSequence") or [])]
+
+
+def _treats(beam: Dataset) -> bool:
+    return (beam.get("TreatmentDeliveryType") or "TREATMENT") == "TREATMENT"
+
+
+def treatment_beams(dataset: Dataset) -> list[Dataset]:
+    return list(filter(_treats, _beams(dataset)))
+
+
 def fraction_groups(file: DicomFile) -> list[FractionGroup]:
     with file.reading() as dataset:
-        beams = [*(dataset.get("BeamSequence") or []), *(dataset.get("IonBeamSequence") or [])]
-        idle = {
-            int(beam.BeamNumber)
-            for beam in beams
-            if (beam.get("TreatmentDeliveryType") or "TREATMENT") != "TREATMENT"
-        }
+        idle = {int(beam.BeamNumber) for beam in _beams(dataset) if not _treats(beam)}
         groups: list[FractionGroup] = []
         for group in dataset.get("FractionGroupSequence") or []:
             fractions = whole(group, "NumberOfFractionsPlanned") or 0
@@ -66,6 +77,37 @@ def doses_named_by(file: DicomFile) -> set[str]:
         owners = [dataset, *(dataset.get("FractionGroupSequence") or [])]
         links = (link for owner in owners for link in owner.get("ReferencedDoseSequence") or [])
         return {text(link, "ReferencedSOPInstanceUID") for link in links} - {""}
+
+
+def structure_sets_named_by(file: DicomFile) -> set[str]:
+    with file.reading() as dataset:
+        links = dataset.get("ReferencedStructureSetSequence") or []
+        return {text(link, "ReferencedSOPInstanceUID") for link in links} - {""}
+
+
+def related_plans(file: DicomFile, relationship: str) -> set[str]:
+    """The instance UIDs of the plans that are, say, its PREDECESSOR."""
+    with file.reading() as dataset:
+        return {
+            text(link, "ReferencedSOPInstanceUID")
+            for link in dataset.get("ReferencedRTPlanSequence") or []
+            if text(link, "RTPlanRelationship").upper() == relationship
+        }
+
+
+def why_not_given(file: DicomFile) -> str:
+    """What a plan is, if it says that no patient had it. Its label counts only where it states no
+    intent."""
+    intent = file.text("PlanIntent").upper()
+    if file.text("ApprovalStatus").upper() == "REJECTED":
+        return "REJECTED"
+    if intent in _NOT_FOR_A_PATIENT:
+        return _NOT_FOR_A_PATIENT[intent]
+    if related_plans(file, "VERIFIED_PLAN"):
+        return _NOT_FOR_A_PATIENT["VERIFICATION"]
+    return "a QA plan by its label" * bool(
+        not intent and _QA_LABEL.search(file.text("RTPlanLabel"))
+    )
 
 
 def _scanned_beam(beam: Dataset, meterset: float) -> ScannedBeam:

@@ -28,8 +28,41 @@ def file_names(dose: RtDose) -> list[str]:
     return [name for file in dose.files for name in (str(file.path), file.path.name)]
 
 
-def is_sum(dose: RtDose) -> bool:
-    return dose.summation == "MULTI_PLAN" or len(dose.plans) > 1
+def _is_named(dose: RtDose, named: Collection[str]) -> bool:
+    return any(name in named for name in file_names(dose))
+
+
+def is_sum(dose: RtDose, named: Collection[str]) -> bool:
+    """One that only seems to be a sum is none if the user has `named` it."""
+    return dose.sums_plans or (bool(dose.sign_of_sum) and not _is_named(dose, named))
+
+
+def leave_out_sum(
+    dose: RtDose, plans: Collection[str], doses: Collection[str], notices: list[str]
+) -> None:
+    """`plans` and `doses` are the instance UIDs of those that are accounted for without it."""
+    if len(dose.sources) > 1 and len(dose.plans) < 2:
+        is_covered = all(source in doses for source in dose.sources)
+    else:
+        is_covered = bool(dose.plans) and all(plan.instance_uid in plans for plan in dose.plans)
+    if is_covered and dose.sums_plans:
+        notices.append(
+            f"{dose.file.path.name} is left out: it sums plans that have their own doses."
+            + " It is weighted for the fractions delivered; they are not." * dose.is_as_delivered
+        )
+    elif is_covered:
+        notices.append(f"{dose.file.path.name} is left out as a sum: {dose.sign_of_sum}.")
+    elif dose.sums_plans:
+        raise InputError(
+            f"{dose.file.path} sums several plans, whose doses per fraction are unknown. "
+            "Give each plan's own dose."
+        )
+    else:
+        raise InputError(
+            f"{dose.file.path} is taken for a sum of plans, whose doses per fraction are unknown: "
+            f"{dose.sign_of_sum}. Give each plan's own dose. If it is one plan's, give "
+            f"--fractions {dose.file.path.name}=N."
+        )
 
 
 def _why_no_dose(dose: RtDose, named: Collection[str]) -> str:
@@ -39,7 +72,7 @@ def _why_no_dose(dose: RtDose, named: Collection[str]) -> str:
         return "it is a BED or an EQD2, not a dose"
     if dose.dose_type == "ERROR":
         return "it is a difference, not a dose"
-    if dose.described_as and not any(name in named for name in file_names(dose)):
+    if dose.described_as and not _is_named(dose, named):
         return (
             f"its {dose.described_as}, so it is not taken for a dose. If it is one, give "
             f"--fractions {dose.file.path.name}=N"
@@ -53,12 +86,12 @@ def true_doses(files: list[DicomFile], named: Collection[str], notices: list[str
     for dose in map(read_dose, files):
         if reason := _why_no_dose(dose, named):
             left_out.append(f"{dose.file.path.name} is left out: {reason}.")
-        elif not is_sum(dose) and dose.summation not in _SUMMATIONS:
+        elif not dose.sums_plans and dose.summation not in _SUMMATIONS:
             raise InputError(
                 f'{dose.file.path}: a dose with DoseSummationType "{dose.summation}" cannot be '
                 f"used. Export one of {', '.join(_SUMMATIONS)}."
             )
-        elif not is_sum(dose) and dose.dose_type not in ("PHYSICAL", "EFFECTIVE"):
+        elif not dose.sums_plans and dose.dose_type not in ("PHYSICAL", "EFFECTIVE"):
             raise InputError(
                 f'{dose.file.path}: a dose with DoseType "{dose.dose_type}" cannot be used. '
                 "Export it as PHYSICAL or EFFECTIVE."

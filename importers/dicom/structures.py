@@ -1,21 +1,25 @@
 """An RT Structure Set. Contours are matched to slices by z, never by their image references."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import replace
 
 import numpy as np
 from pydicom.dataset import Dataset
 
 from dicom_bridge.anatomy.patient import StructureSet
-from dicom_bridge.anatomy.structures import ContourPlane, ContourStructure, Role
+from dicom_bridge.anatomy.structures import ContourPlane, ContourStructure, Role, name_key
 from dicom_bridge.arrays import Floats
-from dicom_bridge.errors import InputError
+from dicom_bridge.errors import InputError, quoted
 from importers.dicom.file import DicomFile, text, whole
 from importers.dicom.slabs import SAME_PLANE_MM, narrow_gap, with_thickness
 
 _ROLES: dict[str, Role] = {"PTV": "target", "CTV": "target", "GTV": "target", "EXTERNAL": "body"}
 _ROLES |= {"ORGAN": "organ", "OAR": "organ", "AVOIDANCE": "organ"}
 _CONTOUR_DATA = 0x30060050
+
+
+class _NotAxial(Exception):
+    """Contours that were drawn on tilted, coronal or sagittal images."""
 
 
 def describe_structure_set(file: DicomFile) -> str:
@@ -50,9 +54,7 @@ def _planes(name: str, contours: list[Dataset]) -> list[ContourPlane]:
                 "to be closed."
             )
         if np.ptp(points[:, 2]) > 4 * SAME_PLANE_MM:
-            raise InputError(
-                f'"{name}" has a tilted, coronal or sagittal contour. Only axial ones can be read.'
-            )
+            raise _NotAxial
         z = float(points[:, 2].mean())
         z = next((known for known in planes if abs(known - z) <= SAME_PLANE_MM), z)
         plane = planes.get(z, ContourPlane(z, z, z, ()))
@@ -64,12 +66,32 @@ def _planes(name: str, contours: list[Dataset]) -> list[ContourPlane]:
     return [planes[z] for z in sorted(planes)]
 
 
+def contour_heights(file: DicomFile) -> list[float]:
+    """The z of each axial contour that encloses something."""
+    with file.reading() as dataset:
+        rois = dataset.get("ROIContourSequence") or []
+        contours = (_points(own) for roi in rois for own in roi.get("ContourSequence") or [])
+        heights = (points[:, 2] for points in contours if len(points) > 2)
+        return [float(z[0]) for z in heights if np.ptp(z) <= 4 * SAME_PLANE_MM]
+
+
+def frames_of(file: DicomFile) -> list[str]:
+    """The frames of reference of its structures, the most used first."""
+    with file.reading() as dataset:
+        rois = dataset.get("StructureSetROISequence") or []
+        counts = Counter(text(roi, "ReferencedFrameOfReferenceUID") for roi in rois)
+    return [frame for frame, _ in counts.most_common() if frame]
+
+
 def _colour(item: Dataset) -> tuple[int, int, int] | None:
     values = np.atleast_1d(item.get("ROIDisplayColor") or [])
     return (int(values[0]), int(values[1]), int(values[2])) if len(values) == 3 else None
 
 
-def _structures(dataset: Dataset) -> list[ContourStructure]:
+def _structures(
+    dataset: Dataset, frame: str, left_out: dict[str, list[str]]
+) -> list[ContourStructure]:
+    """`left_out` gets the names of those that cannot be placed, under the cause."""
     if not dataset.get("ROIContourSequence") or not dataset.get("StructureSetROISequence"):
         raise InputError("the structure set has no structures, or the file is truncated.")
     contours: dict[int, list[Dataset]] = defaultdict(list)
@@ -83,30 +105,51 @@ def _structures(dataset: Dataset) -> list[ContourStructure]:
         for item in dataset.get("RTROIObservationsSequence") or []
     }
     found: dict[int, ContourStructure] = {}
+    names: dict[int, str] = {}
     for roi in dataset.StructureSetROISequence:
         number = int(roi.ROINumber)
         name = text(roi, "ROIName") or f"ROI {number}"
-        if number in found:
-            raise InputError(f'"{found[number].name}" and "{name}" share the ROINumber {number}.')
+        if number in names:
+            raise InputError(f'"{names[number]}" and "{name}" share the ROINumber {number}.')
+        names[number] = name
+        if text(roi, "ReferencedFrameOfReferenceUID") not in ("", frame):
+            left_out["in another frame of reference"].append(name)
+            continue
+        try:
+            planes = tuple(_planes(name, contours[number]))
+        except _NotAxial:
+            left_out["tilted, coronal or sagittal, and only axial contours are read"].append(name)
+            continue
         found[number] = ContourStructure(
             name=name,
             role=_ROLES.get(kinds.get(number, ""), "other"),
             colour=colours.get(number),
-            planes=tuple(_planes(name, contours[number])),
+            planes=planes,
         )
-    return list(found.values())
+    # A point is often named after the volume that it marks.
+    volumes = {name_key(s.name) for s in found.values() if s.planes}
+    return [s for s in found.values() if s.planes or name_key(s.name) not in volumes]
 
 
 def read_structure_set(
-    file: DicomFile, ct_slices: Floats | None, fallback_slices: Floats | None, notices: list[str]
+    file: DicomFile,
+    ct_slices: Floats | None,
+    fallback_slices: Floats | None,
+    notices: list[str],
+    frame: str = "",
 ) -> StructureSet:
-    """`ct_slices` is the z of the CT that the contours were drawn on, if it was supplied."""
+    """`ct_slices` is the z of the CT that the contours were drawn on, if it was supplied.
+
+    Of several frames of reference, `frame` is taken if the set has it, or else the most used.
+    """
+    frames, left_out = frames_of(file), defaultdict[str, list[str]](list)
+    frame = frame if frame in frames else next(iter(frames), "")
     with file.reading() as dataset:
-        flat = _structures(dataset)
-        rois = dataset.StructureSetROISequence
-        frames = {text(roi, "ReferencedFrameOfReferenceUID") for roi in rois} - {""}
-        if len(frames) > 1:
-            raise InputError("its structures lie in more than one frame of reference.")
+        flat = _structures(dataset, frame, left_out)
+        causes = [f"{quoted(names)}: {cause}." for cause, names in left_out.items()]
+        if causes and not any(structure.planes for structure in flat):
+            raise InputError(" ".join(["none of its structures can be read.", *causes]))
+    notices += [f"Left out of {file.path.name}: {cause}" for cause in causes]
     slabs = with_thickness([structure.planes for structure in flat], ct_slices, fallback_slices)
     structures = tuple(replace(s, planes=own) for s, own in zip(flat, slabs, strict=True))
     gaps = [
@@ -119,5 +162,5 @@ def read_structure_set(
             f"{file.path.name} has narrow gaps without a contour, which are left empty: "
             f"{', '.join(gaps)}. If one belongs to the structure, draw it."
         )
-    identity = replace(file.identity, frame_uid=frames.pop()) if frames else file.identity
+    identity = replace(file.identity, frame_uid=frame) if frame else file.identity
     return StructureSet(file.path, file.reference, identity, structures)

@@ -20,14 +20,16 @@ from exporters.staging import check_destination, staged
 from exporters.summary import list_files, write_summary
 from exporters.tables import structure_rows, write_csv
 from importers.anatomy import Choice, join_identities, read_anatomy
-from importers.dicom.course import FractionCounts, Part, read_course
-from importers.dicom.dose import RtDose
-from importers.dicom.file import sort_dicom
+from importers.dicom.course import Part, read_course
+from importers.dicom.file import DicomFiles, sort_dicom
 from importers.dicom.fractions import DoseIs
-from importers.discovery import PathLike, Paths, as_paths, discover
+from importers.dicom.options import CourseOptions
+from importers.dicom.plan import structure_sets_named_by
+from importers.dicom.weighting import with_rbe
+from importers.discovery import PathLike, Paths, discover, expanded
 from importers.protocol.resolve import resolve_biology, resolve_for_doses
 from importers.protocol.text import ProtocolText, read_protocol_text
-from multi_impt.accumulation import Accumulation, common_grid
+from multi_impt.accumulation import Accumulation, common_grid, sample_grid
 from multi_impt.run import Progress, Run, hash_files
 
 
@@ -55,7 +57,9 @@ def _from_protocol(protocol: PathLike | None, anatomy: Anatomy, grid: Grid) -> _
     if protocol is None:
         return _Settings(anatomy, Biology())
     text = read_protocol_text(Path(protocol))
-    biology, has_rbe, judge_on, derived = resolve_for_doses(text, anatomy, grid)
+    grid = sample_grid(anatomy, grid)
+    whole = anatomy if anatomy.ct and anatomy.ct.grid is grid else replace(anatomy, ct=None)
+    biology, has_rbe, judge_on, derived = resolve_for_doses(text, whole, grid)
     if biology.rbe_model != "constant":
         raise InputError(
             f'{protocol}: rbe_model = "{biology.rbe_model}" needs the LET, which RT Doses do not '
@@ -65,10 +69,8 @@ def _from_protocol(protocol: PathLike | None, anatomy: Anatomy, grid: Grid) -> _
     return _Settings(anatomy, biology, has_rbe, judge_on)
 
 
-def _biology(
-    settings: _Settings, options: Mapping[str, object], doses: Sequence[RtDose], notices: list[str]
-) -> tuple[Biology, bool]:
-    """The protocol's [biology] under the options, and whether the result is RBE-weighted."""
+def _biology(settings: _Settings, options: Mapping[str, object]) -> tuple[Biology, bool]:
+    """The protocol's [biology] under the options, and whether either states an RBE."""
     anatomy, biology, has_rbe = settings.anatomy, settings.biology, settings.has_rbe
     table = {key: value for key, value in options.items() if value is not None}
     asked, asks_rbe = resolve_biology(ProtocolText("The options", {"biology": table}), anatomy)
@@ -79,15 +81,14 @@ def _biology(
         alpha_beta=asked.alpha_beta if "alpha_beta" in table else biology.alpha_beta,
         structure_alpha_beta={**biology.structure_alpha_beta, **asked.structure_alpha_beta},
     )
-    physical = sum(dose.dose_type == "PHYSICAL" for dose in doses)
-    if physical:
-        notices.append(
-            f"{physical} PHYSICAL dose(s) are multiplied by an RBE of {biology.rbe:g}."
-            + ("" if has_rbe or asks_rbe else " If they are proton doses without RBE, give --rbe.")
-        )
-    if physical < len(doses) and biology.rbe != 1:
-        notices.append("EFFECTIVE doses already hold their RBE: it is not applied again.")
-    return biology, physical < len(doses) or biology.rbe != 1
+    return biology, has_rbe or asks_rbe
+
+
+def _planned_on(parts: Sequence[Part], dicom: DicomFiles) -> str | None:
+    """The path of the only structure set in the input that the plans name."""
+    named = {u for p in parts if p.plan_file for u in structure_sets_named_by(p.plan_file)}
+    found = [file for file in dicom.structure_sets if file.reference.instance_uid in named]
+    return str(found[0].path.resolve()) if len(found) == 1 else None
 
 
 def _copies(parts: Sequence[Part], anatomy: Anatomy) -> dict[str, Path]:
@@ -114,17 +115,26 @@ def bed(
     progress: Progress | None = None,
     dose_is: DoseIs | None = None,
     separate_bed: bool = False,
+    delivered: Mapping[str, int] | None = None,
+    plan_rbe: Mapping[str, float] | None = None,
 ) -> BedResult:
     """Write the BED and EQD2 of all the input's plans, given one after another, to `out`.
 
     `fractions` is for doses whose plan is absent; `plan_fractions`, by dose file name or plan
-    label, also overrides a plan. `rbe` is applied only to PHYSICAL doses. `dose_is` says whether
-    a file that leaves it in doubt holds one "fraction" or the whole "course". With `separate_bed`,
-    BED and EQD2 go to `dicom_bed` instead of `dicom`.
+    label, also overrides a plan, and `delivered` says how many of them were given. `rbe` is applied
+    only to PHYSICAL doses, and not to photons or electrons beside other radiation; `plan_rbe` is
+    one plan's. `dose_is` says whether a file that leaves it in doubt holds one "fraction" or the
+    whole "course". With `separate_bed`, BED and EQD2 go to `dicom_bed` instead of `dicom`.
     """
-    run, notices, paths = Run(progress), list[str](), as_paths(inputs)
+    run, notices, paths = Run(progress), list[str](), expanded(inputs)
     check_destination(Path(out), force, paths)
-    counts = FractionCounts(fractions, plan_fractions or {}, dose_is)
+    course = CourseOptions(
+        fractions=fractions,
+        plan_fractions=plan_fractions or {},
+        delivered=delivered or {},
+        plan_rbe=plan_rbe or {},
+        dose_is=dose_is,
+    )
     run.say("Reading the input")
     files = discover(paths)
     notices += [
@@ -133,11 +143,12 @@ def bed(
         if path.resolve() != Path(out).resolve()
     ]
     dicom = sort_dicom(files.dicom)
-    parts = read_course(dicom, counts, notices)
+    parts = read_course(dicom, course, notices)
     doses, dose_grid = [dose for part in parts for dose in part.doses], common_grid(parts, notices)
     dose_files = [file for dose in doses for file in dose.files]
-    anatomy = read_anatomy(dicom, Choice(ct_series, structure_set), notices, needs_position=False)
     sources = [(str(file.path), file.identity) for file in dose_files]
+    choice = Choice(ct_series, structure_set or _planned_on(parts, dicom))
+    anatomy = read_anatomy(dicom, choice, notices, doses=join_identities(sources))
     identity = join_identities([*sources, ("The CT or structure set", anatomy.identity)])
     settings = _from_protocol(protocol, anatomy, dose_grid)
     options = {
@@ -145,7 +156,10 @@ def bed(
         "rbe": rbe,
         "structure_alpha_beta": dict(structure_alpha_beta or {}),
     }
-    biology, is_effective = _biology(settings, options, doses, notices)
+    biology, has_rbe = _biology(settings, options)
+    parts = with_rbe(parts, biology, has_rbe, notices)
+    is_effective = any(part.rbe != 1 for part in parts)
+    is_effective |= any(dose.dose_type == "EFFECTIVE" for dose in doses)
 
     run.say("Accumulating")
     total = Accumulation(parts, dose_grid, settings.anatomy, biology, settings.judge_on, notices)
@@ -177,6 +191,7 @@ def bed(
             is_effective=is_effective,
             with_dose=True,
             bed_folder=folder / "dicom_bed" if separate_bed else None,
+            is_as_delivered=any(part.is_as_delivered for part in parts),
         )
         masks = write_volumes(
             folder / "nifti", volumes, range(1, len(parts) + 1), anatomy.ct, total.measured
@@ -184,7 +199,14 @@ def bed(
         headings, *rows = structure_rows(figures)
         write_csv(folder / "structures.csv", headings, rows)
         content = {
-            "plans": [{"label": label, "fractions": count} for label, count in plans],
+            "plans": [
+                {
+                    "label": p.label,
+                    "fractions": p.fractions,
+                    "rbe": p.rbe if p.is_physical else None,
+                }
+                for p in parts
+            ],
             "biology": asdict(biology),
             "judge_on": settings.judge_on,
             "metrics": {"structures": [asdict(own) for own in figures]},

@@ -118,13 +118,26 @@ def build_parser() -> argparse.ArgumentParser:
         help="for doses without a plan; or, overriding, for the dose file or plan label NAME",
     )
     bed.add_argument(
+        "--delivered",
+        action="append",
+        default=[],
+        metavar="NAME=N",
+        help="only N of that plan's fractions were given",
+    )
+    bed.add_argument(
         "--alpha-beta",
         action="append",
         default=[],
         metavar="[STRUCTURE=]GY",
         help="for all tissue (default: 2), or for one structure",
     )
-    bed.add_argument("--rbe", type=float, help="applied to PHYSICAL doses only (default: 1)")
+    bed.add_argument(
+        "--rbe",
+        action="append",
+        default=[],
+        metavar="[NAME=]R",
+        help="for PHYSICAL doses but not photons beside protons (default: 1); or for one plan",
+    )
     bed.add_argument(
         "--dose-is",
         choices=("fraction", "course"),

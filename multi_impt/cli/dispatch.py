@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import multi_impt
-from dicom_bridge.errors import InputError, MultiImptError, SendError, printable
+from dicom_bridge.errors import InputError, MultiImptError, SendError, broken_library, printable
 from multi_impt.cli.arguments import build_parser
 
 DONE, FAULT, BAD_INPUT, GOAL_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
@@ -34,8 +34,11 @@ def _split(
 
 
 def _run(command: str, options: dict[str, Any]) -> int:
+    from importers.discovery import expanded
     from multi_impt.cli import console
 
+    for name in {"inputs", "against"} & {name for name, value in options.items() if value}:
+        options[name] = expanded(options[name])  # before OUT is checked against them
     if command == "init":
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")  # it is bound for a TOML file
@@ -53,6 +56,10 @@ def _run(command: str, options: dict[str, Any]) -> int:
         options["alpha_beta"], options["structure_alpha_beta"] = _split(
             "--alpha-beta", options["alpha_beta"], float
         )
+        options["rbe"], options["plan_rbe"] = _split("--rbe", options["rbe"], float)
+        unnamed, options["delivered"] = _split("--delivered", options["delivered"], int)
+        if unnamed is not None:
+            raise InputError(f"--delivered {unnamed}: name the plan, as in NAME={unnamed}.")
 
     progress = console.ProgressLine()
     try:
@@ -95,6 +102,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted.", INTERRUPTED)
     except MemoryError:
         return _fail("error: out of memory. Use a coarser dose grid, or fewer spots.", BAD_INPUT)
+    except ImportError as error:
+        return _fail(f"error: {broken_library(error.name, error)}", BAD_INPUT)
     except BrokenPipeError:  # the reader has had enough, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + 13

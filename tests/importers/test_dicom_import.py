@@ -204,9 +204,9 @@ def test_two_series_or_sets_are_listed_and_can_be_chosen(tmp_path, content, expo
     for name in ("early", "late"):
         dicom.write_ct_of(folder / name, content, SeriesDescription=f"{name} scan")
         dicom.write_structures(folder / f"{name}.dcm", {name: BOX})
-    message = refused("convert", export, folder)
+    message = refused("convert", export, folder, "--structure-set", "early")
     assert all(word in message for word in ("--ct-series", "early scan", "late scan"))
-    message = refused("convert", export, folder, "--ct-series", "late scan")
+    message = refused("convert", export, folder)
     assert all(word in message for word in ("--structure-set", "early.dcm", "late.dcm"))
     assert len(multi_impt.inspect(folder)["ct_series"]) == 2
     options = "--ct-series", folder / "late", "--structure-set", "early"

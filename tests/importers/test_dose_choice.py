@@ -10,21 +10,7 @@ from pydicom import uid
 import multi_impt
 from importers.dicom.marks import names_other_quantity
 from tests.support import dicom
-from tests.support.dicom import edit, flat, item, write_dose, write_plan
-
-
-def bed_of(gray, fractions):
-    return gray * (1 + gray / fractions / 2)
-
-
-@pytest.fixture
-def folder(tmp_path):
-    return tmp_path / "in"
-
-
-@pytest.fixture
-def bed(folder, tmp_path):
-    return lambda **options: multi_impt.bed(folder, tmp_path / "out", force=True, **options)
+from tests.support.dicom import bed_of, edit, flat, item, says, write_dose, write_plan
 
 
 @pytest.fixture
@@ -35,10 +21,6 @@ def plan(folder):
 @pytest.fixture
 def dose(folder, plan):
     return write_dose(folder / "dose", flat(60), [plan])
-
-
-def says(result, words):
-    return any(words in notice for notice in result.notices)
 
 
 @pytest.mark.parametrize(

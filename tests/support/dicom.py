@@ -184,3 +184,12 @@ def spots(path):
             ):
                 if weight:
                     yield beam, beam.IonControlPointSequence[0], point, x, y, weight * factor
+
+
+def bed_of(gray, fractions):
+    """With an alpha/beta of 2 Gy."""
+    return gray * (1 + gray / fractions / 2)
+
+
+def says(result, words):
+    return any(words in notice for notice in result.notices)
