@@ -19,7 +19,7 @@ _STRING_OR_COMMENT = re.compile(rb""""(?:[\x81-\xfe]\\|[^"\\\r\n]|\\.)*+"|'[^'\r
 _KEPT_BYTE = re.compile("[\udc80-\udcff]")
 # An accent or two within a word of Latin letters
 _ACCENTS = re.compile(
-    "(?<=[A-Za-z])[^\0-\x7f]{1,2}(?=[a-z])|(?<=[a-z]{2})[^\0-\x7f](?![!-~])"
+    "(?<=[A-Za-z])[^\0-\x7f]{1,2}(?=[a-z])|(?<=[a-z])[^\0-\x7f](?![@-~])"
     "|(?<![^ _])[^\0-\x7f](?=[a-z]{2})"
 )
 

@@ -102,7 +102,9 @@ def test_new_names_in_a_code_page_are_right_or_refused(tmp_path, page):
             resolve_protocol(read_protocol_text(path), case, [])
 
 
-@pytest.mark.parametrize("typed", ["Gr\u00f6\u00dfe", "\u00d6sophagus", "Gr\\u00f6\\u00dfe"])
+@pytest.mark.parametrize(
+    "typed", ["Gr\u00f6\u00dfe", "\u00d6sophagus-B\u00e9b\u00e9-2", "Gr\\u00f6\\u00dfe"]
+)
 def test_a_new_western_name_needs_no_evidence(resolve, typed):
     text = "# \u00b5\n" + exports.PROTOCOL + DERIVED.format(typed, "Core")
     assert resolve(text.encode("cp1252")).derived[0].name == resolve(text).derived[0].name
