@@ -92,7 +92,7 @@ def _spacing_mm(energy: Energy, settings: BeamSettings) -> float:
 def _layers(
     machine: BaseData, settings: BeamSettings, low_mm: float, high_mm: float
 ) -> list[Energy]:
-    """From the first peak beyond `high_mm` back to the first before `low_mm`, as far as those are."""
+    """From the first peak beyond `high_mm` back to the first before `low_mm`, if there are such."""
     peaks = np.array([energy.peak_mm for energy in machine.energies])
     chosen = [min(int(np.searchsorted(peaks, high_mm)), len(peaks) - 1)]
     while chosen[-1] and peaks[chosen[-1]] > low_mm:

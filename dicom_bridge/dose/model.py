@@ -174,7 +174,7 @@ class BeamDose:
         return self._pencil(self._beam.depths.view(points_mm, scenario), of_let, len(points_mm))
 
     def at(self, points_mm: Floats, scenario: Scenario, of_let: bool) -> Floats:
-        """Where there is a matrix: physical dose, or that times LET. It may be slightly negative."""
+        """With a matrix: physical dose, or that times LET. It may be slightly negative."""
         model, view = self._model, self._beam.depths.view(points_mm, scenario)
         values = self._pencil(view, of_let, len(points_mm))
         box, residual = self._residual(model.matrix_scenario(scenario), of_let)

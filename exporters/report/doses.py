@@ -1,7 +1,7 @@
 """Dose for the slice viewer, on the dose grid.
 
-The page interpolates each plan's dose and only then forms BED. At the dose grid's voxels, its values
-are those of the exported volumes.
+The page interpolates each plan's dose and only then forms BED. At the dose grid's voxels, its
+values are those of the exported volumes.
 """
 
 from collections.abc import Mapping

@@ -235,7 +235,7 @@ def _read_course(export: Export) -> None:
 
 
 def _read_machine(export: Export) -> None:
-    """A file of its own comes first, then a result's, then an export's. An export can do without."""
+    """A file of its own comes first, then a result's, then an export's, which can do without."""
     workspaces = export.workspaces
     holders = _holding(workspaces, "machine")
     named = [p for p in holders if not {"dij", "multiImpt", "ct"} & set(workspaces[p])]

@@ -1,4 +1,4 @@
-"""Goals that cannot all be met: which must be violated, by how much, and because of which others."""
+"""Goals that cannot all be met: which must be violated, by how much, and because of what."""
 
 import numpy as np
 
