@@ -10,8 +10,8 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Settings:
     # The objective
-    band_weight: float = 30.0  # on overdose and underdose in the targets ...
-    band: float = 0.04  # ... beyond this share of the prescription
+    band_weight: float = 20.0  # on a target's dose outside the band from its prescription ...
+    band: float = 0.04  # ... to this share above that
     fall_off_per_mm: float = 0.025  # of the dose that a higher level may leave in a lower one
     shell_weight: float = 0.3  # on overdose just outside the targets ...
     shell_level: float = 0.93  # ... above this share of the prescription

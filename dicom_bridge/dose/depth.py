@@ -17,7 +17,7 @@ from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.frames import beam_frame
 
 # Rays lie close together over the spots and `_NEAR_MM` round them, and wider apart beyond.
-_RAYS, _CLOSE_MM = 10_000, (1.25, 2.5)  # about how many, and the range of their spacing
+_RAYS, _CLOSE_MM = 12_000, (1.0, 2.5)  # about how many, and the range of their spacing
 _NEAR_MM, _WIDE_MM, _WIDE_RAYS = 15.0, 6.0, 9
 _ALONG_MM = 2.0
 _SKIN_MM = 0.5  # deeper than this, a ray has left the air
@@ -55,19 +55,35 @@ def _between(cube: Floats, a: float, b: float, step: int) -> float:
 
 @kernel
 def _trace(stopping_power: Floats, starts: Floats, strides: Floats, depth: Floats) -> None:
-    """Sum the volume along rays, whose starts and strides are in its own indices."""
-    nz, ny, nx = stopping_power.shape
+    """Sum the voxels along rays, each by the length that lies in it (Siddon's method). Starts and
+    strides are in voxels from the volume's corner, and `depth` has a column for each stride."""
+    shape, steps = stopping_power.shape, depth.shape[1]
+    voxel, leaves, crossing = np.empty(3, np.int64), np.empty(3), np.empty(3)
     for ray in range(len(starts)):
-        total = 0.0
-        for step in range(depth.shape[1]):
-            z = starts[ray, 0] + (step - 0.5) * strides[ray, 0]
-            y = starts[ray, 1] + (step - 0.5) * strides[ray, 1]
-            x = starts[ray, 2] + (step - 0.5) * strides[ray, 2]
-            if 0 <= z < nz - 1 and 0 <= y < ny - 1 and 0 <= x < nx - 1:
-                i = int(x)
-                near, far = _between(stopping_power, z, y, i), _between(stopping_power, z, y, i + 1)
-                total += near + (x - i) * (far - near)
-            depth[ray, step] = total
+        now, end = 0.0, steps - 1.0
+        for axis in range(3):
+            stride = strides[ray, axis] if abs(strides[ray, axis]) > 1e-12 else 1e-12
+            faces = -starts[ray, axis] / stride, (shape[axis] - starts[ray, axis]) / stride
+            now, end, crossing[axis] = max(now, min(faces)), min(end, max(faces)), 1 / stride
+        for axis in range(3):
+            place = starts[ray, axis] + now / crossing[axis]
+            voxel[axis] = min(max(int(place), 0), shape[axis] - 1)
+            leaves[axis] = (voxel[axis] + (crossing[axis] > 0) - starts[ray, axis]) * crossing[axis]
+        total, step = 0.0, 0
+        while now < end:
+            axis = (
+                0 if leaves[0] <= min(leaves[1], leaves[2]) else 1 if leaves[1] <= leaves[2] else 2
+            )
+            until, power = min(leaves[axis], end), stopping_power[voxel[0], voxel[1], voxel[2]]
+            while step <= until:
+                depth[ray, step] = total + power * max(step - now, 0.0)
+                step += 1
+            total, now = total + power * (until - now), until
+            voxel[axis] += 1 if crossing[axis] > 0 else -1
+            leaves[axis] += abs(crossing[axis])
+            if not 0 <= voxel[axis] < shape[axis]:
+                break
+        depth[ray, step:] = total
 
 
 @inlined
@@ -156,7 +172,7 @@ class BeamDepths:
         corners = np.stack(np.meshgrid(*grid.bounds_mm.T), axis=-1).reshape(-1, 3)
         past = (corners - beam.isocentre_mm) @ frame[2]
         starts = beam.isocentre_mm + across + past.min() * heading
-        first, spacing = [axis[0] for axis in grid.axes], grid.spacing_mm[::-1]
+        first, spacing = grid.bounds_mm[0, ::-1], grid.spacing_mm[::-1]
         depth = np.empty((x.size, int(np.ptp(past) / _ALONG_MM) + 2), np.float32)
         strides = _ALONG_MM * heading[:, ::-1] / spacing
         _trace(medium.stopping_power, (starts[:, ::-1] - first) / spacing, strides, depth)

@@ -19,7 +19,7 @@ DEFAULT_HU_TABLE: HuTable = (
     *((-999, 0.001), (-90, 0.95), (-45, 0.99), (0, 1.0)),
     *((100, 1.095), (350, 1.199), (3000, 2.505)),
 )
-_VOXEL_MM = 2.5  # finer voxels are averaged up to this size, and those of over 1.25 times it split
+_VOXEL_MM = 2.5  # finer voxels are averaged up to this size
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +54,6 @@ def _resampled(grid: Grid, power: Floats) -> Medium:
             power = ndimage.convolve1d(power, window / window.sum(), number, mode="nearest")
             power = power.take(np.arange(0, len(axis), stride), number)
             axis, step = axis[::stride], step * stride
-        elif step > 1.25 * _VOXEL_MM:
-            parts = int(np.ceil(step / _VOXEL_MM))
-            power = power.repeat(parts, number)
-            axis, step = axis + (step / parts - step) / 2, step / parts
         axes.append(axis[0] + step * np.arange(-1, power.shape[number] + 1))
     return Medium(Grid(*axes[::-1]), np.pad(power, 1))
 

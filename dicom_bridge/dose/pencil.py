@@ -177,7 +177,7 @@ class PencilBeam:
             np.sqrt([variances[counts].min(), variances[counts].max()]), _WIDEST_SIGMA_MM
         )
         gaps = np.log(max(widest / narrowest, 1.1)) / np.log(_SIGMA_RATIO)
-        basis = np.geomspace(narrowest, max(widest, 1.1 * narrowest), int(gaps + 2.3)) ** 2
+        basis = np.geomspace(narrowest, max(widest, 1.1 * narrowest), max(3, int(gaps + 2))) ** 2
         along = np.einsum("lgd,lgdk->kld", doses, _mix(variances.clip(*basis[[0, -1]]), basis))
         runs = [along, along * np.array([own.let for own in kernels])] if with_let else [along]
         runs = [ndimage.spline_filter1d(own, axis=2, mode="nearest") for own in runs]

@@ -40,8 +40,8 @@ def most_descent(iterates: Sequence[Iterate], ridge: Floats, lower: Floats, uppe
 
 def _on_simplex(quadratic: Floats, linear: Floats) -> Floats:
     """About argmin of  s'Qs / 2 + linear . s,  for s >= 0 that sum to 1."""
-    size = np.diag(quadratic).max() + np.abs(linear).max() + 1e-30
-    stiff = quadratic / size + 10 + 1e-6 * np.eye(len(linear))
-    factor = np.linalg.cholesky(stiff)
-    shares = nnls(factor.T, np.linalg.solve(factor, 10 - linear / size), maxiter=1000)[0]
+    size = np.trace(quadratic) + np.abs(linear).max() + 1e-30
+    values, vectors = np.linalg.eigh(quadratic / size + 10)
+    roots = np.sqrt(values.clip(0) + 1e-7)  # rounding may have left it indefinite
+    shares = nnls((vectors * roots).T, (10 - linear / size) @ vectors / roots, maxiter=10_000)[0]
     return shares / shares.sum()

@@ -94,21 +94,16 @@ class Objective:
         """Beside a higher level, a lower one may have the dose that is falling off from it."""
         settings = self.settings
         for k, (target, points) in enumerate(zip(self.levels, self._targets, strict=True)):
-            sample, aim = self.sample(points, count), target.dose_per_fraction / self.unit
+            sample, dose = self.sample(points, count), target.dose_per_fraction / self.unit
             weight = points.volume_cc / self.target_cc / max(1, len(sample))
-            cap = np.full(len(sample), (1 + settings.band) * aim)
+            cap = np.full(len(sample), (1 + settings.band) * dose)
             for higher, own in zip(self.levels[:k], self._targets, strict=False):
                 away_mm = KDTree(own.mm).query(sample.mm)[0] if len(own) else np.inf
                 fallen = 1 + settings.band - settings.fall_off_per_mm * away_mm
                 cap = np.maximum(cap, higher.dose_per_fraction / self.unit * fallen)
-            terms = {
-                "deviation": weight,
-                "aim": aim,
-                "floor": (1 - settings.band) * aim,
-                "cap": cap,
-            }
-            terms["excess"] = settings.band_weight * weight
-            yield book.rows(sample.mm, NOMINAL, self.plain), terms
+            terms = {"deviation": weight, "aim": (1 + settings.band / 2) * dose}
+            terms |= {"excess": settings.band_weight * weight, "floor": dose}
+            yield book.rows(sample.mm, NOMINAL, self.plain), terms | {"cap": cap}
 
     def _shell_terms(self, book: RowBook, count: int) -> Iterator[tuple[Indices, dict]]:
         """A point beside several targets goes by the highest prescription."""
