@@ -147,6 +147,8 @@ def _tables(protocol: Protocol, case: Case, is_draft: bool) -> Iterator[tuple[st
         yield from (("[[plan]]", _plan(plan, case, is_free)) for plan in protocol.plans)
     yield from (("[[limit]]", _limit(limit, is_robust)) for limit in protocol.limits)
     yield from (("[[spare]]", asdict(spare)) for spare in protocol.spares)
+    if protocol.monte_carlo:
+        yield "[monte_carlo]", asdict(protocol.monte_carlo)
     for name in ("objective", "solver", "machine", "timing"):
         yield f"[{name}]", asdict(getattr(protocol, name))
 

@@ -8,6 +8,7 @@ import scipy.io
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, spot_table
 from dicom_bridge.delivery.meterset import protons_per_meterset, spot_bounds
+from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes
 from dicom_bridge.version import RESULT_FORMAT, VERSION
@@ -30,6 +31,23 @@ def _sample_points(plan_set: PlanSet) -> np.ndarray:
         text = np.frombuffer(name.encode(), np.uint8)
         records[number] = text, grid.x, grid.y, grid.z, np.array(grid.spacing_mm), *runs
     return records
+
+
+def _axes(grid: Grid) -> dict[str, Floats]:
+    return {"x": grid.x, "y": grid.y, "z": grid.z, "spacing": np.array(grid.spacing_mm)}
+
+
+def _geometry(plan_set: PlanSet) -> dict[str, object]:
+    """What the dose was computed on, and the CT alone does not settle."""
+    medium = plan_set.course.model.calibration.medium
+    step = max(float(medium.stopping_power.max()), 1e-3) / 65535
+    levels = np.rint(medium.stopping_power / np.float32(step)).astype(np.uint16)
+    return {
+        "doseGrid": _axes(plan_set.case.dose_grid),
+        "mediumGrid": _axes(medium.grid),
+        "stoppingPower": levels.transpose(1, 2, 0),
+        "stoppingPowerStep": step,
+    }
 
 
 def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol_text: str) -> None:
@@ -65,6 +83,7 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
         put("multiImpt", record)
         if case.base_data and record["doseModel"] != "fitted":
             put("machine", machine_record(case.base_data, case.spots.energy_mev))
+            put("planGeometry", _geometry(plan_set))
         if protocol.judge_on == "patient":
             put("samplePoints", _sample_points(plan_set))
         put("courseDose", _cube(volumes.course_dose))

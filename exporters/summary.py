@@ -8,6 +8,7 @@ from typing import Any
 
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice
+from dicom_bridge.simulation.source import ATTRIBUTION
 from dicom_bridge.version import DISCLAIMER, SUMMARY_FORMAT, VERSION
 from exporters.tables import angles
 
@@ -45,7 +46,9 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         "conflicts": plan_set.conflicts,
         "dose_model": plan_set.course.model.calibration.kind,
         "judge_on": plan_set.protocol.judge_on,
-        "goals": [asdict(goal) | {"met": goal.met} for goal in plan_set.goals],
+        "goals": [
+            asdict(goal) | {"met": goal.met, "decided": goal.is_decided} for goal in plan_set.goals
+        ],
         "robustness": plan_set.robustness and asdict(plan_set.robustness),
         "fractions": plan_set.protocol.fractions,
         "biology": asdict(plan_set.protocol.biology),
@@ -73,5 +76,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         if isinstance(choice, ScheduleChoice)
         else None,
         "beam_choice": asdict(choice) if isinstance(choice, BeamChoice) else None,
+        "monte_carlo": plan_set.simulation
+        and asdict(plan_set.simulation) | {"attribution": ATTRIBUTION},
         "notices": plan_set.notices,
     }

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dicom_bridge.geometry.frames import machine_angles
 from dicom_bridge.plan.planset import Goal, LetFigures, Plan, PlanSet, StructureFigures
+from dicom_bridge.plan.verification import Verification
 
 STRUCTURE_HEADINGS = (
     *("structure", "volume cc", "mean dose Gy", "D95% Gy", "max dose Gy"),
@@ -55,6 +56,36 @@ def goal_value(value: float) -> str:
     )
 
 
+def reached(goal: Goal) -> str:
+    """With its uncertainty, if it has one."""
+    text = goal_value(goal.reached)
+    if goal.uncertainty is None:
+        return text
+    decimals = len(text.partition(".")[2])
+    return f"{text} ± {max(goal.uncertainty, 10.0**-decimals):.{decimals}f}"
+
+
+def verified_goal_rows(check: Verification) -> list[list[str]]:
+    rows = [["structure", "goal", "unit", "asked", "planned", "Monte Carlo", "met"]]
+    for g, planned in zip(check.goals, check.planned.goals, strict=True):
+        figures = f"{g.relation} {goal_value(g.asked)}", goal_value(planned.reached), reached(g)
+        rows.append([g.structure, g.quantity, g.unit, *figures, g.verdict])
+    return rows
+
+
+def target_rows(check: Verification) -> list[list[str]]:
+    """In percent of the prescription."""
+    names = "D95", "D50", "D2"
+    rows = [
+        ["target", "plan", *(f"{n} {own}" for n in names for own in ("planned", "Monte Carlo"))]
+    ]
+    for then, now in zip(check.planned_targets, check.simulation.targets, strict=True):
+        rows.append([now.structure, str(now.plan)])
+        for a, b in ((then.d95, now.d95), (then.d50, now.d50), (then.d2, now.d2)):
+            rows[-1] += [f"{a.value:.1f}%", f"{b.value:.1f} ± {max(b.uncertainty, 0.1):.1f}%"]
+    return rows
+
+
 def goal_rows(goals: Sequence[Goal]) -> list[list[str]]:
     """Under errors, two more columns give each goal's worst figure and its scenario."""
     rows = [["structure", "goal", "unit", "asked", "reached", "met", "worst case", "in scenario"]]
@@ -65,9 +96,7 @@ def goal_rows(goals: Sequence[Goal]) -> list[list[str]]:
             if g.worst_value is None
             else [goal_value(g.worst_value), g.worst_scenario or ""]
         )
-        rows.append(
-            [g.structure, g.quantity, g.unit, asked, goal_value(g.reached), g.verdict, *worst]
-        )
+        rows.append([g.structure, g.quantity, g.unit, asked, reached(g), g.verdict, *worst])
     return rows if any(goal.worst_scenario for goal in goals) else [row[:-2] for row in rows]
 
 

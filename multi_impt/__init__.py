@@ -12,6 +12,7 @@ from dicom_bridge.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from dicom_bridge.plan.planset import Goal, Plan, PlanSet, StructureFigures
+    from dicom_bridge.plan.verification import Verification
     from exporters.dicom.store import SendReport
     from multi_impt.api.bed import BedResult, bed
     from multi_impt.api.compare import compare
@@ -19,9 +20,11 @@ if TYPE_CHECKING:
     from multi_impt.api.demo import demo
     from multi_impt.api.init import init
     from multi_impt.api.inspect import inspect
+    from multi_impt.api.install_mcsquare import install_mcsquare
     from multi_impt.api.plan import plan
     from multi_impt.api.send import send
     from multi_impt.api.validate import Validation, validate
+    from multi_impt.api.verify import verify
 
 __all__ = [
     "BedResult",
@@ -35,6 +38,7 @@ __all__ = [
     "SendReport",
     "StructureFigures",
     "Validation",
+    "Verification",
     "__version__",
     "bed",
     "compare",
@@ -42,9 +46,11 @@ __all__ = [
     "demo",
     "init",
     "inspect",
+    "install_mcsquare",
     "plan",
     "send",
     "validate",
+    "verify",
 ]
 
 _HOMES = {
@@ -52,6 +58,7 @@ _HOMES = {
     "SendReport": "exporters.dicom.store",
     "BedResult": "multi_impt.api.bed",
     "Validation": "multi_impt.api.validate",
+    "Verification": "dicom_bridge.plan.verification",
 }
 
 

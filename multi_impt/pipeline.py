@@ -12,6 +12,7 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.meterset import as_exported, protons_per_mu
 from dicom_bridge.delivery.timing import delivery_figures
+from dicom_bridge.dose.correction import Correction
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
@@ -30,6 +31,9 @@ from importers.inputs import Inputs
 from importers.matrad.weights import for_one_fraction
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import ProtocolText, parse_protocol, read_protocol_text
+from multi_impt.monte_carlo import correcting
+from multi_impt.monte_carlo.program import find_program
+from multi_impt.monte_carlo.simulation import Purpose, Simulator
 from multi_impt.notices import plan_notices
 from multi_impt.run import Run, hash_files
 from optimizer import planning
@@ -38,6 +42,8 @@ from optimizer.evaluation.histograms import histograms
 from optimizer.planning import Outcome
 from optimizer.problem.task import Task
 from optimizer.settings import Settings
+
+Weighted = Sequence[tuple[int, PlanSpec, Floats]]  # each plan's number, beams and weights
 
 
 def output_grid(case: Case, name: str) -> Grid:
@@ -92,23 +98,37 @@ class Job:
             return Job(case, text, (*case.files, *protocol_paths), grid)
 
 
-def assemble(
-    model: DoseModel,
-    protocol: Protocol,
-    weighted: Sequence[tuple[int, PlanSpec, Floats]],
-    notices: Sequence[str],
-    solver: SolverRun | None = None,
-    choice: ScheduleChoice | BeamChoice | None = None,
-) -> PlanSet:
-    """Round each numbered plan's weights as DICOM will, and judge those with the whole model."""
-    case = model.case
+def _exported_protons(
+    case: Case, protocol: Protocol, weighted: Weighted, is_solved: bool
+) -> list[Floats]:
     protons = [as_exported(w * PROTONS_PER_WEIGHT, case.spots, protocol) for _, _, w in weighted]
     for (number, _, _), own in zip(weighted, protons, strict=True):
         if not own.any():
-            cause = "Lower the minimum spot" if solver else "Check its beams against the weights"
+            cause = "Lower the minimum spot" if is_solved else "Check its beams against the weights"
             raise InputError(f"Plan {number} has no spot with weight. {cause}.")
+    return protons
+
+
+def _course(
+    model: DoseModel, protocol: Protocol, weighted: Weighted, protons: list[Floats]
+) -> Course:
     counts = [spec.fractions for _, spec, _ in weighted]
-    course = Course(model, protocol.biology, [own / PROTONS_PER_WEIGHT for own in protons], counts)
+    return Course(model, protocol.biology, [own / PROTONS_PER_WEIGHT for own in protons], counts)
+
+
+def assemble(
+    model: DoseModel,
+    protocol: Protocol,
+    weighted: Weighted,
+    notices: Sequence[str],
+    solver: SolverRun | None = None,
+    choice: ScheduleChoice | BeamChoice | None = None,
+    corrections: Sequence[Correction] = (),
+) -> PlanSet:
+    """Round each numbered plan's weights as DICOM will, and judge those with the whole model."""
+    case = model.case
+    protons = _exported_protons(case, protocol, weighted, solver is not None)
+    course = _course(model, protocol, weighted, protons).corrected(corrections)
     volumes = (
         course.volumes(case.dose_grid, of_let) for of_let in (False, True)[: 1 + case.has_let]
     )
@@ -142,6 +162,29 @@ def assemble(
     )
 
 
+def simulated(
+    run: Run,
+    simulator: Simulator,
+    purpose: Purpose,
+    model: DoseModel,
+    protocol: Protocol,
+    weighted: Weighted,
+    notices: Sequence[str],
+    solver: SolverRun | None = None,
+    choice: ScheduleChoice | BeamChoice | None = None,
+) -> PlanSet:
+    """As `assemble`, but with the dose and the verdict of a simulation."""
+    protons = _exported_protons(model.case, protocol, weighted, solver is not None)
+    course = _course(model, protocol, weighted, protons)
+    tallies = simulator.simulate(run, "Simulating the final dose", course, protocol, purpose)
+    with run.phase("judge", "Judging the simulated dose"):
+        corrections = [tally.filtered() for tally in tallies]
+        plan_set = assemble(model, protocol, weighted, notices, solver, choice, corrections)
+        plan_set = correcting.with_simulation(plan_set, simulator, tallies)
+        conflicts = verdict.conflicts(plan_set.goals, solver) if solver else ()
+        return replace(plan_set, conflicts=conflicts)
+
+
 def model_of(run: Run, case: Case, protocol: Protocol) -> DoseModel:
     """Of the case as the protocol sees it, under its errors."""
     with run.phase("setup", "Preparing the dose model"):
@@ -149,6 +192,7 @@ def model_of(run: Run, case: Case, protocol: Protocol) -> DoseModel:
 
 
 def solve(run: Run, model: DoseModel, protocol: Protocol) -> Outcome:
+    correcting.check_ready(model, protocol)
     with run.phase("setup", "Preparing the beams"):
         task = Task(model, protocol, Settings())
     with run.phase("iterations", "Optimising"):
@@ -158,6 +202,12 @@ def solve(run: Run, model: DoseModel, protocol: Protocol) -> Outcome:
 def judged(
     run: Run, model: DoseModel, protocol: Protocol, outcome: Outcome, notices: Sequence[str]
 ) -> PlanSet:
+    if protocol.monte_carlo:
+        plans = [spec for _, spec, _ in outcome.plans]
+        simulator = Simulator.commissioned(run, find_program(), model, protocol, plans)
+        outcome = correcting.corrected(run, simulator, model, protocol, outcome)
+        solved = outcome.plans, notices, outcome.run, outcome.choice
+        return simulated(run, simulator, Purpose.VERDICT, model, protocol, *solved)
     with run.phase("judge", "Judging the final dose"):
         return assemble(model, protocol, outcome.plans, notices, outcome.run, outcome.choice)
 
@@ -195,7 +245,11 @@ def converted(run: Run, case: Case, text: ProtocolText | None) -> PlanSet:
             # A chosen schedule leaves gaps in the numbers. A plan keeps its own unless split.
             number = own.number if own.number and len(stored) == len(protocol.plans) else k + 1
             weighted.append((number, spec, vector * np.isin(case.spots.beam, spec.beams)))
-        return assemble(model, protocol, weighted, notices)
+        if protocol.monte_carlo is None:
+            return assemble(model, protocol, weighted, notices)
+    correcting.check_ready(model, protocol)
+    simulator = Simulator.commissioned(run, find_program(), model, protocol, protocol.plans)
+    return simulated(run, simulator, Purpose.VERDICT, model, protocol, weighted, notices)
 
 
 def export(

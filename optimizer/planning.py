@@ -8,9 +8,11 @@ from functools import partial
 import numpy as np
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.correction import Correction
+from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
 from dicom_bridge.parallel import WORKERS, blas_on_one_thread
-from dicom_bridge.plan.protocol import PlanSpec
+from dicom_bridge.plan.protocol import PlanSpec, Protocol
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
 from optimizer.admm.outer import Deadline, Progress
 from optimizer.admm.solve import Solution, solve
@@ -20,6 +22,7 @@ from optimizer.problem.task import Task
 from optimizer.search.beams import choose_beams
 from optimizer.search.schedule import choose_schedule
 from optimizer.search.search import Choice, Search, given
+from optimizer.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,29 @@ def solve_plans(
         say=say,
         start=start,
     )
+
+
+def solve_again(
+    model: DoseModel,
+    protocol: Protocol,
+    outcome: Outcome,
+    corrections: Sequence[Correction],
+    say: Progress,
+) -> Outcome:
+    """The same plans, from their last weights, with a correction of each one's dose."""
+    numbers, plans, weights = zip(*outcome.plans, strict=True)
+    fixed = replace(protocol, plans=plans, schedule="even", max_plans=None, beam_choice="dealt")
+    task, deadline = Task(model, fixed, Settings(), corrections), protocol.solver.time_limit_s
+    start = np.concatenate(
+        [
+            own[model.beam(k).columns]
+            for plan, own in zip(plans, weights, strict=True)
+            for k in plan.beams
+        ]
+    )
+    solution = solve_plans(task, plans, start, deadline=Deadline.after(deadline), say=say)
+    solved = zip(numbers, plans, task.case_weights(plans, solution.weights), strict=True)
+    return replace(outcome, plans=list(solved), run=solution.run)
 
 
 def _outcome(task: Task, choice: Choice, solution: Solution, keeps_numbers: bool) -> Outcome:

@@ -1,6 +1,7 @@
 """What a set of plans gives to any point of the patient, in any scenario."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
 from typing import TypeVar
 from weakref import WeakKeyDictionary
@@ -11,6 +12,7 @@ from scipy import ndimage
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.correction import Correction
 from dicom_bridge.dose.model import BeamDose, DoseModel
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.grid import Grid, resample_nearest
@@ -21,6 +23,7 @@ Where = Points | Floats  # the latter as rows of x, y, z in mm
 
 _POINTS_AT_ONCE = 50_000  # their arrays stay in the processor's cache
 _THREADS_PAY_FROM = 20_000  # points, times beams
+_HIGHEST_LET = 100.0  # keV/um, which protons do not exceed
 
 
 class Course:
@@ -50,6 +53,30 @@ class Course:
             self._beams = thread_map(lambda own: BeamDose(model, own[1], weights[own[0]]), used)
         self._volumes: dict[tuple[Scenario, bool], Floats] = {}
         self._known: WeakKeyDictionary[Points, dict[bool, Floats]] = WeakKeyDictionary()
+        self.corrections: Sequence[Correction] = ()
+
+    def corrected(self, corrections: Sequence[Correction]) -> "Course":
+        """With one correction for each plan, or with none. It holds in every scenario, and leaves
+        the LET as it is."""
+        course = copy(self)  # it shares what is known of the uncorrected dose
+        course.corrections = corrections
+        return course
+
+    def _with_corrections(self, where: Where, dose: Floats, let_dose: Floats | None) -> Floats:
+        """The corrected `dose`, or the corrected `let_dose` if there is one."""
+        found = np.empty_like(dose)
+        for start in range(0, len(where), 4 * _POINTS_AT_ONCE):
+            part = slice(start, start + 4 * _POINTS_AT_ONCE)
+            mm = (
+                where.grid.points_mm(where.voxels[part])
+                if isinstance(where, Points)
+                else where[part]
+            )
+            for plan, correction in enumerate(self.corrections):
+                found[plan, part] = correction.applied(dose[plan, part], mm)
+        if let_dose is not None:
+            found *= np.minimum(let_dose / np.maximum(dose, 1e-12), _HIGHEST_LET)
+        return found
 
     def _each_beam(self, function: Callable[[BeamDose], Outcome], size: int) -> list[Outcome]:
         if size * len(self._beams) < _THREADS_PAY_FROM:
@@ -93,6 +120,17 @@ class Course:
     def volumes(self, grid: Grid, of_let: bool = False) -> Floats:
         """The nominal physical dose, or that times LET. It is zero outside the patient, unless
         the matrix has dose there."""
+        volumes = self._uncorrected_volumes(grid, of_let)
+        if not self.corrections:
+            return volumes
+        dose = self._uncorrected_volumes(grid, False) if of_let else volumes
+        points, found = self.case.patient_points(grid), np.zeros_like(volumes)
+        dose, let_dose = (own.reshape(len(own), -1)[:, points.voxels] for own in (dose, volumes))
+        corrected = self._with_corrections(points, dose, let_dose if of_let else None)
+        found.reshape(len(found), -1)[:, points.voxels] = corrected
+        return found
+
+    def _uncorrected_volumes(self, grid: Grid, of_let: bool) -> Floats:
         dose_grid, coarse = self.case.dose_grid, self._on_dose_grid(NOMINAL, of_let)
         if grid.matches(dose_grid):
             return coarse
@@ -105,6 +143,14 @@ class Course:
 
     def physical(self, where: Where, scenario: Scenario = NOMINAL, of_let: bool = False) -> Floats:
         """Physical dose, or that times LET."""
+        values = self._uncorrected(where, scenario, of_let)
+        if not self.corrections:
+            return values
+        if of_let:
+            return self._with_corrections(where, self._uncorrected(where, scenario, False), values)
+        return self._with_corrections(where, values, None)
+
+    def _uncorrected(self, where: Where, scenario: Scenario, of_let: bool) -> Floats:
         if not isinstance(where, Points):
             return self._at(where, scenario, of_let).astype(float)
         has_matrix = self._has_matrix and not self.model.is_estimated(scenario)
@@ -122,6 +168,8 @@ class Course:
         for (own, number), beam in zip(self._used, self._beams, strict=True):
             if own == plan:
                 doses[number] = max(self._read(beam, point_mm[None], NOMINAL, False)[0], 0)
+        if self.corrections and doses.any():
+            doses *= self.physical(point_mm[None])[plan, 0] / doses.sum()
         return doses
 
     def doses(self, where: Where, scenario: Scenario = NOMINAL) -> Floats:

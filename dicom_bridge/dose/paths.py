@@ -11,6 +11,8 @@ from dicom_bridge.geometry.frames import beam_frame
 _STEP_MM, _LONGEST_MM = 1.5, 500.0
 _TISSUE_HU, _METAL_HU = -500, 2900
 _BONE = 1.5  # under this stopping power, metal has been overridden
+_SOFT_TISSUE, _LUNG = 0.8, 0.6  # stopping powers: the least of one, and the most of the other
+_MUCH_LUNG_MM = 15.0
 
 
 class Paths:
@@ -35,6 +37,13 @@ class Paths:
         """The path begins in the patient at the CT's edge."""
         edge = np.arange(len(self._hu)), np.maximum(self._in_ct.sum(axis=1) - 1, 0)
         return float(np.mean((self._hu[edge] > _TISSUE_HU) & (self._power[edge] > 0.1)))
+
+    @property
+    def cross_lung(self) -> float:
+        """Or air, after the path has entered the patient."""
+        is_inside = np.maximum.accumulate(self._power[:, ::-1] > _SOFT_TISSUE, axis=1)[:, ::-1]
+        lung_mm = _STEP_MM * (is_inside & (self._power < _LUNG)).sum(axis=1)
+        return float(np.mean(lung_mm >= _MUCH_LUNG_MM))
 
     @property
     def cross_metal(self) -> float:

@@ -101,6 +101,7 @@ class Case:
     rbe_model: RbeModel = "constant"  # the export's
     scenarios: tuple[ExportedScenario, ...] = ()  # other than the nominal one
     dose_settings: DoseSettings = field(default_factory=DoseSettings)
+    medium: Medium | None = None  # that a set was planned on, in place of the CT's
     # A case shares these with those that are made from it.
     _samplings: dict[tuple[JudgeOn, float], Sampling] = field(default_factory=dict, repr=False)
     _media: dict[DoseSettings, list[Medium]] = field(default_factory=dict, repr=False)
@@ -136,6 +137,8 @@ class Case:
     def media(self) -> list[Medium]:
         """With no matrix, the one medium. With one, all that it may have been computed on, the
         likeliest first."""
+        if self.medium:
+            return [self.medium]
         settings, anatomy = self.dose_settings, self.planned_anatomy
         if settings not in self._media:
             stated = {self.anatomy.find(name)[0]: value for name, value in settings.stopping_power}

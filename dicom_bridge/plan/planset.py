@@ -14,8 +14,9 @@ from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.model import ScenarioSource
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol, rotation
-from dicom_bridge.plan.ranks import GOAL_TOLERANCE, at_rank, coverage_value
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE, NOISE_ALLOWANCE, at_rank, coverage_value
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
+from dicom_bridge.simulation.figures import SimulationFigures
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class Goal:
     # With [robustness], for any goal: its worst figure in the scenarios, whether or not it binds
     worst_value: float | None = None
     worst_scenario: str | None = None
+    uncertainty: float | None = None  # of `reached`, if that is a simulation's
 
     @property
     def miss(self) -> float:
@@ -55,13 +57,25 @@ class Goal:
         return (self.reached / self.asked - 1) * (1 if self.relation == "<=" else -1)
 
     @property
+    def _noise(self) -> float:
+        """Two standard uncertainties, as a share of what was asked."""
+        return 2 * (self.uncertainty or 0) / self.asked
+
+    @property
     def met(self) -> bool:
-        return bool(self.miss <= self.tolerance)
+        return bool(self.miss <= self.tolerance + min(self._noise, NOISE_ALLOWANCE))
+
+    @property
+    def is_decided(self) -> bool:
+        """False for a goal that counts as met, but that less noise might show to be missed."""
+        return not self.met or bool(self.miss + self._noise <= self.tolerance)
 
     @property
     def verdict(self) -> str:
         if not self.met:
             return f"MISSED by {self.miss:.1%}"
+        if not self.is_decided:
+            return "within noise" + f" ({self.miss:.1%} off)" * bool(self.miss >= 5e-4)
         return "met" if self.miss < 5e-5 else f"met (within {self.tolerance:.1%})"
 
 
@@ -197,6 +211,11 @@ class PlanSet:
     histograms: tuple[Histogram, ...] = ()
     conflicts: tuple[str, ...] = ()  # which goals are at odds, and what bound could be met
     extremes: tuple[Field, ...] = ()  # over the scenarios: lowest dose, highest dose, highest BED
+    simulation: SimulationFigures | None = None  # if the dose and the verdict are a simulation's
+
+    @property
+    def undecided(self) -> list[Goal]:
+        return [goal for goal in self.goals if not goal.is_decided]
 
     @property
     def goals_met(self) -> bool:
@@ -205,6 +224,9 @@ class PlanSet:
     @property
     def verdict(self) -> str:
         missed = [goal for goal in self.goals if not goal.met]
+        if not missed and self.undecided:
+            names = "; ".join(f"{goal.structure} {goal.quantity}" for goal in self.undecided)
+            return f"No goal is clearly missed, but these lie within the noise: {names}."
         if not missed:
             return f"All {len(self.goals)} goals are met." if self.goals else "No goals were set."
         names = "; ".join(

@@ -17,6 +17,7 @@ COURSE_KEYS = (
     *("beam_choice", "beams_per_plan", "schedule", "max_plans"),
 )
 ROBUST_HEADROOM = 5.0  # how far a robust maximum lies above the nominal one, unless it is stated
+NOISE_PERCENT, MAX_SEED = (0.1, 5.0), 2**32 - 1  # what a simulation may be asked for
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,14 @@ class Stopping:
 
 
 @dataclass(frozen=True)
+class MonteCarlo:
+    noise_percent: float = 1.5  # of a target voxel's dose, in each plan
+    passes: int = 2  # of simulating, correcting and solving again
+    seed: int = 1
+    beam_model: str | None = None  # an MCsquare file, in place of one derived from the machine
+
+
+@dataclass(frozen=True)
 class Protocol:
     fractions: int
     targets: tuple[Target, ...]
@@ -177,6 +186,7 @@ class Protocol:
     dose: DoseSettings = field(default_factory=DoseSettings)
     beams: BeamSettings | None = None
     placed: tuple[tuple[Beam, ...], Spots] | None = field(default=None, compare=False)  # by those
+    monte_carlo: MonteCarlo | None = None
 
     def __post_init__(self) -> None:
         if sum(plan.fractions for plan in self.plans) != self.fractions:

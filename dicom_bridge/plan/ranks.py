@@ -10,6 +10,8 @@ from dicom_bridge.arrays import Floats
 
 # A goal counts as met within this share of what was asked.
 GOAL_TOLERANCE = 0.005
+# However noisy a simulation is, it excuses no more than this share besides.
+NOISE_ALLOWANCE = 0.01
 # A voxel counts as treated from this share of the prescription, which allows for rounding.
 TREATED = 0.9995
 

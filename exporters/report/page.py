@@ -11,12 +11,15 @@ import jinja2
 from dicom_bridge.geometry.frames import machine_angles
 from dicom_bridge.plan.planset import Plan, PlanSet
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
+from dicom_bridge.plan.verification import Verification
+from dicom_bridge.simulation.gamma import CRITERIA
+from dicom_bridge.simulation.source import ATTRIBUTION
 from dicom_bridge.version import DISCLAIMER, VERSION
 from exporters.comparison import ARC_CAVEAT, ARM_NAMES, Row, arm_notices, comparison_rows
 from exporters.report.palette import plan_colour, structure_colours
 from exporters.report.viewer_data import viewer_data
 from exporters.summary import InputFile
-from exporters.tables import angles, goal_value
+from exporters.tables import angles, goal_value, reached, target_rows
 
 _MODEL_NAMES = {"constant": "Constant RBE", "mcnamara": "McNamara", "wedenberg": "Wedenberg"}
 
@@ -79,6 +82,27 @@ def _import_map() -> dict[str, dict[str, str]]:
 
 def write_report(path: Path, arms: Mapping[str, PlanSet], files: Sequence[InputFile]) -> None:
     """One plan set, or the arms of a comparison with multi-IMPT first."""
+    comparison = comparison_rows(arms) if len(arms) > 1 else None
+    _write(path, "page.html", arms, files, comparison=comparison, notices=arm_notices(arms))
+
+
+def write_verification_report(path: Path, check: Verification, files: Sequence[InputFile]) -> None:
+    arms = {"Monte Carlo": check.simulated, "Planned": check.planned}
+    about = {"verification": check, "gamma_criteria": CRITERIA, "target_rows": target_rows}
+    _write(
+        path,
+        "verification.html",
+        arms,
+        files,
+        comparison=True,
+        notices=check.simulated.notices,
+        **about,
+    )
+
+
+def _write(
+    path: Path, template: str, arms: Mapping[str, PlanSet], files: Sequence[InputFile], **more: Any
+) -> None:
     named = {ARM_NAMES.get(name, name): plan_set for name, plan_set in arms.items()}
     first = next(iter(arms.values()))
     environment = jinja2.Environment(
@@ -95,15 +119,14 @@ def write_report(path: Path, arms: Mapping[str, PlanSet], files: Sequence[InputF
         days=_days,
         goal_number=_goal_number,
         goal_value=goal_value,
+        reached=reached,
         colours=structure_colours(first),
     )
-    page = environment.get_template("page.html").render(
+    page = environment.get_template(template).render(
         arms=named,
         arm_keys=list(arms),
         first=first,
         protocol=first.protocol,
-        comparison=comparison_rows(arms) if len(arms) > 1 else None,
-        notices=arm_notices(arms),
         data=viewer_data(named),
         inputs=_inputs(files),
         styles=_assets("styles", ".css"),
@@ -113,5 +136,7 @@ def write_report(path: Path, arms: Mapping[str, PlanSet], files: Sequence[InputF
         caveat=ARC_CAVEAT,
         disclaimer=DISCLAIMER,
         version=VERSION,
+        attribution=ATTRIBUTION,
+        **more,
     )
     path.write_text(page, encoding="utf-8", errors="replace")

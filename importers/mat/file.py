@@ -20,6 +20,7 @@ _WHOLE_VARIABLES = {
     "w",
     "fluence",
     "multiImpt",
+    "planGeometry",
     "samplePoints",
 }
 _DIJ_FIELDS = {

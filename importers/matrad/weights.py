@@ -141,6 +141,20 @@ def _result_file(export: Export) -> Path | None:
     return next(iter(results), None)
 
 
+def placed_spots(
+    saved: SavedResult, machine: BaseData, position: str
+) -> tuple[tuple[Beam, ...], Spots]:
+    if not np.isfinite(table := np.hstack([saved.spots, saved.nozzle])).all():
+        raise InputError("multiImpt.spots holds a NaN or infinite value.")
+    starts = np.r_[True, np.diff(table[:, :5], axis=0).any(axis=1)]
+    angles = (machine_angles(Beam(g, c, (0, 0, 0), 1), position) for g, c in table[starts, :2])
+    beams = (
+        beam_of(machine, position, *own) for own in zip(angles, table[starts, 2:5], strict=True)
+    )
+    rows = np.column_stack([np.cumsum(starts) - 1, table[:, [5, 6, 7, 9, 8, 10]]])
+    return tuple(beams), spots_of(machine, rows)
+
+
 def read_placed_spots(
     export: Export, machine: BaseData, position: str
 ) -> tuple[tuple[Beam, ...], Spots]:
@@ -154,15 +168,7 @@ def read_placed_spots(
         saved = read_saved_result(export.workspaces[path])
         if saved.has_matrix:
             raise InputError("it was made from a dose-influence matrix (dij). Add that export.")
-        if not np.isfinite(table := np.hstack([saved.spots, saved.nozzle])).all():
-            raise InputError("multiImpt.spots holds a NaN or infinite value.")
-        starts = np.r_[True, np.diff(table[:, :5], axis=0).any(axis=1)]
-        angles = (machine_angles(Beam(g, c, (0, 0, 0), 1), position) for g, c in table[starts, :2])
-        beams = (
-            beam_of(machine, position, *own) for own in zip(angles, table[starts, 2:5], strict=True)
-        )
-        rows = np.column_stack([np.cumsum(starts) - 1, table[:, [5, 6, 7, 9, 8, 10]]])
-        return tuple(beams), spots_of(machine, rows)
+        return placed_spots(saved, machine, position)
 
 
 def read_stored_weights(

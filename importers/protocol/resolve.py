@@ -29,6 +29,7 @@ from importers.protocol.biology import biology_table, read_biology, read_case_bi
 from importers.protocol.dose import read_dose
 from importers.protocol.goals import GoalReader
 from importers.protocol.machine import read_delivery, read_machine
+from importers.protocol.monte_carlo import read_monte_carlo
 from importers.protocol.names import Names
 from importers.protocol.plans import read_choices, read_plans
 from importers.protocol.robustness import read_robustness
@@ -39,7 +40,7 @@ from importers.protocol.text import ProtocolText, report
 _TOP_KEYS = (
     *("format_version", *COURSE_KEYS, "structure", "target", "limit", "spare", "plan"),
     *("biology", "robustness", "delivery", "machine", "timing", "objective"),
-    *("beams", "dose", "solver"),
+    *("beams", "dose", "solver", "monte_carlo"),
 )
 
 
@@ -191,6 +192,7 @@ def resolve_protocol(
         "robustness": robustness,
         "plans": plans,
         "solver": _stopping(top),
+        "monte_carlo": read_monte_carlo(top, text),
         "dose": dose,
         "beams": beams,
         "placed": (case.beams, case.spots) if placed else None,

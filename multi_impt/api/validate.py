@@ -4,7 +4,6 @@ import shutil
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 from dicom_bridge.errors import InputError
 from dicom_bridge.plan.planset import StructureFigures
@@ -15,7 +14,7 @@ from importers.inputs import Inputs
 from multi_impt.pipeline import converted
 from multi_impt.run import Progress, Run
 from multi_impt.validation import objects, volumes
-from multi_impt.validation.stored_set import StoredSet
+from multi_impt.validation.stored_set import StoredSet, open_set
 from multi_impt.validation.verdicts import differences
 
 Check = Callable[[StoredSet], Iterable[str]]
@@ -59,27 +58,6 @@ def _faults(check: Check, stored: StoredSet) -> tuple[str, ...]:
     return tuple(faults)
 
 
-def _open(out: PathLike) -> StoredSet:
-    stored = StoredSet(Path(out))
-    if not any(
-        (stored.folder / name).exists() for name in ("summary.json", "result.mat", "schedule.csv")
-    ):
-        raise InputError(
-            f"{out} is not a plan set: give the folder that `plan` or `convert` wrote."
-        )
-    try:
-        kind = stored.summary.get("kind")
-    except InputError:
-        return stored  # a fault of the set, which the checks will name
-    if kind == "comparison":
-        raise InputError(
-            f"{out} is a comparison. Validate its sets, such as {Path(out, 'multi-impt')}."
-        )
-    if kind == "bed":
-        raise InputError(f"{out} was written by `bed`, and has no plans of ours to validate.")
-    return stored
-
-
 def validate(
     out: PathLike,
     against: Paths | None = None,
@@ -90,13 +68,15 @@ def validate(
 ) -> Validation:
     """Check the set in `out`; with `against`, also recompute its dose and goals from those
     inputs."""
-    run, stored, checks, skipped = Run(progress), _open(out), dict(_CHECKS), []
+    run, stored, checks, skipped = Run(progress), open_set(out, "validate"), dict(_CHECKS), []
     notices: list[str] = []
     if shutil.which("dciodvfy"):
         checks["dciodvfy finds no error"] = objects.dciodvfy_finds_no_error
     else:
         skipped.append("DICOM conformance: dciodvfy is not installed")
-    if against:
+    if against and stored.is_simulated:
+        skipped.append("dose from the spot maps: it is a simulation's, which `verify` repeats")
+    elif against:
         inputs, choice = Inputs.read(against), Choice(ct_series, structure_set)
         inputs.case(choice)  # a fault here is the input's, and not the set's
 

@@ -111,6 +111,21 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _choices(validate)
 
+    verify = command("verify", "simulate a set with MCsquare, and judge its goals on that dose")
+    verify.add_argument("plan_set", metavar="SET", help="a folder that plan or convert wrote")
+    _output(verify)
+    verify.add_argument(
+        "--mcsquare", metavar="PATH", help="the program (default: $MCSQUARE, or the installed one)"
+    )
+    verify.add_argument(
+        "--beam-model", metavar="FILE", help="MCsquare's (default: derived from the set's machine)"
+    )
+    verify.add_argument(
+        "--noise-percent", type=float, metavar="P", help="of a target voxel's dose (default: 1.5)"
+    )
+    verify.add_argument("--seed", type=int, metavar="N", help="of the random numbers (default: 1)")
+    command("install-mcsquare", "get the Monte Carlo code MCsquare from PyPI")
+
     bed = command("bed", "accumulate BED and EQD2 from any system's RT Doses")
     _job(bed, "a protocol whose [biology] to use")
     bed.add_argument(

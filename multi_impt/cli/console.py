@@ -8,12 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 from dicom_bridge.errors import printable
 from dicom_bridge.plan.planset import PlanSet, StructureFigures
+from dicom_bridge.simulation.gamma import CRITERIA
+from dicom_bridge.simulation.source import ATTRIBUTION
 from dicom_bridge.version import DISCLAIMER
 from exporters.comparison import ARC_CAVEAT, ARM_NAMES, arm_notices, comparison_text_rows
-from exporters.tables import angles, goal_rows, let_rows, structure_rows, text_table
+from exporters.tables import (
+    angles,
+    goal_rows,
+    let_rows,
+    structure_rows,
+    target_rows,
+    text_table,
+    verified_goal_rows,
+)
 
 if TYPE_CHECKING:
-    from multi_impt import BedResult, SendReport, Validation
+    from multi_impt import BedResult, SendReport, Validation, Verification
 
 _LOG_EVERY_S = 5
 
@@ -64,6 +74,7 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
         for part in (plan_set.robustness, plan_set.solver, plan_set.schedule_choice)
         if part
     ]
+    lines += [str(plan_set.simulation), ATTRIBUTION] if plan_set.simulation else []
     named = [own for own in plan_set.let if own.structure in plan_set.protocol.structures]
     show(
         f"Wrote {out}. Start with report.html. {DISCLAIMER}",
@@ -76,6 +87,20 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
         else _structures(plan_set.structures),
         "\n".join(plan_set.conflicts),
         plan_set.verdict,
+    )
+
+
+def show_verification(check: "Verification", out: str) -> None:
+    course, *plans = check.gamma
+    each = "".join(f"; plan {own.plan}, {own.pass_percent:.1f}%" for own in plans)
+    show(
+        f"Wrote {out}. Start with report.html. {DISCLAIMER}",
+        _notices(check.simulated.notices),
+        f"{check.simulation}\n{ATTRIBUTION}",
+        f"Gamma pass rate: {course.pass_percent:.1f}%{each}. {CRITERIA}",
+        text_table(target_rows(check)) if check.simulation.targets else "",
+        text_table(verified_goal_rows(check), left=[0, 1, 2, 6]) if check.goals else "",
+        check.verdict,
     )
 
 

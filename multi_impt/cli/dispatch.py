@@ -63,13 +63,19 @@ def _run(command: str, options: dict[str, Any]) -> int:
 
     progress = console.ProgressLine()
     try:
-        result = getattr(multi_impt, command)(**options, progress=progress)
+        result = getattr(multi_impt, command.replace("-", "_"))(**options, progress=progress)
     finally:
         progress.close()
     match command:
         case "validate":
             console.show_validation(result)
             return DONE if result.ok else FAULT
+        case "verify":
+            console.show_verification(result, options["out"])
+            return DONE if result.goals_met else GOAL_MISSED
+        case "install-mcsquare":
+            console.show(f"MCsquare is at {result}.", console.ATTRIBUTION)
+            return DONE
         case "send":
             console.show_sending(result, options["to"])
             return FAULT if result.refused else DONE

@@ -19,6 +19,7 @@ from importers import exported_set
 from importers.dicom.dose import RtDose, read_dose
 from importers.dicom.file import DicomFile, DicomFiles, sort_dicom
 from importers.dicom.plan import ScannedBeam, fraction_groups, read_spot_maps
+from importers.discovery import PathLike
 from importers.matrad.weights import SavedResult
 
 
@@ -77,6 +78,13 @@ class StoredSet:
     def judge_on(self) -> JudgeOn:
         """Format 1 knew only the dose grid."""
         return "patient" if self.summary.get("judge_on") == "patient" else "dose_grid"
+
+    @property
+    def is_simulated(self) -> bool:
+        try:
+            return bool(self.summary.get("monte_carlo"))
+        except InputError:
+            return False
 
     @cached_property
     def result(self) -> SavedResult:
@@ -149,3 +157,25 @@ class StoredSet:
         if self.biology.structure_alpha_beta:
             return exported_set.read_nifti(self.folder, "nifti/alpha_beta.nii.gz")[1]
         return self.biology.alpha_beta
+
+
+def open_set(out: PathLike, verb: str) -> StoredSet:
+    stored = StoredSet(Path(out))
+    if not any(
+        (stored.folder / name).exists() for name in ("summary.json", "result.mat", "schedule.csv")
+    ):
+        raise InputError(
+            f"{out} is not a plan set: give the folder that `plan` or `convert` wrote."
+        )
+    try:
+        kind = stored.summary.get("kind")
+    except InputError:
+        return stored  # a fault of the set, which the checks will name
+    if kind == "comparison":
+        raise InputError(
+            f"{out} is a comparison. {verb.title()} its sets, such as {Path(out, 'multi-impt')}."
+        )
+    if kind in ("bed", "verification"):
+        command = "bed" if kind == "bed" else "verify"
+        raise InputError(f"{out} was written by `{command}`, and has no plans of ours to {verb}.")
+    return stored

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.correction import Correction
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.dose.scenarios import NOMINAL
@@ -18,7 +19,15 @@ from optimizer.settings import Settings
 
 
 class Task:
-    def __init__(self, model: DoseModel, protocol: Protocol, settings: Settings) -> None:
+    def __init__(
+        self,
+        model: DoseModel,
+        protocol: Protocol,
+        settings: Settings,
+        corrections: Sequence[Correction] = (),
+    ) -> None:
+        """`corrections` has one for each of the protocol's plans, or none."""
+        self.corrections = corrections
         self.case, self.model, self.protocol, self.settings = model.case, model, protocol, settings
         is_robust = protocol.robustness is not None and protocol.robustness.optimise
         self.scenarios = model.scenarios if is_robust else (NOMINAL,)
@@ -54,4 +63,5 @@ class Task:
         """A coarse one is without the residual, if the maps are."""
         placed, counts = self.case_weights(plans, weights), [plan.fractions for plan in plans]
         with_residual = not is_coarse or holds_matrix(self.model)
-        return Course(self.model, self.protocol.biology, placed, counts, with_residual)
+        course = Course(self.model, self.protocol.biology, placed, counts, with_residual)
+        return course.corrected(self.corrections)

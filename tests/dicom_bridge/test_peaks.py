@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from dicom_bridge.dose.peaks import Layer, fit_layer
 
 import multi_impt
 from dicom_bridge.dose import uncertainty
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.course import Course
-from dicom_bridge.dose.peaks import Layer, fit_layer
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.frames import beam_frame
 from dicom_bridge.plan.protocol import Robustness

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from optimizer.problem.formulate import Formulation
 
 import multi_impt
 from dicom_bridge.anatomy.sampling import Field, Sampling
@@ -16,7 +17,6 @@ from importers.inputs import Inputs
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import parse_protocol
 from multi_impt import pipeline
-from optimizer.problem.formulate import Formulation
 from optimizer.problem.task import Task
 from optimizer.settings import Detail, Settings
 from tests.support import exports

@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from optimizer.admm.u_step import MatrixFree, Scaled, SpotSide, VoxelSide, choose_u_step
+from optimizer.problem.demands import DOSE_SHAPE
 from scipy.sparse import random_array
 
 from dicom_bridge.plan.ranks import Rule
 from optimizer.admm.solve import solve
-from optimizer.admm.u_step import MatrixFree, Scaled, SpotSide, VoxelSide, choose_u_step
-from optimizer.problem.demands import DOSE_SHAPE
 from optimizer.problem.maps import MatrixMap
 from optimizer.problem.problem import Bound
 from optimizer.settings import Settings, Stages

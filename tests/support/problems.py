@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import cvxpy
 import numpy as np
+from optimizer.problem.demands import COVERAGE, DOSE_SHAPE
 from scipy.sparse import csc_array
 
 from dicom_bridge.plan.ranks import Rule
-from optimizer.problem.demands import COVERAGE, DOSE_SHAPE
 from optimizer.problem.maps import MatrixMap
 from optimizer.problem.problem import Bound, PlanMatrix, Problem, RowTerms, SpotTerms
 

@@ -37,6 +37,7 @@ function drawMap(spots, reach, largest, scale) {
 }
 
 export async function startSpotMaps() {
+  if (!find("#spots")) return;
   const plans = await Promise.all(data.arms.flatMap((arm) => arm.spotMaps.map(async ({ number, beams }) => ({
     name: arm.name ? `${arm.name}, plan ${number}` : `Plan ${number}`,
     beams: await Promise.all(beams.map(spotsOf)),

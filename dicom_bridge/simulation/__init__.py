@@ -1,0 +1,1 @@
+"""What a Monte Carlo simulation starts from, and what follows from its noisy dose."""

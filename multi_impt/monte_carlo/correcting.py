@@ -1,0 +1,71 @@
+"""Planning with `[monte_carlo]`: simulate, correct the dose model, and solve again."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.model import DoseModel
+from dicom_bridge.errors import InputError
+from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.protocol import Protocol
+from dicom_bridge.simulation.figures import SimulationFigures
+from dicom_bridge.simulation.tally import Tally
+from importers.mcsquare import read_beam_library
+from multi_impt.monte_carlo.program import find_program
+from multi_impt.monte_carlo.simulation import Purpose, Simulator
+from multi_impt.run import Run
+from optimizer import planning
+from optimizer.evaluation.simulated import without_noise
+from optimizer.planning import Outcome
+
+
+def check_ready(model: DoseModel, protocol: Protocol) -> None:
+    """Refuse before the plans are solved, rather than after."""
+    if protocol.monte_carlo is None:
+        return
+    if model.case.anatomy.ct is None:
+        raise InputError(
+            "[monte_carlo] needs the CT. Add the ct or the DICOM series to the inputs."
+        )
+    if model.calibration.kind == "fitted":
+        raise InputError(
+            "[monte_carlo] needs the machine that the matrix was computed with. Add its matRad "
+            "base data, such as protons_Generic.mat, to the inputs."
+        )
+    find_program()
+    if protocol.monte_carlo.beam_model:
+        read_beam_library(Path(protocol.monte_carlo.beam_model))
+
+
+def corrected(
+    run: Run, simulator: Simulator, model: DoseModel, protocol: Protocol, outcome: Outcome
+) -> Outcome:
+    """The beams and the shares stay as they were chosen."""
+    passes = simulator.settings.passes
+    for number in range(passes):
+        _, specs, weights = zip(*outcome.plans, strict=True)
+        course = Course(model, protocol.biology, weights, [spec.fractions for spec in specs])
+        stage = f"Simulating, pass {number + 1} of {passes}"
+        tallies = simulator.simulate(run, stage, course, protocol, Purpose.CORRECTION + number)
+        with run.phase("iterations", "Optimising with the corrected dose"):
+            corrections = [tally.filtered() for tally in tallies]
+            outcome = planning.solve_again(model, protocol, outcome, corrections, run.say)
+    return outcome
+
+
+def with_simulation(plan_set: PlanSet, simulator: Simulator, tallies: list[Tally]) -> PlanSet:
+    """For a set that was assembled on the tallies' filtered dose."""
+    goals, targets = without_noise(plan_set, tallies)
+    figures = SimulationFigures(
+        seed=simulator.settings.seed,
+        primaries=tuple(tally.primaries for tally in tallies),
+        noise_percent=tuple(tally.noise_percent for tally in tallies),
+        beam_model=simulator.settings.beam_model,
+        water=simulator.water,
+        targets=targets,
+    )
+    notices = list(plan_set.notices)
+    if not simulator.water.agrees:
+        name = simulator.settings.beam_model
+        notices.append(f"{name} is not the machine that was planned with. {simulator.water}")
+    return replace(plan_set, goals=goals, simulation=figures, notices=tuple(notices))
