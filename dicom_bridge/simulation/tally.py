@@ -97,10 +97,14 @@ class Tally:
             self._norms[sigma_mm] = ndimage.gaussian_filter(weights, sigmas, truncate=3)
         return ndimage.gaussian_filter(weights * values, sigmas, truncate=3) / self._norms[sigma_mm]
 
-    def filtered(self, groups: Mask = ALL) -> Correction:
+    def filtered(self, groups: Mask = ALL, keeps_spread: bool = True) -> Correction:
         """With less noise. The difference from the model is its local mean, less as much of the
         model's own fine detail as the simulation lacks, plus what is left as far as it stands out
-        from the noise (a Wiener filter). With no noise, that is the simulated dose."""
+        from the noise (a Wiener filter). With no noise, that is the simulated dose.
+
+        That is the best guess at each voxel, but it narrows a histogram and so would hide hot
+        spots. The root of the filter's gain keeps the spread that the true dose has.
+        """
         first = groups & (np.cumsum(groups) <= groups.sum() / 2)
         a, b = (self.dose(own) - self.model_dose for own in (first, groups & ~first))
         difference, noise = (a + b) / 2, (a - b) / 2
@@ -113,5 +117,6 @@ class Tally:
         rest = difference - smooth
         signal = self._mean(rest**2, _WINDOW_MM) + tiny
         gain = (1 - self._mean(noise**2, _WINDOW_MM) / signal).clip(0, 1)
+        gain = np.sqrt(gain) if keeps_spread else gain
         gain *= np.minimum(self.scoring.density / _AIR, 1) ** 2
         return Correction.of(self.scoring.grid, self.model_dose, smooth + gain * rest)

@@ -18,6 +18,8 @@ from optimizer import planning
 from optimizer.evaluation.simulated import without_noise
 from optimizer.planning import Outcome
 
+_EARLY_NOISE = 2.0  # a factor for the passes before the last, whose corrections are replaced
+
 
 def check_ready(model: DoseModel, protocol: Protocol) -> None:
     """Refuse before the plans are solved, rather than after."""
@@ -41,14 +43,16 @@ def corrected(
     run: Run, simulator: Simulator, model: DoseModel, protocol: Protocol, outcome: Outcome
 ) -> Outcome:
     """The beams and the shares stay as they were chosen."""
-    passes = simulator.settings.passes
+    settings, passes = simulator.settings, simulator.settings.passes
     for number in range(passes):
         _, specs, weights = zip(*outcome.plans, strict=True)
         course = Course(model, protocol.biology, weights, [spec.fractions for spec in specs])
         stage = f"Simulating, pass {number + 1} of {passes}"
-        tallies = simulator.simulate(run, stage, course, protocol, Purpose.CORRECTION + number)
+        noise = settings.noise_percent * (1 if number + 1 == passes else _EARLY_NOISE)
+        own = replace(simulator, settings=replace(settings, noise_percent=noise))
+        tallies = own.simulate(run, stage, course, protocol, Purpose.CORRECTION + number)
         with run.phase("iterations", "Optimising with the corrected dose"):
-            corrections = [tally.filtered() for tally in tallies]
+            corrections = [tally.filtered(keeps_spread=False) for tally in tallies]
             outcome = planning.solve_again(model, protocol, outcome, corrections, run.say)
     return outcome
 
