@@ -84,6 +84,13 @@ class Tally:
         error = np.sqrt(sums.var(axis=0, ddof=1).mean() / GROUPS)
         return float(100 * error / sums.mean()) if sums.any() else np.inf
 
+    @property
+    def filtered_error(self) -> float:
+        """The standard error of the best guess at a watched voxel, as a share of its dose."""
+        a, b = (self.filtered(half, keeps_spread=False) for half in (SPLITS[0], ~SPLITS[0]))
+        apart = ((a.relative - b.relative) * (self.model_dose + a.floor_gy))[self._watched] / 2
+        return float(np.sqrt(np.mean(apart**2)) / self.dose()[self._watched].mean())
+
     def as_simulated(self, groups: Mask = ALL) -> Correction:
         return Correction.of(
             self.scoring.grid, self.model_dose, self.dose(groups) - self.model_dose

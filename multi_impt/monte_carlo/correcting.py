@@ -39,6 +39,35 @@ def check_ready(model: DoseModel, protocol: Protocol) -> None:
         read_beam_library(Path(protocol.monte_carlo.beam_model))
 
 
+def _with_margins(protocol: Protocol, error: float) -> Protocol:
+    """The correction has noise of its own, so a goal that is just met with it would be missed.
+    Dose-volume goals keep one standard `error` in hand, and maxima two."""
+    up, down = 1 + error, 1 - 2 * error
+    factors = {"mean": 1.0, "volume": 1 - error, "max": down}
+
+    def lowered(percent: float) -> float:
+        return percent * down / up
+
+    targets = (
+        replace(
+            own,
+            dose_per_fraction=own.dose_per_fraction * up,
+            min_bed=own.min_bed and own.min_bed * up,
+            max_dose=lowered(own.max_dose),
+            robust_max_dose=lowered(own.robust_max_dose),
+        )
+        for own in protocol.targets
+    )
+    outside, robust = protocol.max_dose_outside, protocol.robust_max_dose_outside
+    return replace(
+        protocol,
+        targets=tuple(targets),
+        limits=tuple(replace(own, bed=own.bed * factors[own.kind]) for own in protocol.limits),
+        max_dose_outside=outside and lowered(outside),
+        robust_max_dose_outside=robust and lowered(robust),
+    )
+
+
 def corrected(
     run: Run, simulator: Simulator, model: DoseModel, protocol: Protocol, outcome: Outcome
 ) -> Outcome:
@@ -53,7 +82,8 @@ def corrected(
         tallies = own.simulate(run, stage, course, protocol, Purpose.CORRECTION + number)
         with run.phase("iterations", "Optimising with the corrected dose"):
             corrections = [tally.filtered(keeps_spread=False) for tally in tallies]
-            outcome = planning.solve_again(model, protocol, outcome, corrections, run.say)
+            aimed = _with_margins(protocol, max(tally.filtered_error for tally in tallies))
+            outcome = planning.solve_again(model, aimed, outcome, corrections, run.say)
     return outcome
 
 

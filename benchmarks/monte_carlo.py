@@ -1,0 +1,90 @@
+"""Plans checked and corrected by MCsquare, and judged by an independent use of it.
+
+    python -m benchmarks.monte_carlo [--cases NAME ...] [--steps verify correct]
+                                     [--noise-percent P] [--primaries N]
+
+The independent figures are noise-free ones, at the CT's voxels, from N primaries for each plan.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import multi_impt
+from benchmarks.measuring import print_table
+
+_FOUR = "[[plan]]\ngantry = [{}]\n".format
+# The input, the protocol and what is added to it, and the target with its dose for a fraction
+_CASES = {
+    "lung": ("patients/lung.mat", _FOUR("105, 165, 180, 330"), "CTV-1", 2.0),
+    "oblique": ("matrad/oblique.mat", "", "CTV", 3.0),
+    "head_neck": ("patients/head_neck.mat", _FOUR("60, 160, 200, 300"), "PTV70", 2.0),
+}
+_HEADINGS = (
+    *("Case", "Step", "Plan", "D95", "D2", "Independent D95", "Independent D2"),
+    *("Noise, %", "Water: mm", "Water: %", "Seconds"),
+)
+
+
+def _independent(shared: Path, out: Path, target: str, primaries: float) -> Any:
+    command = [sys.executable, shared / "tools" / "monte_carlo.py", out, target]
+    command += ["--primaries", str(primaries)]
+    done = subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _rows(options: argparse.Namespace, name: str, step: str, work: Path) -> list[list[str]]:
+    (patient, plans, target, dose), shared = _CASES[name], options.shared
+    inputs = shared / "data" / patient, shared / "data" / "machines" / "protons_Generic.mat"
+    text = (shared / "protocols" / f"{name}.toml").read_text() + plans
+    text += f"[monte_carlo]\nnoise_percent = {options.noise_percent}\n" * (step == "correct")
+    (protocol := work / "goals.toml").write_text(text)
+    started = time.perf_counter()
+    simulation = multi_impt.plan(inputs, work / "set", protocol).simulation
+    if simulation is None:
+        started = time.perf_counter()
+        check = multi_impt.verify(work / "set", work / "check", noise_percent=options.noise_percent)
+        simulation = check.simulation
+    seconds = time.perf_counter() - started
+    other, water = _independent(shared, work / "set", target, options.primaries), simulation.water
+    return [
+        [
+            *(name, step, str(own.plan)),
+            *(f"{d.value:.1f} ± {d.uncertainty:.1f}" for d in (own.d95, own.d2)),
+            *(
+                f"{100 * other[f'plan {own.plan}']['noise_free'][k] / dose:.1f}"
+                for k in ("d95", "d2")
+            ),
+            f"{max(simulation.noise_percent):.2f}",
+            *(f"{water.range_error_mm:+.2f}", f"{water.box_dose_error_percent:+.1f}"),
+            f"{seconds:.0f}",
+        ]
+        for own in simulation.targets
+        if own.structure == target
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
+    parser.add_argument("--cases", nargs="+", choices=list(_CASES), default=list(_CASES))
+    steps = ["verify", "correct"]
+    parser.add_argument("--steps", nargs="+", choices=steps, default=steps)
+    parser.add_argument("--noise-percent", type=float, default=1.5)
+    parser.add_argument("--primaries", type=float, default=2e6)
+    options = parser.parse_args()
+    rows = [list(_HEADINGS)]
+    for name in options.cases:
+        for step in options.steps:
+            with tempfile.TemporaryDirectory() as work:
+                rows += _rows(options, name, step, Path(work))
+    print_table("Monte Carlo, in percent of the prescription", rows)
+
+
+if __name__ == "__main__":
+    main()
