@@ -20,13 +20,13 @@ class Settings:
     ring_mm: float = 20.0  # ... this far out
     tissue_cost: float = 0.001  # on all dose outside the targets
     organ_cost: float = 0.004  # on dose in contoured organs
-    spare_cost: float = 0.03  # on a [[spare]]'s mean BED
+    spare_cost: float = 0.2  # on a [[spare]]'s mean BED
     ridge: float = 1e-3  # on each spot's integral dose, squared, for each cc
 
     # The constraints
     points: int = 12_000  # in the sample of each goal
     margin: float = 0.003  # how far inside each bound the solver aims, as a share of it
-    working_set_gap: float = 0.03  # a point this near its bound is in the working set
+    working_set_gap: float = 0.01  # a point this near its bound is in the working set
     slack_weight: float = 1.0  # the penalty weight on a limit's violation ...
     priority_ratio: float = 4.0  # ... and its factor from one priority to the next
 

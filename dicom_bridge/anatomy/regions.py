@@ -41,6 +41,7 @@ class Region:
 
     def __init__(self, grid: Grid, mask: Mask) -> None:
         self.grid, self.mask = grid, mask
+        self._known_cells: dict[float, _Cells | None] = {}
 
     @cached_property
     def count(self) -> int:
@@ -50,34 +51,40 @@ class Region:
     def _points(self) -> Points:
         return Points(self.grid, np.flatnonzero(self.mask))
 
+    def _cells(self, cell_mm: float) -> "_Cells | None":
+        """None if cells would save nothing."""
+        if cell_mm not in self._known_cells:
+            strides = [max(1, int(cell_mm / step)) for step in self.grid.spacing_mm[::-1]]
+            is_worth_it = self.count > FEW_VOXELS and np.prod(strides) >= 4
+            self._known_cells[cell_mm] = _Cells(self, strides) if is_worth_it else None
+        return self._known_cells[cell_mm]
+
     def _narrowed(
         self, values: Values, count: int, above: float, cell_mm: float, headroom: float
     ) -> "Region":
         """Without the cells that cannot hold what `hottest` looks for."""
-        strides = [max(1, int(cell_mm / step)) for step in self.grid.spacing_mm[::-1]]
-        if self.count <= FEW_VOXELS or np.prod(strides) < 4:
+        if (cells := self._cells(cell_mm)) is None:
             return self
-        corners = tuple(slice(None, None, stride) for stride in strides)
-        near = ndimage.maximum_filter(_any_in_cells(self.mask, strides), 3)
-        points = Points(self.grid.part(corners), np.flatnonzero(near))
-        is_inside = self.mask[corners].ravel()[points.voxels]
-        rank = 1 if count == 1 else 2 * count // int(np.prod(strides)) + 10
-        hot = np.zeros(near.shape, bool)
-        for row in values(points):
-            volume = np.full(near.shape, -np.inf, np.float32)
-            volume[near] = row
-            inside, level = row[is_inside], above
+        rank = 1 if count == 1 else 2 * count // int(np.prod(cells.strides)) + 10
+        hot = np.zeros(cells.near.shape, bool)
+        for row in values(cells.corners):
+            inside, level = row[cells.is_inside], above
             if len(inside) >= rank:
                 level = max(level, float(np.partition(inside, -rank)[-rank]))
-            hot |= near & (ndimage.maximum_filter(volume, 3) > level - headroom * abs(level))
+            hot |= cells.beside(row > level - headroom * abs(level), 1)
             if level > above:  # so that a region with no dose keeps enough voxels
-                hot.flat[points.voxels[is_inside][_highest(inside[None], rank)]] = True
-        cells = box_round(hot, 0)
-        box = tuple(slice(c.start * n, c.stop * n) for c, n in zip(cells, strides, strict=True))
-        mask, hot = self.mask[box], hot[cells]
-        for axis, stride in enumerate(strides):
-            hot = hot.take(np.arange(mask.shape[axis]) // stride, axis)
-        return Region(self.grid.part(box), mask & hot)
+                hot.flat[cells.corners.voxels[cells.is_inside][_highest(inside[None], rank)]] = True
+        return cells.region(hot)
+
+    def warm(self, values: Values, share: float, reach_mm: float) -> "Region":
+        """The part within reach of where the one quantity has that share of its highest value."""
+        cell_mm = _CELLS[0][0]
+        if (cells := self._cells(cell_mm)) is None:
+            return self
+        (row,) = values(cells.corners)
+        is_warm = row >= share * row[cells.is_inside].max(initial=0)
+        steps = np.multiply(self.grid.spacing_mm[::-1], cells.strides)
+        return cells.region(cells.beside(is_warm, 1 + np.ceil(reach_mm / steps).astype(int)))
 
     def hottest(self, values: Values, count: int, above: float | None = None) -> Points:
         """Voxels among which are those with the `count` highest values of each quantity, as far
@@ -91,3 +98,28 @@ class Region:
         parts = np.array_split(voxels, 1 + len(voxels) // _VOXELS_AT_ONCE)
         found = [own[_highest(values(Points(region.grid, own)), count)] for own in parts]
         return Points(region.grid, np.concatenate(found))
+
+
+class _Cells:
+    """A region's voxels in blocks, with the corners of those that it has a part in."""
+
+    def __init__(self, region: Region, strides: Sequence[int]) -> None:
+        self._grid, self._mask, self.strides = region.grid, region.mask, strides
+        firsts = tuple(slice(None, None, stride) for stride in strides)
+        self.near = ndimage.maximum_filter(_any_in_cells(region.mask, strides), 3)
+        self.corners = Points(region.grid.part(firsts), np.flatnonzero(self.near))
+        self.is_inside = region.mask[firsts].ravel()[self.corners.voxels]
+
+    def beside(self, is_chosen: Mask, reach: Indices | int) -> Mask:
+        """The cells within so many of the chosen corners."""
+        cells = np.zeros(self.near.shape, bool)
+        cells[self.near] = is_chosen
+        return ndimage.maximum_filter(cells, 2 * reach + 1)
+
+    def region(self, cells: Mask) -> Region:
+        kept = box_round(cells, 0)
+        box = tuple(slice(c.start * n, c.stop * n) for c, n in zip(kept, self.strides, strict=True))
+        mask, cells = self._mask[box], cells[kept]
+        for axis, stride in enumerate(self.strides):
+            cells = cells.take(np.arange(mask.shape[axis]) // stride, axis)
+        return Region(self._grid.part(box), mask & cells)

@@ -24,7 +24,7 @@ _SKIN_MM = 0.5  # deeper than this, a ray has left the air
 
 
 class _Rays(NamedTuple):
-    depth: Floats  # by X, Y and distance past the isocentre
+    depth: Floats  # by Y, X and distance past the isocentre
     low: Floats  # X and Y of the first close ray, and the first distance
     high: Floats  # X and Y of the last close ray
     close_mm: float
@@ -106,7 +106,7 @@ def _ray_number(mm: float, low: float, high: float, close_mm: float) -> float:
 def _view(rays: _Rays, shift: Floats, points: Floats, index: Indices, seen: Floats) -> int:
     """`shift` is along the rows of the frame. Returns how many points are in the field."""
     depth, low, high, close, source, frame, isocentre = rays
-    (wide, tall, steps), count = depth.shape, 0
+    (tall, wide, steps), count = depth.shape, 0
     for n in range(len(points)):
         x, y, past = _in_frame(frame, isocentre, points, n)
         scale = source / (source + past)
@@ -115,7 +115,7 @@ def _view(rays: _Rays, shift: Floats, points: Floats, index: Indices, seen: Floa
         if min(past, past + shift[2]) > -source and 0 <= a < wide - 1 and 0 <= b < tall - 1:
             along = min(max((past - low[2]) / _ALONG_MM, 0.0), steps - 1.001)
             step, moved = int(along), source / (source + past + shift[2])
-            before, after = _between(depth, a, b, step), _between(depth, a, b, step + 1)
+            before, after = _between(depth, b, a, step), _between(depth, b, a, step + 1)
             index[count] = n
             seen[0, count], seen[1, count] = (x + shift[0]) * moved, (y + shift[1]) * moved
             seen[2, count], seen[3, count] = before + (along - step) * (after - before), moved**2
@@ -127,7 +127,7 @@ def _view(rays: _Rays, shift: Floats, points: Floats, index: Indices, seen: Floa
 def _map(rays: _Rays, view: View, points: Floats, found: Floats) -> None:
     """The search along a ray starts level with the point itself."""
     depth, low, high, close, source, frame, isocentre = rays
-    (wide, tall, steps), (index, ray_x, ray_y, wanted_mm, _) = depth.shape, view
+    (tall, wide, steps), (index, ray_x, ray_y, wanted_mm, _) = depth.shape, view
     for k in range(len(index)):
         a = _ray_number(ray_x[k], low[0], high[0], close)
         b = _ray_number(ray_y[k], low[1], high[1], close)
@@ -136,15 +136,15 @@ def _map(rays: _Rays, view: View, points: Floats, found: Floats) -> None:
         level = (_in_frame(frame, isocentre, points, index[k])[2] - low[2]) / _ALONG_MM
         along = min(max(level, 0.0), steps - 1.001)
         step, wanted = int(along), wanted_mm[k]
-        before, after = _between(depth, a, b, step), _between(depth, a, b, step + 1)
+        before, after = _between(depth, b, a, step), _between(depth, b, a, step + 1)
         if wanted > after:  # stop at the skin
-            wanted = min(wanted, _between(depth, a, b, steps - 1))
+            wanted = min(wanted, _between(depth, b, a, steps - 1))
         while wanted < before - 1e-4 and step > 0:
             step -= 1
-            before, after = _between(depth, a, b, step), before
+            before, after = _between(depth, b, a, step), before
         while wanted > after + 1e-4 and step < steps - 2:
             step += 1
-            before, after = after, _between(depth, a, b, step + 1)
+            before, after = after, _between(depth, b, a, step + 1)
         is_air = after - before < 1e-2
         if not (is_air and step == int(along)):
             level = step + (0.5 if is_air else (wanted - before) / (after - before))
@@ -166,7 +166,7 @@ class BeamDepths:
         close = [np.arange(*ends, close_mm) for ends in zip(low, high, strict=True)]
         wide = _WIDE_MM * np.arange(1, _WIDE_RAYS + 1)
         self._axes = [np.r_[own[0] - wide[::-1], own, own[-1] + wide] for own in close]
-        x, y = np.meshgrid(*self._axes, indexing="ij")
+        x, y = np.meshgrid(*self._axes)
         across = np.column_stack([x.ravel(), y.ravel()]) @ frame[:2]
         heading = frame[2] + across / beam.source_distance_mm
         corners = np.stack(np.meshgrid(*grid.bounds_mm.T), axis=-1).reshape(-1, 3)
@@ -216,7 +216,7 @@ class BeamDepths:
             np.interp(mm, axis, np.arange(len(axis))).round().astype(int)
             for mm, axis in zip(field_mm.T, self._axes, strict=True)
         )
-        return self._rays.depth[i, j]
+        return self._rays.depth[j, i]
 
     def skin_mm(self, field_mm: Floats) -> Floats:
         """From the source, along each of these rays. One that misses gets the others' median."""

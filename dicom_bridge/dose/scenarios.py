@@ -1,5 +1,6 @@
 """Errors of set-up and range. Each lasts for the whole course."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -11,6 +12,11 @@ class Scenario:
     shift_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
     range_percent: float = 0.0
     range_mm: float = 0.0
+
+    @property
+    def reach_mm(self) -> float:
+        """About how far it can move a dose: a range error goes farther in lung."""
+        return math.hypot(*self.shift_mm) + 4 * (abs(self.range_percent) + abs(self.range_mm))
 
     def __str__(self) -> str:
         shifts = zip("xyz", self.shift_mm, strict=True)

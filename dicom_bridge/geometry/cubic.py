@@ -8,16 +8,13 @@ which it has its 4 x 4 x 4 neighbours. A negative place is nowhere, and has the 
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.compiled import inlined, kernel
+from dicom_bridge.compiled import kernel
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.geometry.lanes import add_lanes, add_to_array
+from dicom_bridge.geometry.lanes import read, share_out
 
 PAD = 2
-_ZERO, _ONE, _HALF, _SIXTH = np.array([0, 1, 1 / 2, 1 / 6], np.float32)
 # A place this near a voxel centre, in voxels, is on it, so that it has exactly that voxel's value.
 _SNAP = 1e-3
-
-Weights = tuple[float, float, float, float]
 
 
 @kernel
@@ -50,33 +47,13 @@ def padded(volume: Floats) -> Floats:
     return np.pad(volume.astype(np.float32, "C", copy=False), PAD, mode="edge")
 
 
-@inlined
-def _weights(place: float, is_spline: bool) -> tuple[int, Weights]:
-    """The first of the four neighbours along an axis, and their weights."""
-    whole = np.int32(place)
-    t = np.float32(place - np.float32(whole))
-    s = _ONE - t
-    if is_spline:
-        first, last = _SIXTH * s * s * s, _SIXTH * t * t * t
-    else:
-        first, last = -_HALF * t * s * s, -_HALF * t * t * s
-    return whole - 1, (first, s - first - first + last, t - last - last + first, last)  # type: ignore[return-value]
-
-
 @kernel
 def gather(volume: Floats, at: Floats, is_spline: bool) -> Floats:
     """The volume's value at each place."""
     flat, (_, ny, nx), values = volume.ravel(), volume.shape, np.zeros(len(at), np.float32)
     for n in range(len(at)):
         if at[n, 0] >= 0:
-            k, wz = _weights(at[n, 0], is_spline)
-            j, wy = _weights(at[n, 1], is_spline)
-            i, wx = _weights(at[n, 2], is_spline)
-            row = _ZERO, _ZERO, _ZERO, _ZERO
-            for a in range(4):
-                for b in range(4):
-                    row = add_lanes(row, wz[a] * wy[b], flat, ((k + a) * ny + j + b) * nx + i)
-            values[n] = wx[0] * row[0] + wx[1] * row[1] + wx[2] * row[2] + wx[3] * row[3]
+            values[n] = read(flat, nx, nx * ny, (at[n, 0], at[n, 1], at[n, 2]), is_spline)
     return values
 
 
@@ -85,15 +62,8 @@ def spread(volume: Floats, at: Floats, values: Floats, is_spline: bool) -> None:
     """The transpose of `gather`: add each value's shares to its place's neighbours."""
     flat, (_, ny, nx) = volume.ravel(), volume.shape
     for n in range(len(at)):
-        value = np.float32(values[n])
-        if at[n, 0] >= 0 and value != 0:
-            k, wz = _weights(at[n, 0], is_spline)
-            j, wy = _weights(at[n, 1], is_spline)
-            i, wx = _weights(at[n, 2], is_spline)
-            row = wx[0] * value, wx[1] * value, wx[2] * value, wx[3] * value
-            for a in range(4):
-                for b in range(4):
-                    add_to_array(row, wz[a] * wy[b], flat, ((k + a) * ny + j + b) * nx + i)
+        if at[n, 0] >= 0 and values[n] != 0:
+            share_out(flat, nx, nx * ny, (at[n, 0], at[n, 1], at[n, 2]), is_spline, values[n])
 
 
 @kernel

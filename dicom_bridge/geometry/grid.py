@@ -5,6 +5,7 @@ place in that array flattened in C order. Other orders exist only inside readers
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class Grid:
     def size(self) -> int:
         return len(self.z) * len(self.y) * len(self.x)
 
-    @property
+    @cached_property
     def spacing_mm(self) -> tuple[float, float, float]:
         """The mean spacing along x, y and z."""
         x, y, z = (

@@ -1,62 +1,99 @@
-"""Four float32 at a time, for kernels. Numba vectorises loops, but not code as short as this.
+"""One cubic look-up in vectors of four float32, for kernels. Numba vectorises loops, but not code
+as short as this, on which most of a solve's time is spent.
 
-`array` is a contiguous vector of float32, and nothing checks that `start` to `start + 3` lie in it.
+The volume is flat, with `row` and `plane` as its strides. Nothing checks that a place has its
+neighbours in it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-_LANES = ir.VectorType(ir.FloatType(), 4)
-_ROW = types.UniTuple(types.float32, 4)
-_FUSED = ("contract",)
 _intrinsic: Callable[..., Callable[..., Any]] = intrinsic  # callers pass no typing context
+_LANES, _INT = ir.VectorType(ir.FloatType(), 4), ir.IntType(32)
+_FUSED = ("contract",)
+_ARGUMENTS = (
+    *(types.float32[::1], types.intp, types.intp),
+    *(types.UniTuple(types.float32, 3), types.boolean),
+)
+# The four neighbours' weights at t past the second: the factors on t^3, t^2, t and 1
+_CATMULL_ROM = (-0.5, 1.5, -1.5, 0.5), (1, -2.5, 2, -0.5), (-0.5, 0, 0.5, 0), (0, 1, 0, 0)
+_SPLINE = tuple(
+    tuple(factor / 6 for factor in row)
+    for row in ((-1, 3, -3, 1), (3, -6, 3, 0), (-3, 0, 3, 0), (1, 4, 1, 0))
+)
 
 
-def _vector(builder: Any, values: list[Any]) -> Any:
-    vector = ir.Constant(_LANES, ir.Undefined)
-    for lane, value in enumerate(values):
-        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
-    return vector
+class _Stencil:
+    """Emits the addresses of a place's sixteen rows of four neighbours, and their weights."""
 
+    def __init__(self, context: Any, builder: Any, arguments: Sequence[Any]) -> None:
+        self._builder, (flat, row, plane, place, is_spline) = builder, arguments[:5]
+        rows = zip(_SPLINE, _CATMULL_ROM, strict=True)
+        factors = [builder.select(is_spline, _LANES(list(a)), _LANES(list(b))) for a, b in rows]
+        address, self.weights = context.make_array(_ARGUMENTS[0])(context, builder, flat).data, []
+        for axis, stride in enumerate((plane, row, row.type(1))):
+            own = builder.extract_value(place, axis)
+            whole = builder.fptosi(own, row.type)
+            address = builder.gep(address, [builder.mul(builder.sub(whole, row.type(1)), stride)])
+            t, weights = self.each(builder.fsub(own, builder.sitofp(whole, own.type))), factors[0]
+            for factor in factors[1:]:
+                weights = self.plus(factor, weights, t)
+            self.weights.append(weights)
+        planes = [builder.gep(address, [builder.mul(plane, row.type(k))]) for k in range(4)]
+        self.rows = [
+            [
+                builder.bitcast(
+                    builder.gep(start, [builder.mul(row, row.type(j))]), _LANES.as_pointer()
+                )
+                for j in range(4)
+            ]
+            for start in planes
+        ]
 
-def _operands(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any, Any]:
-    row, factor, array, start = arguments
-    data = context.make_array(signature.args[2])(context, builder, array).data
-    return (
-        _vector(builder, [builder.extract_value(row, lane) for lane in range(4)]),
-        _vector(builder, [factor] * 4),
-        builder.bitcast(builder.gep(data, [start]), _LANES.as_pointer()),
-    )
+    def lane(self, vector: Any, lane: int) -> Any:
+        """In all four."""
+        return self._builder.shuffle_vector(vector, vector, ir.VectorType(_INT, 4)([lane] * 4))
+
+    def each(self, value: Any) -> Any:
+        return self.lane(self._builder.insert_element(_LANES(ir.Undefined), value, _INT(0)), 0)
+
+    def plus(self, total: Any, a: Any, b: Any) -> Any:
+        """total + a b, where None is zero."""
+        product = self._builder.fmul(a, b, flags=_FUSED)
+        return product if total is None else self._builder.fadd(total, product, flags=_FUSED)
 
 
 @_intrinsic
-def add_lanes(_: Any, row: Any, factor: Any, array: Any, start: Any) -> Any:
-    """row + factor * array[start : start + 4]"""
+def read(_: Any, flat: Any, row: Any, plane: Any, place: Any, is_spline: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Sequence[Any]) -> Any:
+        own, total = _Stencil(context, builder, arguments), None
+        along_z, along_y, along_x = own.weights
+        for k, addresses in enumerate(own.rows):
+            in_plane = None
+            for j, address in enumerate(addresses):
+                in_plane = own.plus(in_plane, own.lane(along_y, j), builder.load(address, align=4))
+            total = own.plus(total, own.lane(along_z, k), in_plane)
+        total = own.plus(None, total, along_x)
+        a, b, c, d = (builder.extract_element(total, _INT(lane)) for lane in range(4))
+        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes, factors, address = _operands(context, builder, signature, arguments)
-        product = builder.fmul(factors, builder.load(address, align=4, typ=_LANES), flags=_FUSED)
-        total = builder.fadd(lanes, product, flags=_FUSED)
-        parts = [builder.extract_element(total, ir.IntType(32)(lane)) for lane in range(4)]
-        return context.make_tuple(builder, _ROW, parts)
-
-    if array == types.float32[::1]:
-        return _ROW(_ROW, types.float32, array, types.intp), generate
+    return (types.float32(*_ARGUMENTS), generate) if flat == _ARGUMENTS[0] else None
 
 
 @_intrinsic
-def add_to_array(_: Any, row: Any, factor: Any, array: Any, start: Any) -> Any:
-    """array[start : start + 4] += factor * row"""
+def share_out(_: Any, flat: Any, row: Any, plane: Any, place: Any, is_spline: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Sequence[Any]) -> None:
+        own = _Stencil(context, builder, arguments)
+        along_z, along_y, along_x = own.weights
+        in_row = own.plus(None, along_x, own.each(arguments[5]))
+        for k, addresses in enumerate(own.rows):
+            in_plane = own.plus(None, in_row, own.lane(along_z, k))
+            for j, address in enumerate(addresses):
+                total = own.plus(builder.load(address, align=4), own.lane(along_y, j), in_plane)
+                builder.store(total, address, align=4)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes, factors, address = _operands(context, builder, signature, arguments)
-        product = builder.fmul(factors, lanes, flags=_FUSED)
-        total = builder.fadd(builder.load(address, align=4, typ=_LANES), product, flags=_FUSED)
-        builder.store(total, address, align=4)
-
-    if array == types.float32[::1]:
-        return types.void(_ROW, types.float32, array, types.intp), generate
+    return (types.void(*_ARGUMENTS, types.float32), generate) if flat == _ARGUMENTS[0] else None

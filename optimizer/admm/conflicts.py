@@ -1,5 +1,7 @@
 """Goals that cannot all be met: which must be violated, by how much, and because of what."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
@@ -39,26 +41,34 @@ def _causes(loop: OuterLoop, goal: GoalCopy) -> tuple[int, ...]:
     return tuple(causes)
 
 
-def resolve(loop: OuterLoop, at_odds: dict[int, tuple[int, ...]]) -> None:
-    """With the objective off, take the goals in order of priority. Minimise each one's violation
-    while holding those before it, and aim at what it reaches. Those that stay violated are entered
-    in `at_odds`, with their causes.
+def first_violated(goals: Iterable[GoalCopy]) -> GoalCopy | None:
+    """Of those that take slack, the most important. Of one priority, the nearest to being met goes
+    first, so that a hopeless goal spoils no other."""
+    violated = (goal for goal in goals if goal.slack and goal.miss > goal.aim + goal.margin)
+    return min(violated, key=lambda goal: (goal.constraint.priority, goal.miss), default=None)
 
-    Of one priority, the nearest to being met go first, so that a hopeless goal spoils no other.
-    """
-    admm, settings = loop.admm, loop.admm.settings
-    admm.has_objective = False
-    ordered = sorted(admm.goals, key=lambda own: (own.constraint.priority, own.slack and own.miss))
-    for goal in ordered:
-        goal.weight = 0.0
-    for goal in ordered:
-        if goal.miss > goal.aim + goal.margin and not loop.deadline.has_passed():
-            goal.weight = settings.slack_weight
-            _minimise_violation(loop, goal, goal.aim + goal.margin)
-            if goal.miss > GOAL_TOLERANCE and not loop.deadline.has_passed():
-                at_odds[goal.constraint.goal] = _causes(loop, goal)
-                goal.aim = goal.miss + goal.margin * (1 + goal.miss)
-            else:
-                goal.aim = max(goal.aim, min(goal.miss, GOAL_TOLERANCE / 2 - goal.margin))
-        goal.weight = _FIRM * goal.usual_weight
+
+def resolve(loop: OuterLoop, goal: GoalCopy) -> tuple[int, ...] | None:
+    """With the objective and all lesser goals off, minimise a goal's violation. From then on it is
+    firm, at what it reached. Returns the causes if it must be violated."""
+    admm, priority, causes = loop.admm, goal.constraint.priority, None
+    lesser = [
+        own
+        for own in admm.goals
+        if own is not goal and (own.constraint.priority, bool(own.slack)) >= (priority, True)
+    ]
+    lesser = [own for own in lesser if not own.is_firm or own.constraint.priority > priority]
+    for own in admm.goals:
+        own.is_firm = own not in lesser
+        own.weight = own.is_firm * _FIRM * own.usual_weight
+    admm.has_objective, goal.weight = False, admm.settings.slack_weight
+    _minimise_violation(loop, goal, goal.aim + goal.margin)
+    if goal.miss > GOAL_TOLERANCE and not loop.deadline.has_passed():
+        causes = _causes(loop, goal)
+        goal.aim = goal.miss + 2 * goal.margin * (1 + goal.miss)
+    else:
+        goal.aim = max(goal.aim, min(goal.miss, GOAL_TOLERANCE / 2 - goal.margin))
     admm.has_objective = True
+    for own in admm.goals:
+        own.weight = own.usual_weight * (_FIRM if own.is_firm else 1)
+    return causes

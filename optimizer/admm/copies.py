@@ -70,7 +70,8 @@ class GoalCopy:
         ratio, priority = settings.priority_ratio, constraint.priority
         factor = ratio ** (1 - priority) if priority < 1 else 1 / priority
         self.weight = self.usual_weight = settings.slack_weight * factor
-        self.margin = settings.margin
+        self.margin, self.is_firm = settings.margin, False
+        self._is_watched: Mask = np.zeros(0, bool)
         self.multipliers: Floats = np.zeros((1, 0))
         self._values: Floats = np.zeros((1, 0))
         self.figure, self._last_residual = 0.0, np.inf
@@ -78,6 +79,13 @@ class GoalCopy:
     @property
     def miss(self) -> float:
         return self.constraint.miss(self.figure)
+
+    @property
+    def penalty(self) -> float:
+        """On its slack, and on the violation that it is now aimed at."""
+        own = self.constraint
+        conceded = own.sign * (own.level_for(max(self.aim, 0)) - own.level)
+        return self.weight * self.slack + self.usual_weight * conceded
 
     @property
     def residual(self) -> float:
@@ -91,6 +99,7 @@ class GoalCopy:
         self.figure = constraint.worst(self._values)
         known, self.multipliers = self.multipliers, np.zeros(self._values.shape)
         self.multipliers[:, : known.shape[1]] = known
+        self._is_watched = np.pad(self._is_watched, (0, self._values.shape[1] - known.shape[1]))
 
     def start_from(self, earlier: "GoalCopy") -> None:
         """From the same goal, of other plans."""
@@ -104,13 +113,24 @@ class GoalCopy:
             1e-9
         )
 
-    def adapt_rho(self) -> None:
-        """Up while the residual falls slowly, and down once it is small."""
-        settings, residual = self._settings, self.residual
-        if residual > max(settings.margin, 0.7 * self._last_residual):
-            self.rho = min(self.rho * settings.rho_factor, settings.max_rho)
-        elif residual < settings.margin:
-            self.rho = max(self.rho / settings.rho_factor**0.5, settings.rho)
+    def adapt_rho(self, descent: float) -> None:
+        """Balance the residuals. `descent` is what further u-steps could gain.
+
+        A higher rho speeds the multipliers, and slows the u-step. So it is raised only where the
+        multipliers are what lags: a violation lasts although it is small beside y / rho, or their
+        part of the duality gap is the larger.
+        """
+        settings, residual, factor = self._settings, self.residual, self._settings.rho_factor
+        own, shift = self.constraint, float(np.max(self._next / self._rho, initial=0))
+        violation = abs(own.level_for(self.miss) - own.level_for(self.miss - residual))
+        if residual > self.margin or not self.weight:
+            is_slow = residual > 0.7 * self._last_residual and shift > 1.5 * violation
+            self.rho *= factor if is_slow and self.weight else 1
+        elif self._complementarity > descent:
+            self.rho *= factor**0.5
+        elif self._complementarity < descent / factor:
+            self.rho /= factor**0.5
+        self.rho = min(max(self.rho, settings.rho), settings.max_rho)
         self._last_residual = residual
 
     def _exempt(self, excess: Floats) -> Mask:
@@ -136,6 +156,8 @@ class GoalCopy:
         )
         rho = np.broadcast_to(self.rho * weights[:, None], excess.shape)
         is_near = (excess > -self._settings.working_set_gap) | (self.multipliers > 0)
+        self._is_watched = self._is_watched | (excess > 0).any(axis=0)  # or it could come and go
+        is_near |= self._is_watched
         if is_mean:
             is_near[:] = is_near.any()
         elif own.exempt.any():
@@ -160,7 +182,7 @@ class GoalCopy:
     def z_step(self, doses: Floats, gradient: Floats) -> float:
         """Project the shifted values v onto the bound. Returns rho / 2 |v - z|^2 and the slack's
         penalty, and adds their gradient."""
-        self.slack, self._next = 0.0, self._shift
+        self.slack, self._next, self._complementarity = 0.0, self._shift, 0.0
         if not self._rho.size:
             return 0.0
         values, add_gradient = self._quantity(doses)
@@ -168,6 +190,7 @@ class GoalCopy:
         self.slack = best_slack(excess + self._shift, self._rho, self.weight)
         beyond = np.maximum(excess + self._shift - self.slack, 0)  # v - z
         self._next = self._rho * beyond
+        self._complementarity = abs(float(self._next @ (excess - self.slack)))
         add_gradient(gradient, self.constraint.sign * self._next)
         return self.weight * self.slack + float(self._next @ beyond) / 2
 

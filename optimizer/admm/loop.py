@@ -90,7 +90,6 @@ class Admm:
         terms, shares = self.problem.terms, self.problem.shares[:, None]
         doses = self._products.doses(x * self._per_x)
         self._row_gradient = gradient = np.zeros(doses.shape)
-        self.objective, slopes = 0.0, np.float32(0)
         if self.has_objective:
             own = doses[:, : len(terms.aim)]
             off, over = own - terms.aim, own - np.minimum(np.maximum(own, terms.floor), terms.cap)
@@ -99,19 +98,25 @@ class Admm:
             slopes = self._cost + 2 * self._ridge * x
             self.objective = float((shares * (half[0] * off + half[1] * over)).sum())
             self.objective += float(np.sum((self._cost + slopes) * x, dtype=np.float64)) / 2
+        else:  # a proximal term, which vanishes as the weights settle
+            slopes = 2 * self._ridge * (x - self._start)
+            self.objective = float(np.sum(slopes * (x - self._start), dtype=np.float64)) / 2
         value = self.objective + sum(goal.z_step(doses, gradient) for goal in self.goals)
         return Iterate(x, value, slopes + self._products.transposed(gradient) * self._per_x)
 
-    def _duality_gap(self, iterates: list[Iterate], lower: Floats, upper: Floats) -> float:
+    def _duality_gap(self, at: Iterate, descent: float) -> float:
         """No point of the convex problem is below the augmented Lagrangian's minimum."""
         primal = self.objective + sum(goal.weight * goal.slack for goal in self.goals)
-        value = iterates[-1].value - sum(goal.constant for goal in self.goals)
-        return (abs(primal - value) + most_descent(iterates, self._ridge, lower, upper)) / primal
+        value = at.value - sum(goal.constant for goal in self.goals)
+        self.unpaid_share = value / self.objective - 1  # about what it takes to meet the goals
+        size = self.objective + sum(goal.penalty for goal in self.goals)
+        return (abs(primal - value) + descent) / size
 
     def round(self, is_relaxing: bool, is_late: Callable[[], bool]) -> None:
         """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED."""
         self._choose_working_sets(is_relaxing)
         lower, upper, x = (self._scale * [self.lower, self.upper, self.weights]).astype(np.float32)
+        self._start = x
         at = self._lagrangian(x)
         tangents = [at]
         for _ in range(self.settings.inner_iterations):
@@ -122,11 +127,14 @@ class Admm:
                 break
         for goal in self.goals:
             goal.update_multipliers()
-        self.gap = self._duality_gap(tangents, lower, upper) if self.has_objective else np.inf
+        self.gap = descent = np.inf
+        if self.has_objective:
+            descent = most_descent(tangents, self._ridge, lower, upper)
+            self.gap = self._duality_gap(at, descent)
         self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
         self.move_to(np.where(at.x > lower, at.x / self._scale, self.lower))
         for goal in self.goals:
-            goal.adapt_rho()
+            goal.adapt_rho(descent)
 
     @property
     def primal_residual(self) -> float:

@@ -51,19 +51,20 @@ def _shortfall(admm: Admm) -> Shortfall:
 def _solve_convex(loop: OuterLoop, stage: str, at_odds: dict[int, tuple[int, ...]]) -> bool:
     """Returns whether it converged."""
 
-    def has_conflict() -> bool:
-        return any(goal.slack and goal.miss > goal.aim + goal.margin for goal in loop.admm.goals)
-
     def is_done() -> bool:
-        recent = [point.worst_miss for point in loop.history[-4:]]
+        recent = [point.worst_miss for point in loop.history[start:][-4:]]
         is_stuck = len(recent) == 4 and np.ptp(recent) < 0.1 * recent[-1]
-        return loop.has_converged() or (has_conflict() and is_stuck)
+        return loop.has_converged() or (is_stuck and conflicts.first_violated(unresolved) is not None)
 
-    has_converged = loop.run(stage, is_done)
-    if has_conflict() and not loop.deadline.has_passed():
-        conflicts.resolve(loop, at_odds)
-        has_converged = loop.run(stage, loop.has_converged)
-    return has_converged
+    unresolved = list(loop.admm.goals)
+    while True:
+        start = len(loop.history)
+        has_converged, goal = loop.run(stage, is_done), conflicts.first_violated(unresolved)
+        if goal is None or loop.deadline.has_passed():
+            return has_converged and goal is None
+        unresolved.remove(goal)
+        if (causes := conflicts.resolve(loop, goal)) is not None:
+            at_odds[goal.constraint.goal] = causes
 
 
 def _scale_to_coverage(loop: OuterLoop) -> None:

@@ -95,7 +95,7 @@ def integral_dose(course: Course) -> float:
 def extremes(protocol: Protocol, course: Course) -> tuple[Field, ...]:
     """Over the scenarios, each dose voxel's lowest and highest course dose, and highest BED."""
     case, scenarios, grid = course.case, course.model.scenarios, course.case.dose_grid
-    moved_mm = max(np.abs(own.shift_mm).max() + 4 * abs(own.range_percent) for own in scenarios)
+    moved_mm = max(own.reach_mm for own in scenarios)
     reach = 2 * np.ceil(moved_mm / np.array(grid.spacing_mm[::-1])).astype(int) + 1
     has_dose = _course_dose(course) > 0
     is_near = ndimage.maximum_filter(has_dose, reach) & case.patient_points(grid).mask()

@@ -117,7 +117,7 @@ class Formulation:
         bound, exempt = goal.bound, self._few_exempt(goal)
         if exempt is None or len(constraint.rows) == len(goal.scenarios) * goal.region.count:
             return constraint
-        near = bound.level * (1 - bound.sign * self.task.settings.working_set_gap)
+        near = bound.level * (1 - 3 * bound.sign * self.task.settings.working_set_gap)
         for group, scenario in enumerate(goal.scenarios):
             points = goal.worst_voxels(course, scenario, exempt + self._points, near)
             misses = bound.miss(goal.values(course, points, scenario)).max(axis=0)

@@ -5,7 +5,7 @@ The solver's constraints and the verdict are both made from this list.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.anatomy.regions import FEW_VOXELS, Region
@@ -21,6 +21,7 @@ from dicom_bridge.plan.ranks import Bound, exempt_count
 # In a conflict, the higher number is violated. A limit's is MAXIMA plus its own, unless that is 0.
 FIRST, COVERAGE, MINIMA, MAXIMA = -3, -2, -1, 0
 _SMALL_VOLUME_CC = 10.0
+_WARM = 0.4  # an error moves hot spots, but makes none from under this share of the maximum
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,10 +86,13 @@ class GoalSpec:
         """Among them are the `count` worst, as far as those are `beyond` that value."""
         sign = self.bound.sign
 
-        def worst(points: Points) -> Floats:
+        def worst(scenario: Scenario, points: Points) -> Floats:
             return (sign * self.values(course, points, scenario)).max(axis=0, keepdims=True)
 
-        return self.region.hottest(worst, count, None if beyond is None else sign * beyond)
+        region, above = self.region, None if beyond is None else sign * beyond
+        if scenario != NOMINAL and sign > 0 and not self.exempt_voxels:
+            region = region.warm(partial(worst, NOMINAL), _WARM, scenario.reach_mm)
+        return region.hottest(partial(worst, scenario), count, above)
 
     def judged(self, course: Course, scenario: Scenario) -> tuple[Points, Bound]:
         """The points that decide the goal, and its bound as it applies to them."""

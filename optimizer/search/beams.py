@@ -139,13 +139,15 @@ def choose_beams(
     leading = [c for c in search.leading(search.trials.values()) if own.is_allowed(c)]
     if not (singles := [choice for choice in leading if len(given(choice)) == 1]):
         return None
-    best = single = search.best_in_full(singles)
-    to_beat = search.trials[single].merit if search.result(single).meets_goals else math.inf
-    if sets := [c for c in leading if len(given(c)) > 1 and search.trials[c].merit < to_beat]:
+    sets = [choice for choice in leading if len(given(choice)) > 1]
+    several = search.best_in_full(sets) if leading[0] in sets else None
+    is_settled = several is not None and search.result(several).meets_goals
+    best = single = search.best_in_full(singles[:1] if is_settled else singles)
+    if sets and not (several or search.result(single).meets_goals):
         several = search.best_in_full(sets)
-        shortfall, bed = search.result(single).rank
-        is_better = search.result(several).rank < (shortfall, bed * (1 - settings.min_gain))
-        best = several if is_better else single
+    shortfall, bed = search.result(single).rank
+    if several and search.result(several).rank < (shortfall, bed * (1 - settings.min_gain)):
+        best = several
     dealt = tuple(given(protocol.plans))
     is_solved = all(covers(plan.beams) for plan in dealt) and not search.deadline.has_passed()
     if is_solved and own.is_allowed(dealt) and len(dealt) <= most_plans:

@@ -22,9 +22,8 @@ from optimizer.problem.task import Task
 
 Choice = tuple[PlanSpec, ...]  # a plan with no fractions is not given
 
-# A coarse solve may miss a goal by `_COARSE_MISS`. Beyond that, each percent of a limit counts as
-# so many of organ BED, and of another goal as its penalty weight has it.
-_COARSE_MISS, _MISS_COST = 0.015, 10.0
+# A coarse solve leaves goals missed by up to this share. Beyond it, a miss counts by its priority.
+_COARSE_MISS = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,13 +62,13 @@ def given(choice: Choice) -> list[PlanSpec]:
 
 
 class Search:
-    """`solve` takes the plans, and weights to start from. Once the `deadline` has passed, no more
+    """`solve` is in full. Once the `deadline` has passed, no more
     is tried than an answer needs."""
 
     def __init__(
         self,
         task: Task,
-        solve: Callable[[list[PlanSpec], Floats | None], Solution],
+        solve: Callable[[list[PlanSpec]], Solution],
         pool: Executor,
         deadline: Deadline,
         say: Progress,
@@ -115,7 +114,7 @@ class Search:
         spans = iter(problem.spans)
         self.trials[choice] = Trial(
             choice=choice,
-            merit=float(np.log(max(bed, 1e-6)) + _MISS_COST * missed / settings.slack_weight),
+            merit=float(np.log(max(bed, 1e-6)) + admm.unpaid_share + missed / settings.slack_weight),
             weights=[{beam: admm.weights[next(spans)] for beam in plan.beams} for plan in plans],
             goals=admm.goals,
             row_gradient=admm.row_gradient.astype(np.float32),
@@ -152,7 +151,7 @@ class Search:
     def result(self, choice: Choice) -> Result:
         if choice not in self.results:
             self._say(f"Solving in full: choice {len(self.results) + 1}")
-            plans, solution = given(choice), self._solve(given(choice), None)
+            plans, solution = given(choice), self._solve(given(choice))
             bed = self._organ_bed(self.task.course(plans, solution.weights))
             self.results[choice] = Result(solution, bed)
         return self.results[choice]
