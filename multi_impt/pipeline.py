@@ -14,6 +14,7 @@ from dicom_bridge.delivery.meterset import as_exported, protons_per_mu
 from dicom_bridge.delivery.timing import delivery_figures
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
+from dicom_bridge.parallel import thread_map
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.case import Case
@@ -152,7 +153,10 @@ def solve(run: Run, model: DoseModel, protocol: Protocol) -> Outcome:
     with run.phase("setup", "Preparing the beams"):
         task = Task(model, protocol, Settings())
     with run.phase("iterations", "Optimising"):
-        return planning.optimise(task, run.say)
+        outcome = planning.optimise(task, run.say)
+        if influence := model.case.influence:  # a fault in a spot that got no weight is one too
+            thread_map(lambda beam: influence.check(model.beam(beam).columns), task.maps)
+        return outcome
 
 
 def judged(

@@ -147,6 +147,7 @@ class FileInfluence:
 
     def __init__(self, blocks: list[Block]) -> None:
         self._blocks, self._grid = blocks, blocks[0].grid
+        self._was_read = np.zeros(sum(block.matrix.shape[1] for block in blocks), bool)
 
     def pieces(
         self, columns: Indices, precision: type = np.float32
@@ -156,6 +157,7 @@ class FileInfluence:
             end = offset + block.matrix.shape[1]
             own = columns[(columns >= offset) & (columns < end)] - offset
             for group, piece in block.pieces(own, precision):
+                self._was_read[group + offset] = True
                 yield group + offset, piece
             offset = end
 
@@ -166,6 +168,6 @@ class FileInfluence:
         return dose.reshape(self._grid.shape)
 
     def check(self, columns: Indices) -> None:
-        """Read the columns, for the sake of the checks made on reading."""
-        for _ in self.pieces(columns):
+        """Read those that have not been, for the sake of the checks made on reading."""
+        for _ in self.pieces(columns[~self._was_read[columns]]):
             pass

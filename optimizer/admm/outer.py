@@ -14,6 +14,8 @@ from optimizer.problem.problem import Problem
 Progress = Callable[[str], None]
 Correction = Callable[[Floats], tuple[Problem, Floats]]  # see `Formulation.corrected`
 
+_CORRECT_EVERY = 12  # rounds, from the fourth; and whenever a stage seems to be done
+
 
 @dataclass(frozen=True)
 class Deadline:
@@ -69,11 +71,11 @@ class OuterLoop:
 
     def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
         """Rounds until `is_done` holds after a correction. Returns whether it came to that."""
-        for number in range(1, self.admm.settings.max_rounds + 1):
+        for _ in range(self.admm.settings.max_rounds):
             self.round(stage)
             if self.deadline.has_passed():
                 break
-            if number in (3, 6) or number % 12 == 0 or is_done():
+            if len(self.history) % _CORRECT_EVERY == 4 or is_done():
                 self.correct()
                 if is_done():
                     return True

@@ -97,13 +97,10 @@ def _solve(loop: OuterLoop) -> Solution:
         if loop.deadline.has_passed():
             has_converged, gap = False, np.inf
         else:
-            loop.correct()
             first = _shortfall(admm), admm.save()
             has_converged &= _solve_convex(loop, "Finishing", at_odds)
-            loop.correct()
-            if first[0] < _shortfall(admm):
+            if loop.deadline.has_passed() and first[0] < _shortfall(admm):
                 admm.restore(first[1])
-                has_converged = False
     loop.correct()
     if any(own.miss > max(own.aim, 0) + GOAL_TOLERANCE for own in admm.goals):
         before = _shortfall(admm), admm.save()

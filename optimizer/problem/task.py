@@ -34,8 +34,6 @@ class Task:
         def prepare(beam: int) -> None:
             self.maps[beam] = maps = BeamMaps(self.model, beam)
             self.spots[beam] = self.objective.spot_terms(maps, self.model.beam(beam).columns)
-            if self.case.influence:
-                self.case.influence.check(self.model.beam(beam).columns)
 
         self.objective.prepare()
         with blas_on_one_thread():
