@@ -61,7 +61,7 @@ def reached(goal: Goal) -> str:
     text = goal_value(goal.reached)
     if goal.uncertainty is None:
         return text
-    decimals = len(text.partition(".")[2])
+    decimals = len(text.partition(".")[2]) if "e" not in text else 4
     return f"{text} ± {max(goal.uncertainty, 10.0**-decimals):.{decimals}f}"
 
 

@@ -1,5 +1,7 @@
 """One plan's simulated dose, kept in independent groups of protons so that its noise is known."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import ndimage
 from scipy.linalg import hadamard
@@ -15,7 +17,7 @@ SPLITS = hadamard(GROUPS)[1:] > 0
 ALL = np.ones(GROUPS, bool)
 
 _VOXEL_MM = 2.5
-_SMOOTHING_MM, _WINDOW_MM = 3.0, 6.0  # sigmas
+_SMOOTHING_MM, _WINDOW_MM = 2.5, 5.0  # sigmas
 _AIR = 0.1  # a stopping power
 
 
@@ -63,6 +65,7 @@ class Tally:
         self._sums = np.zeros((GROUPS, *scoring.grid.shape), np.float32)
         self._primaries = np.zeros(GROUPS, int)
         self._norms: dict[float, Floats] = {}
+        self._tiny = np.float32(1e-5 * model_dose.max()) ** 2
 
     @property
     def primaries(self) -> int:
@@ -104,26 +107,42 @@ class Tally:
             self._norms[sigma_mm] = ndimage.gaussian_filter(weights, sigmas, truncate=3)
         return ndimage.gaussian_filter(weights * values, sigmas, truncate=3) / self._norms[sigma_mm]
 
+    @cached_property
+    def _model_detail(self) -> tuple[Floats, Floats]:
+        """What smoothing takes from the model's dose, and the mean of its square."""
+        detail = self.model_dose - self._mean(self.model_dose, _SMOOTHING_MM)
+        return detail, self._mean(detail**2, _WINDOW_MM) + self._tiny
+
+    def _bands(self, detail: Floats) -> tuple[Floats, Floats]:
+        coarse = self._mean(detail, _SMOOTHING_MM)
+        return coarse, detail - coarse
+
+    @cached_property
+    def _noise_powers(self) -> list[Floats]:
+        """In each band, for all the groups. The tally must be complete."""
+        squares = np.zeros((2, *self.model_dose.shape), np.float32)
+        for half in SPLITS:
+            noise = (self.dose(half) - self.dose(~half)) / 2
+            squares += np.square(self._bands(noise - self._mean(noise, _SMOOTHING_MM)))
+        return [self._mean(own / len(SPLITS), _WINDOW_MM) for own in squares]
+
     def filtered(self, groups: Mask = ALL, keeps_spread: bool = True) -> Correction:
         """With less noise. The difference from the model is its local mean, less as much of the
         model's own fine detail as the simulation lacks, plus what is left as far as it stands out
-        from the noise (a Wiener filter). With no noise, that is the simulated dose.
+        from the noise (a Wiener filter, in two bands). With no noise, that is the simulated dose.
 
         That is the best guess at each voxel, but it narrows a histogram and so would hide hot
         spots. The root of the filter's gain keeps the spread that the true dose has.
         """
-        first = groups & (np.cumsum(groups) <= groups.sum() / 2)
-        a, b = (self.dose(own) - self.model_dose for own in (first, groups & ~first))
-        difference, noise = (a + b) / 2, (a - b) / 2
-        mean = self._mean(difference, _SMOOTHING_MM)
-        detail = self.model_dose - self._mean(self.model_dose, _SMOOTHING_MM)
-        tiny = np.float32(1e-4 * self.model_dose.max()) ** 2
-        slope = self._mean((difference - mean) * detail, _WINDOW_MM)
-        slope /= self._mean(detail**2, _WINDOW_MM) + tiny
-        smooth = mean + slope.clip(-1, 0) * detail
-        rest = difference - smooth
-        signal = self._mean(rest**2, _WINDOW_MM) + tiny
-        gain = (1 - self._mean(noise**2, _WINDOW_MM) / signal).clip(0, 1)
-        gain = np.sqrt(gain) if keeps_spread else gain
-        gain *= np.minimum(self.scoring.density / _AIR, 1) ** 2
-        return Correction.of(self.scoring.grid, self.model_dose, smooth + gain * rest)
+        difference = self.dose(groups) - self.model_dose
+        smooth = self._mean(difference, _SMOOTHING_MM)
+        detail, power = self._model_detail
+        slope = self._mean((difference - smooth) * detail, _WINDOW_MM) / power
+        smooth += slope.clip(-1, 0) * detail
+        shares = 1, np.minimum(self.scoring.density / _AIR, 1) ** 2
+        bands = zip(self._bands(difference - smooth), self._noise_powers, shares, strict=True)
+        for band, noise, share in bands:
+            power = self._mean(band**2, _WINDOW_MM) + self._tiny
+            gain = np.maximum(1 - GROUPS / np.count_nonzero(groups) * noise / power, 0)
+            smooth += share * (np.sqrt(gain) if keeps_spread else gain) * band
+        return Correction.of(self.scoring.grid, self.model_dose, smooth)

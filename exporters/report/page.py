@@ -127,7 +127,7 @@ def _write(
         arm_keys=list(arms),
         first=first,
         protocol=first.protocol,
-        data=viewer_data(named),
+        data=viewer_data(named, 0.15 if "verification" in more else 0.5),
         inputs=_inputs(files),
         styles=_assets("styles", ".css"),
         import_map=_import_map(),

@@ -104,7 +104,8 @@ def _patient(plan_set: PlanSet, volumes: CourseVolumes, dose: Floats) -> Record:
     }
 
 
-def viewer_data(arms: Mapping[str, PlanSet]) -> Record:
+def viewer_data(arms: Mapping[str, PlanSet], difference_share: float = 0.5) -> Record:
+    """The colour scale of a difference ends at `difference_share` of the highest value."""
     data: Record = {}
     records, fields = [], {}
     for name, plan_set in arms.items():
@@ -113,7 +114,7 @@ def viewer_data(arms: Mapping[str, PlanSet]) -> Record:
         data = data or _patient(plan_set, volumes, dose)
         records.append(_arm(name, plan_set) | {"tops": _tops(volumes, dose)})
         fields[name] = arm_fields(plan_set, volumes)
-    data["arms"] = records
+    data["arms"], data["differenceShare"] = records, difference_share
     room = max(_LEAST_FOR_DOSE, _CHARACTERS - len(json.dumps(data, separators=(",", ":"))))
     packed = field_records(fields, volumes.grid, room)
     for name, record in zip(arms, records, strict=True):

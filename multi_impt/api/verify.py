@@ -132,6 +132,7 @@ def verify(
     settings = replace(found.protocol.monte_carlo or MonteCarlo(), **options)
     protocol = replace(found.protocol, monte_carlo=settings)
     model = model_of(run, found.case, found.protocol)
+    simulator = Simulator.commissioned(run, program, model, protocol, protocol.plans)
     weighted = list(zip(stored.result.plan_numbers, protocol.plans, weights, strict=True))
     with run.phase("judge", "Reading the planned dose"):
         course = Course(model, protocol.biology, weights, [p.fractions for p in protocol.plans])
@@ -139,7 +140,6 @@ def verify(
             model, protocol, weighted, (), corrections=_as_stored(stored, files, course)
         )
         planned = replace(planned, goals=_planned_goals(stored, planned.goals))
-    simulator = Simulator.commissioned(run, program, model, protocol, protocol.plans)
     simulation = simulated(run, simulator, Purpose.VERIFICATION, model, protocol, weighted, ())
     with run.phase("judge", "Comparing the doses"):
         verification = Verification(

@@ -1,12 +1,13 @@
 """Figures of a simulated dose, without the bias of its noise.
 
-Noise widens a histogram: it lowers D95, and raises a maximum or a mean BED. To first order that
-bias is in proportion to the noise's variance, which is twice as large in half of the protons. So
+Noise widens a histogram: it lowers D95, and raises a maximum or a mean BED. Variances add, and that
+of the noise is twice as large in half of the protons. So for a figure's distance w from the median,
 
-    figure = 2 figure(all) - mean of figure(half),
+    w^2 = 2 w(all)^2 - mean of w(half)^2,
 
-and the differences between the halves give its uncertainty. That is too coarse for the few hottest
-or coldest voxels, whose figures are therefore taken from the filtered dose, in the same way.
+and the differences between the halves give its uncertainty. That does not hold for the few hottest
+or coldest voxels, whose figures are taken from the filtered dose. What bias is left in those is
+extrapolated away as 2 figure(all) - mean of figure(half).
 """
 
 from collections.abc import Callable, Sequence
@@ -30,11 +31,29 @@ from optimizer.problem.goals import GoalSpec, goal_specs
 
 _CANDIDATES = 1000  # voxels, among which other noise could put the worst one
 _PERCENTS = 95, 50, 2
+_MOST_GROWTH = 2.5
 
 
 class _Figure(NamedTuple):
-    of: Callable[[Course], Floats]
+    of: Callable[[Course], Floats]  # its values, and the medians that they are measured from
     is_extreme: bool
+
+
+def _estimate(whole: Floats, halves: Floats, is_extreme: bool) -> tuple[Floats, Floats]:
+    """The halves that complement the first ones follow them, in the same order."""
+    (value, median), (values, medians) = whole, halves.swapaxes(0, 1)
+    first, second = np.split(values, 2)
+    uncertainty = np.sqrt(np.mean(((first - second) / 2) ** 2, axis=0))
+    # What varies from split to split in the halves' mean is in w(all) too, and is doubled there.
+    uncertainty = np.sqrt(uncertainty**2 + 3 * np.var((first + second) / 2, axis=0, ddof=1))
+    if is_extreme:
+        return np.maximum(2 * value - values.mean(axis=0), 0), uncertainty
+    noisy = value - median
+    width = np.sqrt(np.maximum(2 * noisy**2 - np.mean((values - medians) ** 2, axis=0), 0))
+    # The narrower the true histogram is against the noise, the more an error in w(all) counts.
+    growth = np.clip(np.abs(noisy) / np.maximum(width, 1e-30), 1, _MOST_GROWTH)
+    value = 2 * median - medians.mean(axis=0) + np.sign(noisy) * width
+    return np.maximum(value, 0), uncertainty * growth
 
 
 def _estimates(
@@ -47,13 +66,8 @@ def _estimates(
         filtered = course.corrected([tally.filtered(groups) for tally in tallies])
         return [figure.of(filtered if figure.is_extreme else raw) for figure in figures]
 
-    wholes, halves = sample(ALL), thread_map(sample, [*SPLITS, *~SPLITS])
-    found = []
-    for whole, *own in zip(wholes, *halves, strict=True):
-        first, second = np.split(np.array(own), 2)
-        uncertainty = np.sqrt(np.mean(((first - second) / 2) ** 2, axis=0))
-        found.append((np.maximum(2 * whole - np.mean(own, axis=0), 0), uncertainty))
-    return found
+    samples = zip(figures, sample(ALL), *thread_map(sample, [*SPLITS, *~SPLITS]), strict=True)
+    return [_estimate(whole, np.array(halves), own.is_extreme) for own, whole, *halves in samples]
 
 
 def _of_goal(spec: GoalSpec, course: Course, scenario: Scenario) -> _Figure:
@@ -61,12 +75,18 @@ def _of_goal(spec: GoalSpec, course: Course, scenario: Scenario) -> _Figure:
     if (exempt := spec.exempt_voxels) is not None:
         points = spec.worst_voxels(course, scenario, 2 * exempt + _CANDIDATES)
         bound = bound.exempting(exempt, len(points))
-    return _Figure(lambda own: bound.figure(spec.values(own, points, scenario)), exempt is not None)
+
+    def figure(own: Course) -> Floats:
+        values = spec.values(own, points, scenario)
+        return np.array([bound.figure(values), np.median(values, 1) * (bound.statistic != "mean")])
+
+    return _Figure(figure, exempt is not None)
 
 
 def _target_percents(target: Target, points: Points, course: Course) -> Floats:
     percents = 100 * course.doses(points) / target.dose_per_fraction
-    return np.array([Bound("least", 1, percent).figure(percents) for percent in _PERCENTS])
+    figures = np.array([Bound("least", 1, percent).figure(percents) for percent in _PERCENTS])
+    return np.array(np.broadcast_arrays(figures, figures[_PERCENTS.index(50)]))
 
 
 def _target_doses(
@@ -86,7 +106,7 @@ def planned_targets(plan_set: PlanSet) -> tuple[TargetDoses, ...]:
     found = []
     for target in plan_set.protocol.targets:
         points = plan_set.case.points(target.structure, "patient")
-        values = _target_percents(target, points, plan_set.course)
+        values = _target_percents(target, points, plan_set.course)[0]
         found += _target_doses(plan_set, target, values, np.zeros_like(values))
     return tuple(found)
 

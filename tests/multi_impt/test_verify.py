@@ -19,8 +19,9 @@ from tests.support.outside import ROOT, conformance_errors, load_nifti
 
 pytest_plugins = ["tests.support.browser"]
 
-# Feet first and prone, gantry 180 comes from the front. The second plan needs a range shifter.
+# Feet first and prone, gantry 180 comes from the front.
 PLANS = "[[plan]]\ngantry = [180]\n[[plan]]\ngantry = [70]\ncouch = [25]\n"
+PLANS += "[beams]\nrange_shifter_mm = 30\n"
 
 
 def plan(folder, name, protocol):
@@ -119,7 +120,7 @@ def test_the_report_shows_both_doses_and_their_difference(verified, opened):
 
 def test_a_correction_restores_the_coverage(verified, tmp_path):
     tables = "[robustness]\nsetup_mm = 1\nrange_percent = 0\n"
-    tables += "[monte_carlo]\nnoise_percent = 2.5\npasses = 1\n[[plan]]\ngantry = [180]\n"
+    tables += "[monte_carlo]\nnoise_percent = 3\npasses = 1\n[[plan]]\ngantry = [180]\n"
     result = plan(tmp_path, "set", tables)
     before = verified[1]["goals"][0]["reached"]
     assert before < 1.92 and result.goals[0].reached > 1.96

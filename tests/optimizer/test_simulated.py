@@ -8,13 +8,16 @@ import pytest
 import multi_impt
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.dose.correction import Correction
+from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import Goal
+from dicom_bridge.plan.protocol import PlanSpec
 from dicom_bridge.simulation.gamma import pass_percent
 from dicom_bridge.simulation.tally import GROUPS, Scoring, Tally, cropped
 from optimizer.evaluation.simulated import without_noise
 from optimizer.evaluation.verdict import judge
+from optimizer.planning import Outcome, solve_again
 from tests.support.monte_carlo import PROTOCOL, air_gap_patient
 
 
@@ -47,13 +50,13 @@ def simulated(plan_set, hot_percent, seed):
 
 @pytest.mark.parametrize("hot_percent", [0, 15])
 def test_noise_neither_fails_a_good_plan_nor_hides_a_hot_spot(plan_set, hot_percent):
-    runs = [simulated(plan_set, hot_percent, seed) for seed in range(8)]
+    runs = [simulated(plan_set, hot_percent, seed) for seed in range(24)]
     exact, raw, found = np.moveaxis(
         [[[g.reached for g in own] for own in run] for run in runs], 1, 0
     )
     raw_error, error = (100 * (own / exact - 1)[:, :2] for own in (raw, found))
     assert raw_error[:, 0].mean() < -1  # D95
-    assert abs(error[:, 0].mean()) < 0.6 * abs(raw_error[:, 0].mean())
+    assert abs(error[:, 0].mean()) < 0.4
     assert raw_error[:, 1].mean() > 2 or hot_percent  # the maximum
     assert abs(error[:, 1].mean()) < 1
     stated = np.mean([[g.uncertainty for g in run[2][:3]] for run in runs], axis=0)
@@ -75,6 +78,19 @@ def test_a_goal_within_the_noise_is_not_shown_as_met(reached, uncertainty, verdi
     assert (goal.verdict, goal.met) == (verdict, "MISSED" not in verdict)
 
 
+def test_each_plan_is_solved_again_with_its_own_correction(plan_set):
+    model, grid = plan_set.course.model, plan_set.case.dose_grid
+    plans = [(n, PlanSpec((k,), 2), plan_set.course.weights[0]) for n, k in ((2, 1), (5, 0))]
+    corrections = [Correction(grid, np.full(grid.shape, own), 0.0) for own in (-0.2, 0.25)]
+    before = Outcome(plans, plan_set.solver)
+    after = solve_again(model, plan_set.protocol, before, corrections, lambda _: None)
+    numbers, _, weights = zip(*after.plans, strict=True)
+    course = Course(model, plan_set.protocol.biology, weights, [2, 2])
+    doses = course.doses(plan_set.case.points("Target", "patient"))
+    assert numbers == (2, 5)
+    assert np.percentile(doses, 5, axis=1) == pytest.approx([2 / 0.8, 2 / 1.25], rel=0.02)
+
+
 def test_small_voxels_are_joined_by_mass():
     grid = Grid(np.arange(4) * 1.3, np.arange(2) * 3.0, np.arange(2) * 3.0)
     scoring = Scoring(Medium(grid, np.broadcast_to([1, 3, 1, 1.0], grid.shape)))
@@ -86,7 +102,7 @@ def test_small_voxels_are_joined_by_mass():
 
 @pytest.mark.parametrize(("shift_mm", "passes"), [(2.9, True), (3.4, False)])
 def test_gamma_of_a_shifted_ramp(shift_mm, passes):
-    """With a slope of s, in 3% for each 3 mm, gamma is the shift over 3 mm, times s / sqrt(1 + s^2).
+    """With a slope of s, in 3% per 3 mm, gamma is the shift over 3 mm, times s / sqrt(1 + s^2).
     Here s is 2.5, so gamma is 1 at a shift of 3.23 mm."""
     grid = Grid(np.arange(3) * 2.0, np.arange(81) * 0.5, np.arange(3) * 3.0)
     ramp = np.broadcast_to(grid.y[:, None], grid.shape)

@@ -31,7 +31,7 @@ function lines(like, top) {
 
 function described(key, { like, decimals = 2, ...rest }) {
   const top = Math.max(1e-6, ...data.arms.map((arm) => arm.tops[like]));
-  const levels = lines(like, top), reach = top / 2;
+  const levels = lines(like, top), reach = top * data.differenceShare;
   return {
     ...rest,
     key,
