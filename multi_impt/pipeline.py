@@ -15,9 +15,9 @@ from dicom_bridge.delivery.timing import delivery_figures
 from dicom_bridge.dose.correction import Correction
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
-from dicom_bridge.parallel import thread_map
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import Plan, PlanSet
 from dicom_bridge.plan.protocol import PlanSpec, Protocol

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from functools import partial
+from functools import cached_property, partial
+from itertools import product
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -13,7 +14,7 @@ from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.correction import Correction
-from dicom_bridge.dose.model import BeamDose, DoseModel
+from dicom_bridge.dose.model import BeamDose, DoseModel, Kinds
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.grid import Grid, resample_nearest
 from dicom_bridge.parallel import blas_on_one_thread, thread_map
@@ -52,7 +53,8 @@ class Course:
         with blas_on_one_thread():
             self._beams = thread_map(lambda own: BeamDose(model, own[1], weights[own[0]]), used)
         self._volumes: dict[tuple[Scenario, bool], Floats] = {}
-        self._known: WeakKeyDictionary[Points, dict[bool, Floats]] = WeakKeyDictionary()
+        self._known: WeakKeyDictionary[Points, dict[tuple[Scenario, bool], Floats]]
+        self._known = WeakKeyDictionary()
         self.corrections: Sequence[Correction] = ()
 
     def corrected(self, corrections: Sequence[Correction]) -> "Course":
@@ -83,31 +85,45 @@ class Course:
             return list(map(function, self._beams))
         return thread_map(function, self._beams)
 
-    def _at(self, points_mm: Floats, scenario: Scenario, of_let: bool) -> Floats:
-        total = np.zeros((len(self.weights), len(points_mm)), np.float32)
-        read = partial(self._read, scenario=scenario, of_let=of_let)
+    def _at(self, points_mm: Floats, scenario: Scenario, kinds: Kinds) -> Floats:
+        """By kind, plan and point."""
+        total = np.zeros((len(kinds), len(self.weights), len(points_mm)), np.float32)
+        read = partial(self._read, scenario=scenario, kinds=kinds)
         for start in range(0, len(points_mm), _POINTS_AT_ONCE):
             part = slice(start, start + _POINTS_AT_ONCE)
             own_mm = points_mm[part]
             doses = self._each_beam(partial(read, points_mm=own_mm), len(own_mm))
             for plan, dose in zip(self._plan_of, doses, strict=True):
-                total[plan, part] += dose
+                total[:, plan, part] += dose
         return np.maximum(total, 0, out=total)
 
     def _at_voxels(self, points: Points, scenario: Scenario, of_let: bool) -> Floats:
-        """Without the coordinates of them all at once."""
-        parts = np.array_split(points.voxels, 1 + len(points) // (20 * _POINTS_AT_ONCE))
-        return np.hstack([self._at(points.grid.points_mm(own), scenario, of_let) for own in parts])
+        """Tracing the points is most of the work. So where LET will be asked for too, it is
+        computed along with the dose."""
+        known = self._known.setdefault(points, {})
+        if (scenario, of_let) not in known:
+            is_cheap = not self._has_matrix and self.case.has_let and scenario == NOMINAL
+            kinds = (False, True) if is_cheap or self.biology.needs_let else (of_let,)
+            parts = np.array_split(points.voxels, 1 + len(points) // (20 * _POINTS_AT_ONCE))
+            doses = [self._at(points.grid.points_mm(own), scenario, kinds) for own in parts]
+            for stale in [key for key in known if key[0] not in (NOMINAL, scenario)]:
+                del known[stale]
+            known.update(zip(product([scenario], kinds), np.dstack(doses), strict=True))
+        return known[scenario, of_let]
 
     def _volume(self, points: Points, of_let: bool) -> Floats:
         volumes = np.zeros((len(self.weights), points.grid.size), np.float32)
         volumes[:, points.voxels] = self._at_voxels(points, NOMINAL, of_let)
         return volumes.reshape(-1, *points.grid.shape)
 
+    @cached_property
+    def _in_patient(self) -> Points:
+        return self.case.patient_points(self.case.dose_grid)
+
     def _on_dose_grid(self, scenario: Scenario, of_let: bool) -> Floats:
         if (scenario, of_let) not in self._volumes:
             if self.case.influence is None:
-                volumes = self._volume(self.case.patient_points(self.case.dose_grid), of_let)
+                volumes = self._volume(self._in_patient, of_let)
             else:
                 volumes = np.zeros((len(self.weights), *self.case.dose_grid.shape), np.float32)
                 doses = thread_map(lambda beam: beam.matrix_dose(scenario, of_let), self._beams)
@@ -152,22 +168,19 @@ class Course:
 
     def _uncorrected(self, where: Where, scenario: Scenario, of_let: bool) -> Floats:
         if not isinstance(where, Points):
-            return self._at(where, scenario, of_let).astype(float)
+            return self._at(where, scenario, (of_let,))[0].astype(float)
         has_matrix = self._has_matrix and not self.model.is_estimated(scenario)
         if has_matrix and where.grid.matches(self.case.dose_grid):
             volumes = self._on_dose_grid(scenario, of_let)
             return volumes.reshape(len(volumes), -1)[:, where.voxels].astype(float)
-        known = self._known.setdefault(where, {}) if scenario == NOMINAL else {}
-        if of_let not in known:
-            known[of_let] = self._at_voxels(where, scenario, of_let)
-        return known[of_let].astype(float)
+        return self._at_voxels(where, scenario, of_let).astype(float)
 
     def by_beam(self, plan: int, point_mm: Floats) -> Floats:
         """The nominal physical dose that each beam of the case gives to one point in a plan."""
         doses = np.zeros(len(self.case.beams))
         for (own, number), beam in zip(self._used, self._beams, strict=True):
             if own == plan:
-                doses[number] = max(self._read(beam, point_mm[None], NOMINAL, False)[0], 0)
+                doses[number] = max(self._read(beam, point_mm[None], NOMINAL, (False,))[0, 0], 0)
         if self.corrections and doses.any():
             doses *= self.physical(point_mm[None])[plan, 0] / doses.sum()
         return doses

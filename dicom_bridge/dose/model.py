@@ -27,6 +27,7 @@ from dicom_bridge.plan.case import Case, Influence
 from dicom_bridge.plan.protocol import Robustness
 
 ScenarioSource = Literal["export", "estimate", "computed"]
+Kinds = tuple[bool, ...]  # for each: physical dose times LET, or else the dose itself
 
 _USELESS_MISFIT = 0.4  # a pencil beam that is farther from the matrix sharpens nothing
 
@@ -170,22 +171,21 @@ class BeamDose:
             self._residuals[scenario, of_let] = box.padded(residual)
         return box, self._residuals[scenario, of_let]
 
-    def pencil_at(self, points_mm: Floats, scenario: Scenario, of_let: bool) -> Floats:
-        return self._pencil(self._beam.depths.view(points_mm, scenario), of_let, len(points_mm))
+    def pencil_at(self, points_mm: Floats, scenario: Scenario, kinds: Kinds) -> Floats:
+        view = self._beam.depths.view(points_mm, scenario)
+        return np.array([self._pencil(view, of_let, len(points_mm)) for of_let in kinds])
 
-    def at(self, points_mm: Floats, scenario: Scenario, of_let: bool) -> Floats:
-        """With a matrix: physical dose, or that times LET. It may be slightly negative."""
+    def at(self, points_mm: Floats, scenario: Scenario, kinds: Kinds) -> Floats:
+        """With a matrix: a row for each kind. A value may be slightly negative."""
         model, view = self._model, self._beam.depths.view(points_mm, scenario)
-        values = self._pencil(view, of_let, len(points_mm))
-        box, residual = self._residual(model.matrix_scenario(scenario), of_let)
+        rows = np.array([self._pencil(view, of_let, len(points_mm)) for of_let in kinds])
         if model.is_estimated(scenario):
             points_mm = self._beam.depths.mapped(points_mm, view)
-        at = cubic.places(box.grid, points_mm)
-        values += cubic.gather(residual, at, False)
-        is_beyond = at[:, 0] < 0
-        if is_beyond.any():  # the matrix is zero there, unless its grid has simply ended
-            is_beyond[is_beyond] = (
-                cubic.places(model.case.dose_grid, points_mm[is_beyond])[:, 0] >= 0
-            )
-            values[is_beyond] = 0
-        return values
+        # Beyond its box the matrix is zero. Beyond the dose grid, only the pencil beam is known.
+        is_on_grid = cubic.places(model.case.dose_grid, points_mm)[:, 0] >= 0
+        for values, of_let in zip(rows, kinds, strict=True):
+            box, residual = self._residual(model.matrix_scenario(scenario), of_let)
+            at = cubic.places(box.grid, points_mm)
+            values += cubic.gather(residual, at, False)
+            values[is_on_grid & (at[:, 0] < 0)] = 0
+        return rows

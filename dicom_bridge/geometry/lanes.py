@@ -85,7 +85,9 @@ def read(_: Any, flat: Any, row: Any, plane: Any, place: Any, is_spline: Any) ->
 
 
 @_intrinsic
-def share_out(_: Any, flat: Any, row: Any, plane: Any, place: Any, is_spline: Any, value: Any) -> Any:
+def share_out(
+    _: Any, flat: Any, row: Any, plane: Any, place: Any, is_spline: Any, value: Any
+) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Sequence[Any]) -> None:
         own = _Stencil(context, builder, arguments)
         along_z, along_y, along_x = own.weights

@@ -54,7 +54,9 @@ def _solve_convex(loop: OuterLoop, stage: str, at_odds: dict[int, tuple[int, ...
     def is_done() -> bool:
         recent = [point.worst_miss for point in loop.history[start:][-4:]]
         is_stuck = len(recent) == 4 and np.ptp(recent) < 0.1 * recent[-1]
-        return loop.has_converged() or (is_stuck and conflicts.first_violated(unresolved) is not None)
+        return loop.has_converged() or (
+            is_stuck and conflicts.first_violated(unresolved) is not None
+        )
 
     unresolved = list(loop.admm.goals)
     while True:

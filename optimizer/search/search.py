@@ -114,7 +114,9 @@ class Search:
         spans = iter(problem.spans)
         self.trials[choice] = Trial(
             choice=choice,
-            merit=float(np.log(max(bed, 1e-6)) + admm.unpaid_share + missed / settings.slack_weight),
+            merit=float(
+                np.log(max(bed, 1e-6)) + admm.unpaid_share + missed / settings.slack_weight
+            ),
             weights=[{beam: admm.weights[next(spans)] for beam in plan.beams} for plan in plans],
             goals=admm.goals,
             row_gradient=admm.row_gradient.astype(np.float32),

@@ -73,9 +73,9 @@ def test_another_dose_engine_finds_the_goals_met_in_the_patient(
     assert nominal["d95_of_worst_plan"] >= 0.98 * 3
     assert max(nominal["max_of_worst_plan"], nominal["max_outside_of_worst_plan"]) <= 1.13 * 3
     assert nominal["conformity"] >= 0.73
-    assert nominal["Cord max BED"] <= 1.05 * 30
+    assert nominal["Cord max BED"] <= 1.005 * 30
     worst = min(own["d95_of_worst_plan"] for own in found.values()) / 0.03
-    assert summary["robustness"]["targets"][0]["d95_percent"] == pytest.approx(worst, abs=4)
+    assert summary["robustness"]["targets"][0]["d95_percent"] == pytest.approx(worst, abs=1.5)
     program("plastimatch")
     assert linear_d95(out, "CTV") >= 0.96 * 45
 
@@ -123,6 +123,9 @@ def test_prostate_with_its_dicom_structures(shared, data, tmp_path, cli):
 
 def test_compared_arms(shared, data, tmp_path, cli):
     protocol, export = shared / "protocols" / "prostate_tight.toml", data / "matrad" / "prostate"
-    cli("compare", export, "-p", protocol, "-o", tmp_path / "out")
+    status = cli("compare", export, "-p", protocol, "-o", tmp_path / "out")[0]
+    arms = json.loads((tmp_path / "out" / "summary.json").read_text())["arms"]
+    assert [arms[name]["goals_met"] for name in ("multi-impt", "arc")] == [True, True]
+    assert status == (0 if arms["impt"]["goals_met"] else 3)
     assert check_planset(shared, tmp_path / "out" / "multi-impt", protocol, export)["plans"] == 6
     assert check_planset(shared, tmp_path / "out" / "arc", protocol, export)["plans"] == 1

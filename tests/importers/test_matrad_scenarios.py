@@ -197,7 +197,7 @@ def test_spot_sizes_nozzle_and_stopping_powers(tmp_path):
     content = exports.workspace((0,))
     bare = read(saved(tmp_path, content))
     assert np.isnan(bare.spots.fwhm_mm).all()
-    assert (bare.beams[0].nozzle_distance_mm, bare.anatomy.ct.stopping_powers) == (None, ())
+    assert (bare.beams[0].nozzle_distance_mm, bare.anatomy.ct.hu_table) == (None, ())
     layers = [
         {"energy": energy, "initFocus": {"SisFWHMAtIso": np.array([1000 / energy, 30])}}
         for energy in np.unique(bare.spots.energy_mev)
@@ -207,7 +207,7 @@ def test_spot_sizes_nozzle_and_stopping_powers(tmp_path):
     case = read(saved(tmp_path, content))
     assert case.spots.fwhm_mm == pytest.approx(1000 / case.spots.energy_mev)
     assert case.beams[0].nozzle_distance_mm == 420
-    assert case.anatomy.ct.stopping_powers == ((-1000, 0.001), (0, 1), (2000, 2.1))
+    assert case.anatomy.ct.hu_table == ((-1000, 0.001), (0, 1), (2000, 2.1))
 
 
 @pytest.mark.parametrize("fault", [None, "several for an energy", "surplus", "between files"])

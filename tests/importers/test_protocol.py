@@ -169,7 +169,7 @@ PROBLEMS = [
     ("dose_per_fraction", "dose_per_fracton", 'Did you mean "dose_per_fraction"?'),
     ("fractions = 9", "fractions = 9\nFractions = 8", "twice"),
     ("fractions = 9", "fractions = 100000", "1,000"),
-    ("fractions = 9", "format_version = 3", "newer multi-impt"),
+    ("fractions = 9", "format_version = 4", "newer multi-impt"),
     ("5e6", "5", "single protons"),
     ("min_spot_protons = 5e6", "min_spot_mu = 1", "needs [machine] protons_per_mu"),
     ("5e6", "5e6\nmax_spot_protons = 1e6", "above the largest"),

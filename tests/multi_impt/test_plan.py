@@ -37,7 +37,7 @@ def test_schedule_summary_and_cubes(planned, phantom):
     }
     summary = json.loads((out / "summary.json").read_text())
     assert summary["inputs"][0]["sha256"] == hashlib.sha256(phantom.read_bytes()).hexdigest()
-    assert (summary["format_version"], summary["solver"]["status"]) == (2, "converged")
+    assert (summary["format_version"], summary["solver"]["status"]) == (3, "converged")
     doses, counts = fraction_doses(content, out)
     bed = counts @ (doses + doses**2 / 2)
     assert np.allclose(

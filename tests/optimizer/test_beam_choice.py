@@ -12,8 +12,9 @@ from dicom_bridge.plan.protocol import PlanSpec
 from multi_impt import pipeline
 from optimizer import planning
 from optimizer.problem.task import Task
+from optimizer.search import beams
 from optimizer.settings import Settings
-from tests.support import exports
+from tests.support import exports, patients
 
 CHOOSING = 'beam_choice = "optimise"\nbeams_per_plan = 2\n'
 PROTOCOL = exports.PROTOCOL.replace("bed = 12", "bed = 30")
@@ -33,11 +34,11 @@ def core_bed(plan_set):
 
 def test_the_choice_is_within_two_percent_of_the_best_of_all(compared):
     chosen, beds = compared[0]["multi-impt"], []
-    uncertainty = chosen.course.uncertainty
-    for beams in (*combinations(range(5), 1), *combinations(range(5), 2)):
-        own = replace(chosen.protocol, beam_choice="dealt", plans=(PlanSpec(beams, 9),))
-        outcome = planning.optimise(Task(uncertainty, own, Settings()), lambda _: None)
-        found = pipeline.assemble(uncertainty, own, outcome.plans, ())
+    model = chosen.course.model
+    for some in (*combinations(range(5), 1), *combinations(range(5), 2)):
+        own = replace(chosen.protocol, beam_choice="dealt", plans=(PlanSpec(some, 9),))
+        outcome = planning.optimise(Task(model, own, Settings()), lambda _: None)
+        found = pipeline.assemble(model, own, outcome.plans, ())
         beds += [core_bed(found)] * found.goals_met
     assert chosen.goals_met
     assert max(beds) > 1.5 * min(beds)
@@ -77,3 +78,42 @@ def test_plans_alternate_where_no_single_one_keeps_the_limits(tmp_path):
     assert result.goals_met
     assert sorted(plan.beams for plan in result.plans) == [(0,), (1,)]
     assert not result.schedule_choice.single_meets_goals
+
+
+def test_exchanges_mend_a_poor_start(tmp_path, monkeypatch):
+    """Of twelve beams, those from 150 to 210 degrees pass the organ by and stop short of it."""
+    content = patients.block(depth_mm=70)
+    x, y, _ = exports.points(content)
+    exports.add_structure(
+        content,
+        "Arch",
+        (np.hypot(x - 6, y - 70) > 30) & (y < 85) & exports.in_structure(content, 1),
+    )
+    text = (
+        CHOOSING
+        + patients.TARGET
+        + f"[beams]\ngantry = {list(range(0, 360, 30))}\nspot_spacing_mm = 7\n"
+    )
+    text += '[[spare]]\nstructure = "Arch"\n'
+    by_use = beams._BeamSearch.by_use
+    monkeypatch.setattr(
+        beams._BeamSearch,
+        "by_use",
+        lambda self, *own: by_use(self, *own)[:: -1 if len(own[0].weights[0]) > 2 else 1],
+    )
+    case = exports.read(exports.save(tmp_path / "a.mat", content))
+    outcome = planning.optimise(Task(*patients.model_of(case, text), Settings()), lambda _: None)
+    assert set(outcome.plans[0][1].beams) <= {5, 6, 7}
+
+
+def test_a_time_limit_gives_a_deliverable_set_with_its_true_verdict(phantom, tmp_path, cli):
+    text = CHOOSING + PROTOCOL + "[solver]\ntime_limit_s = 1e-6\n"
+    status, printed, _ = cli(
+        "plan", phantom, "-p", exports.protocol(tmp_path, text), "-o", tmp_path / "out"
+    )
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert "reached its time limit" in printed
+    assert (status, summary["solver"]["status"]) == (3, "time_limit")
+    assert [goal["met"] for goal in summary["goals"] if goal["kind"] == "min_spot"] == [True]
+    checked = multi_impt.validate(tmp_path / "out", phantom)
+    assert (checked.ok, checked.notices) == (True, ())

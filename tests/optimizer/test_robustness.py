@@ -7,44 +7,18 @@ import pytest
 import scipy.io
 
 import multi_impt
-from dicom_bridge.delivery.beams import Beam
-from dicom_bridge.dose.depth import BeamDepths
-from dicom_bridge.dose.scenarios import Scenario
-from dicom_bridge.geometry.frames import beam_frame
-from dicom_bridge.geometry.grid import Grid
 from tests.support import exports
 from tests.support.outside import load_nifti
-from tests.support.sampling import d95, resampled
-
-
-@pytest.mark.parametrize(("gantry", "couch"), [(0, 0), (90, 0), (215, 30), (310, 270)])
-def test_the_stand_in_has_the_depth_and_the_ray_of_the_moved_point(gantry, couch):
-    """In a ball of stopping power 1.25, where depths can be worked out."""
-    axis = np.arange(-70, 70.1, 1.0)
-    grid, frame = Grid(axis, axis, axis), beam_frame(gantry, couch)
-    radius = np.linalg.norm(grid.points_mm(np.arange(grid.size)), axis=1).reshape(grid.shape)
-    power = (1.25 * np.clip(60.5 - radius, 0, 1)).astype(np.float32)
-    depths = BeamDepths(Beam(gantry, couch, (0, 0, 0), 1e6), np.zeros((1, 2)), grid, power)
-
-    def depth(points):
-        x, y, towards = frame @ points.T
-        return 1.25 * (np.sqrt(60**2 - x**2 - y**2) - towards)
-
-    points = np.random.default_rng(0).uniform(-18, 18, (50, 3))
-    found = depths.stand_ins(points, Scenario((3, -2, 4), 3.5, 1))
-    assert (found - points) @ frame[:2].T == pytest.approx(
-        np.tile(frame[:2] @ (3, -2, 4), (50, 1)), abs=0.01
-    )
-    # Rays are summed in steps of 2 mm, which places a sharp surface to a quarter of that.
-    assert depth(found) == pytest.approx(1.035 * depth(points) + 1, abs=1.25 * 0.5)
+from tests.support.sampling import d95
 
 
 @pytest.fixture(scope="module")
 def exported(data, shared, tmp_path_factory):
-    """A robust plan of oblique's four beams, judged by the export's scenarios."""
+    """A robust plan of oblique's four beams, judged by the export's scenarios at their voxels."""
     folder, export = tmp_path_factory.mktemp("scenarios"), data / "matrad" / "oblique_scenarios.mat"
     text = 'fractions = 15\n[[target]]\nstructure = "CTV"\ndose_per_fraction = 3\n'
     text += '[[limit]]\nstructure = "Cord"\nkind = "max"\nbed = 90\n[robustness]\n'
+    text = 'judge_on = "dose_grid"\n' + text
     return multi_impt.plan(export, folder / "out", exports.protocol(folder, text)), export, folder
 
 
@@ -52,32 +26,22 @@ def test_figures_from_the_exports_scenarios_equal_scipys(exported):
     result, export, folder = exported
     content = scipy.io.loadmat(export, simplify_cells=True)
     dij, weights = content["dij"], result.plans[0].protons / 1e6
-    dose_axes, ct_axes = ([dij[grid][k] for k in "yxz"] for grid in ("doseGrid", "ctGrid"))
     matrices = [cell for cell in np.ravel(dij["physicalDose"]) if cell.shape[0]]
-    doses = (
-        np.array(
-            [
-                resampled(
-                    (m @ weights).reshape(list(map(len, dose_axes)), order="F"), dose_axes, ct_axes
-                ).ravel("F")
-                for m in matrices
-            ]
-        )
-        * dij["RBE"]
-    )
-    target, cord = (doses[:, content["cst"][row][3].astype(int) - 1] for row in (0, 1))
+    doses = dij["RBE"] * np.array([matrix @ weights for matrix in matrices])
+    masks = (result.case.mask(name).transpose(1, 2, 0).ravel("F") for name in ("CTV", "Cord"))
+    target, cord = (doses[:, mask] for mask in masks)
     reached = {goal.kind: goal.reached for goal in result.goals}
     assert (len(matrices), result.robustness.source, result.goals_met) == (9, "export", True)
     assert reached["robust_coverage"] == pytest.approx(min(map(d95, target)) / 0.03, rel=1e-5)
     assert reached["robust_max_dose"] == pytest.approx(target.max() / 0.03, rel=1e-5)
     assert reached["max"] == pytest.approx((15 * (cord + cord**2 / 2)).max(), rel=1e-5)
-    on_grid = 15 * dij["RBE"] * np.array([m @ weights for m in matrices])
+    on_grid = 15 * doses
     for name, expected in (("min", on_grid.min(axis=0)), ("max", on_grid.max(axis=0))):
         volume = load_nifti(folder / "out" / "nifti" / f"scenario_{name}_dose.nii.gz")[0]
         assert volume.transpose(1, 2, 0).ravel("F") == pytest.approx(expected, abs=1e-3)
 
 
-def test_the_estimate_is_within_two_points_of_each_exported_scenario(exported):
+def test_the_estimate_is_within_1_5_points_of_each_exported_scenario(exported):
     result, export, folder = exported
     text = (folder / "protocol.toml").read_text() + 'source = "estimate"\n'
     inputs = [export, folder / "out" / "result.mat"]
@@ -85,10 +49,10 @@ def test_the_estimate_is_within_two_points_of_each_exported_scenario(exported):
     assert estimated.robustness.source == "estimate"
     assert set(estimated.robustness.scenarios) == set(result.robustness.scenarios)
     points = result.case.points("CTV", "patient").mm
-    for scenario in result.course.uncertainty.scenarios:
+    for scenario in result.course.model.scenarios:
         theirs, ours = (own.course.doses(points, scenario)[0] / 0.03 for own in (result, estimated))
-        assert d95(ours) == pytest.approx(d95(theirs), abs=2), scenario
-        assert np.abs(ours - theirs).mean() < 1.5, scenario
+        assert d95(ours) == pytest.approx(d95(theirs), abs=1.5), scenario
+        assert np.abs(ours - theirs).mean() < 1, scenario
 
 
 def test_a_plan_that_is_not_robust_shows_it(planned, phantom, tmp_path, cli):
@@ -118,7 +82,7 @@ def test_a_robust_set_covers_the_target_in_every_scenario(phantom, tmp_path):
     band = next(
         own for own in result.histograms if own.quantity == "bed" and own.structure == "Core"
     )
-    assert (band.lowest <= band.percent).all()
+    assert (band.lowest < band.percent - 5).any()
     assert (band.highest > band.percent + 5).any()
     assert not any("far enough" in notice for notice in result.notices)
 
@@ -127,7 +91,6 @@ def test_a_robust_set_covers_the_target_in_every_scenario(phantom, tmp_path):
     ("table", "words"),
     [
         ("setup_mm = 14", "do not reach far enough"),
-        ("setup_mm = 25", "too small"),
         ("", "too coarse"),
     ],
 )

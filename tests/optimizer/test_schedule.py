@@ -6,63 +6,92 @@ import pytest
 
 import multi_impt
 from dicom_bridge.plan.protocol import PlanSpec
-from optimizer.admm.solve import solve
-from optimizer.search import schedule
-from optimizer.search.search import Search, score
+from optimizer import planning
+from optimizer.evaluation.organs import OrganBed
+from optimizer.problem.task import Task
 from optimizer.settings import Settings
-from tests.support import exports
-from tests.support.problems import FAR, line_problem
+from tests.support import exports, patients
+
+FREE = 'fractions = 4\nschedule = "optimise"\nmax_dose_outside = 140\n'
+TARGET = '[[target]]\nstructure = "Target"\ndose_per_fraction = 2\nmax_dose = 130\n'
 
 
-class OneBeamEach:
-    """Stands in for a sketch: each plan of a problem is a beam."""
-
-    entries = 0
-
-    def __init__(self, whole):
-        self.whole = whole
-
-    def spots_of(self, beam):
-        return self.whole.plans[beam].spots
-
-    def problem(self, plans):
-        own = (replace(self.whole.plans[p.beams[0]], fractions=p.fractions) for p in plans)
-        return replace(self.whole, plans=tuple(own))
+def limit(name, kind, bed, more=""):
+    return f'[[limit]]\nstructure = "{name}"\nkind = "{kind}"\nbed = {bed}\n{more}\n'
 
 
-def choose_schedule(problem, shares_are_free, max_plans):
-    rough = OneBeamEach(problem)
-    search = Search(rough, lambda plans, _: solve(rough.problem(plans)), Settings(), lambda _: None)
-    even = tuple(PlanSpec((k,), plan.fractions) for k, plan in enumerate(problem.plans))
-    return schedule.choose_schedule(search, even, shares_are_free, max_plans)
+@pytest.fixture(scope="module")
+def case(tmp_path_factory):
+    """A cube with an organ in front of it, one behind and one to its left."""
+    content = patients.block(depth_mm=70)
+    x, y, z = exports.points(content)
+    for name, (across, along) in {
+        "Front": (x - 6, y - 20),
+        "Back": (x - 6, y - 125),
+        "Left": (y - 70, x - 45),
+    }.items():
+        exports.add_structure(
+            content, name, (abs(across) < 16) & (abs(along) < 8) & (abs(z + 3) < 16)
+        )
+    return exports.read(exports.save(tmp_path_factory.mktemp("sides") / "a.mat", content))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_choice_is_within_a_percent_of_the_best_of_all_splits(seed):
-    options = {"seed": seed, "counts": (2, 2, 2), "coverage": 90, "spill": (0.05, 0.05, 0.05)}
-    problem = line_problem(limits=[(FAR, "max", 6.0)], **options)
-    splits = [counts for counts in product(range(7), repeat=3) if sum(counts) == 6]
-    plans = ([PlanSpec((k,), n) for k, n in enumerate(counts) if n] for counts in splits)
-    solutions = (solve(OneBeamEach(problem).problem(own)) for own in plans)
-    scores = dict(zip(splits, map(score, solutions), strict=True))
-    _, choice = choose_schedule(problem, True, None)
-    best = min(scores.values())
-    assert scores[choice.counts][0] == best[0] == 0
+def choose(case, text, gantries=(0, 180, 90)):
+    text += "".join(f"[[plan]]\ngantry = {gantry}\n" for gantry in gantries)
+    task = Task(*patients.model_of(case, text), Settings())
+    return task, planning.optimise(task, lambda _: None).choice
+
+
+def test_the_choice_is_within_a_percent_of_the_best_of_all_splits(case):
+    """The cheapest way in is through the back, but its limit allows only some of the fractions."""
+    weights = {"Front": 0.2, "Back": 0.02, "Left": 0.4}
+    spares = "".join(f'[[spare]]\nstructure = "{k}"\nweight = {w}\n' for k, w in weights.items())
+    task, choice = choose(case, FREE + TARGET + spares + limit("Back", "mean", 2.2))
+    organ_bed, ranks = OrganBed(task.case, task.protocol), {}
+    for counts in (own for own in product(range(5), repeat=3) if sum(own) == 4):
+        plans = [
+            replace(p, fractions=n) for p, n in zip(task.protocol.plans, counts, strict=True) if n
+        ]
+        solution = planning.solve_plans(task, plans)
+        is_missed = any(count for count, _ in solution.shortfall)
+        ranks[counts] = is_missed, organ_bed(task.course(plans, solution.weights))
+    best = min(ranks.values())
+    assert 0 < choice.counts[1] < 4
+    assert ranks[choice.counts][0] == best[0] is False
     assert choice.organ_bed <= 1.01 * best[1]
-    assert scores[choice.counts] <= scores[2, 2, 2]
 
 
-def test_a_bad_plan_loses_its_share():
-    problem = line_problem(counts=(4, 4, 4), coverage=90, spill=(0.02, 0.3, 0.02))
-    _, choice = choose_schedule(problem, True, None)
-    assert choice.counts[1] < 4
-    assert sum(choice.counts) == 12
-    assert choice.gain > 0.1
+def test_max_plans_keeps_the_best_with_even_shares(case):
+    text = FREE.replace('schedule = "optimise"', "max_plans = 2") + TARGET
+    assert choose(case, text + '[[spare]]\nstructure = "Back"\n')[1].counts == (2, 0, 2)
 
 
-def test_max_plans_keeps_the_best_with_even_shares():
-    problem = line_problem(counts=(3, 3, 3, 3), coverage=90, spill=(0.3, 0.02, 0.2, 0.02))
-    assert choose_schedule(problem, False, 2)[1].counts == (0, 6, 0, 6)
+@pytest.mark.parametrize("first", ["Front", "Back"])
+def test_the_schedule_follows_the_priorities_and_not_the_size_of_a_miss(case, first):
+    """Each beam breaks the limit of the organ that it enters by. That of priority 0 is the looser."""
+    (second,) = {"Front", "Back"} - {first}
+    text = FREE.replace("fractions = 4", "fractions = 1") + TARGET
+    text += limit(second, "mean", 0.05) + limit(first, "mean", 0.6, "priority = 0")
+    assert choose(case, text, (0, 180))[1].counts == ((0, 1) if first == "Front" else (1, 0))
+
+
+def test_organ_bed_leaves_out_targets_and_minds_no_order(case):
+    limits = [limit("Front", "max", 90), limit("Front", "mean", 90, "exclude_target = true")]
+    beds = []
+    for own in (
+        limits,
+        limits[::-1],
+        [*limits, limit("Target", "max", 90), limit("Body", "max", 90)],
+    ):
+        task = Task(
+            *patients.model_of(case, patients.TARGET + "".join(own) + "[[plan]]\ngantry = 0"),
+            Settings(),
+        )
+        course = task.course([PlanSpec((0,), 10)], 1 + 0 * task.spots[0].cost)
+        beds.append(OrganBed(task.case, task.protocol)(course))
+    assert beds == pytest.approx(
+        [course.dose_and_bed(case.points("Front", "patient"), 2)[1].mean()] * 3
+    )
 
 
 def test_a_chosen_schedule_is_exported_and_converts_again(phantom, tmp_path, cli):

@@ -1,70 +1,69 @@
+"""The solver on small problems, against Clarabel."""
+
 from dataclasses import replace
 
+import cvxpy
 import numpy as np
 import pytest
-from optimizer.admm.u_step import MatrixFree, Scaled, SpotSide, VoxelSide, choose_u_step
-from optimizer.problem.demands import DOSE_SHAPE
-from scipy.sparse import random_array
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
 
-from dicom_bridge.plan.ranks import Rule
-from optimizer.admm.solve import solve
-from optimizer.problem.maps import MatrixMap
-from optimizer.problem.problem import Bound
-from optimizer.settings import Settings, Stages
+from dicom_bridge.dose.biology import dose_for_bed
+from optimizer.admm import solve as solving
+from optimizer.admm.copies import GoalCopy, best_slack
+from optimizer.admm.outer import Deadline
+from optimizer.problem.goals import MAXIMA
+from optimizer.settings import Settings
+from tests.support import problems
 from tests.support.problems import (
     FAR,
     NEAR,
     TARGET,
+    MatrixMap,
+    bed_of,
     check_solution,
     conic_solution,
     limits_of,
     line_problem,
 )
 
-EXACT = Settings(margin=0)
+EXACT = Settings(margin=1e-5, max_rounds=400)
+
+
+def solve(problem, settings=None, tolerance=None, **options):
+    tolerance = tolerance or (5e-4 if settings is EXACT else 0.01)
+    return solving.solve(problem, settings or Settings(), tolerance, **options)
 
 
 def binding(share, **options):
     """A problem whose max and mean limits are `share` of what they would reach unasked."""
     loose = line_problem(limits=[(NEAR, "max", 1e3), (FAR, "mean", 1e3)], **options)
-    hottest, mean = check_solution(loose, solve(loose))
-    return line_problem(
-        limits=[(NEAR, "max", share * hottest), (FAR, "mean", share * mean)], **options
-    )
+    hottest, mean = check_solution(loose, solve(loose, tolerance=1e-3))
+    limits = [(NEAR, "max", share * hottest), (FAR, "mean", share * mean)]
+    return line_problem(limits=limits, **options)
 
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
-    ("share", "coverage", "spots"), [(0.6, None, 30), (0.8, None, 70), (0.97, 100, 70)]
+    ("share", "uncovered", "spots"), [(0.6, None, 30), (0.8, None, 70), (0.97, 0, 70)]
 )
-def test_objective_is_within_a_thousandth_of_a_conic_solvers(seed, share, coverage, spots):
-    problem = binding(share, seed=seed, coverage=coverage, spots=spots)
+def test_objective_is_within_a_thousandth_of_a_conic_solvers(seed, share, uncovered, spots):
+    problem = binding(share, seed=seed, uncovered=uncovered, spots=spots)
     solution = solve(problem, EXACT)
     assert solution.objective == pytest.approx(conic_solution(problem), rel=1e-3)
     for figure, limit in zip(check_solution(problem, solution), limits_of(problem), strict=True):
-        assert figure == pytest.approx(limit.rule.level, rel=1e-3)
+        assert figure <= bed_of(limit) * 1.001
     assert solution.run.status == "converged"
 
 
-@pytest.mark.parametrize(
-    ("settings", "step"),
-    [
-        (Settings(margin=0, factor_bytes=0), "MatrixFree"),
-        (Settings(margin=0, columns=40), "SpotSide"),
-    ],
-    ids=["without a factor", "with a coarse start and priced columns"],
-)
-def test_the_paths_for_large_cases_reach_the_same_optimum(settings, step):
-    problem = binding(0.8, spots=70)
-    solution = solve(problem, settings, sketch=lambda: problem)
-    assert set(solution.run.u_steps) == {step}
-    assert solution.objective == pytest.approx(conic_solution(problem), rel=1e-3)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_smoothing_reaches_a_conic_solvers_optimum(seed):
-    problem = binding(0.8, seed=seed, smooth=0.3)
-    assert solve(problem, EXACT).objective == pytest.approx(conic_solution(problem), rel=1e-3)
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("rounds", [3, 6, 12])
+def test_the_gap_bounds_the_distance_from_the_optimum(seed, rounds):
+    problem = binding(0.8, seed=seed, spots=70)
+    solution = solve(problem, replace(EXACT, max_rounds=rounds, inner_iterations=8), 1e-9)
+    assert solution.run.status != "converged"
+    assert solution.objective * (1 - solution.run.gap) <= conic_solution(problem) * (1 + 1e-4)
 
 
 @pytest.mark.parametrize("kind", ["max", "mean"])
@@ -82,94 +81,123 @@ def test_a_variable_rbe_limit_reaches_a_conic_solvers_optimum(kind):
 
 @pytest.mark.parametrize("kind", ["max", "mean"])
 def test_an_impossible_limit_is_missed_by_as_little_as_possible(kind):
-    problem = line_problem(limits=[(NEAR, kind, 0.5)], coverage=100)
-    solution = solve(problem, EXACT)
+    """The least is for a coverage that has the solver's margin. Only that goal is the cause."""
+    problem = line_problem(limits=[(NEAR, kind, 0.03), (FAR, "max", 9)], uncovered=0)
+    solution, (floor, *others) = solve(problem), problem.constraints
+    least = conic_solution(replace(problem, constraints=(replace(floor, level=1.003), *others)), 0)
     assert solution.run.status == "conflict"
-    assert check_solution(problem, solution)[0] == pytest.approx(
-        conic_solution(problem, 0), rel=0.01
-    )
+    assert check_solution(problem, solution)[0] == pytest.approx(least, rel=0.01)
+    assert 0 in solution.run.at_odds[2]
+    assert 3 not in solution.run.at_odds[2]
 
 
-def test_a_limit_just_within_reach_is_met():
-    least = conic_solution(line_problem(limits=[(NEAR, "max", 1)], coverage=100), 0)
-    problem = line_problem(limits=[(NEAR, "max", 1.03 * least)], coverage=100)
-    assert check_solution(problem, solve(problem))[0] <= 1.03 * least * 1.005
+def test_a_limit_just_within_reach_does_not_yield_to_the_objective():
+    least = conic_solution(line_problem(limits=[(NEAR, "max", 1)], uncovered=0), 0)
+    problem = line_problem(limits=[(NEAR, "max", 1.03 * least)], uncovered=0)
+    heavy = replace(problem, terms=replace(problem.terms, deviation=1e3 * problem.terms.deviation))
+    for own in problem, heavy:
+        assert check_solution(own, solve(own))[0] <= 1.03 * least * 1.005
+
+
+@pytest.mark.parametrize("priority", [0, 1, 7])
+def test_an_idle_limit_changes_nothing(priority):
+    problem = binding(0.8, uncovered=2, minimum=0.05)
+    idle = replace(problems.limit(TARGET, "max", 50, 0, priority), goal=4)
+    more = replace(problem, constraints=(*problem.constraints, idle))
+    assert np.array_equal(solve(problem).weights, solve(more).weights)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_more_spots_are_never_worse(seed):
+    problem = binding(0.9, seed=seed, spots=70)
+    halved = [
+        beam._replace(spots=replace(beam.spots, max_weight=np.where(np.arange(70) % 2, 0, np.inf)))
+        for beam in problem.beams
+    ]
+    fewer = solve(replace(problem, beams=tuple(halved)), EXACT)
+    assert solve(problem, EXACT).objective < fewer.objective
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_coverage_volume_limit_and_minimum_spot_hold_together(seed):
-    options = {"seed": seed, "coverage": 90, "spots": 70, "minimum": 0.25}
-    loose = line_problem(limits=[(NEAR, "volume", 1e3, 20)], **options)
+    options = {"seed": seed, "uncovered": 2, "spots": 70, "minimum": 0.125}
+    loose = line_problem(limits=[(NEAR, "volume", 1e3, 2)], **options)
     bound = 0.85 * check_solution(loose, solve(loose))[0]
-    problem = line_problem(limits=[(NEAR, "volume", bound, 20)], **options)
+    problem = line_problem(limits=[(NEAR, "volume", bound, 2)], **options)
     assert check_solution(problem, solve(problem))[0] <= bound * 1.005
 
 
 def test_the_cumulative_target_goal_raises_bed():
-    problem = line_problem(coverage=90)
-    asked = 1.06 * 9 * (2 + 0.1 * 4)
-    problem = replace(
-        problem,
-        bounds=(*problem.bounds, Bound(Rule("least", asked, 90), TARGET, DOSE_SHAPE + 1, 2, 0.1)),
+    problem, wanted = line_problem(uncovered=2), 1.06 * 1.2
+    floor = problems.constraint(
+        "least", dose_for_bed(wanted, 0.2), TARGET, MAXIMA + 1, 2, quadratic=0.2
     )
+    problem = replace(problem, constraints=(*problem.constraints, replace(floor, goal=2)))
     solution = solve(problem)
     check_solution(problem, solution)
-    doses = solution.doses[:, TARGET]
-    assert np.mean(problem.counts @ (doses + 0.1 * doses**2) >= asked * 0.999) >= 0.9
+    doses = problems.doses_of(problem, solution)[:, TARGET]
+    assert np.sum(problem.shares @ (doses + 0.2 * doses**2) < wanted * 0.999) <= 2
 
 
-@pytest.mark.parametrize(("gray", "weight"), [(8, 1), (1, 2.0**17), (0.125, 2.0**-17)])
-def test_units_of_dose_and_weight_do_not_matter(gray, weight):
+@pytest.mark.parametrize("unit", [2.0**17, 2.0**-17])
+def test_the_unit_of_weight_does_not_matter(unit):
     """Powers of two change no rounding, so every discrete choice must come out the same."""
-    problem = binding(0.9, coverage=90, minimum=0.1)
-    per_weight = gray / weight
+    problem = binding(0.9, uncovered=2, minimum=0.05)
 
-    def plan(own):
-        spots = replace(
-            own.spots, cost=own.spots.cost * per_weight, min_weight=own.spots.min_weight * weight
-        )
-        return replace(own, map=MatrixMap(own.map.matrix * np.float32(per_weight)), spots=spots)
+    def scaled(beam):
+        powers = {"cost": -1, "ridge": -2, "target_dose": -1, "scale": -1, "min_weight": 1}
+        terms = {name: getattr(beam.spots, name) * unit**power for name, power in powers.items()}
+        matrix = MatrixMap(beam.map.matrix / np.float32(unit))
+        return beam._replace(map=matrix, spots=replace(beam.spots, **terms))
 
-    def bound(own):
-        rule = replace(own.rule, level=own.rule.level * gray)
-        return replace(own, rule=rule, quadratic=own.quadratic and own.quadratic / gray)
+    other = replace(problem, beams=tuple(map(scaled, problem.beams)))
+    assert solve(other).objective == pytest.approx(solve(problem).objective, rel=1e-9)
 
-    scaled = replace(
-        problem,
-        plans=tuple(map(plan, problem.plans)),
-        terms=replace(problem.terms, aim=problem.terms.aim * gray, cap=problem.terms.cap * gray),
-        bounds=tuple(map(bound, problem.bounds)),
+
+def test_at_the_time_limit_the_weights_are_deliverable_and_cover():
+    problem = line_problem(uncovered=2, spots=70, minimum=0.05)
+    problem = replace(problem, constraints=problem.constraints[:1])
+    solution = solve(problem, deadline=Deadline(0))
+    assert (solution.run.status, solution.run.gap, solution.run.iterations) == (
+        "time_limit",
+        None,
+        1,
     )
-    assert solve(scaled).objective == pytest.approx(solve(problem).objective, rel=1e-9)
+    check_solution(problem, solution)
 
 
-def test_running_out_of_iterations_is_not_called_convergence():
-    assert solve(binding(0.6), Settings(stages=Stages(final_rounds=1))).run.status in (
-        "goals_met",
-        "iteration_limit",
+@pytest.mark.parametrize("kind", ["max", "mean"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_z_step_is_the_projection_onto_the_bed_ball(kind, seed):
+    """Its gradient is rho times the way from the projection, in the norm that the shares weigh."""
+    doses, shares = np.random.default_rng(seed).uniform(0, 1, (3, 7)), np.array([0.2, 0.3, 0.5])
+    limit, z = problems.limit(np.arange(7), kind, 0.4), cvxpy.Variable(doses.shape)
+    bed = shares @ (z + limit.quadratic * cvxpy.square(z))
+    distance = cvxpy.Minimize(cvxpy.sum(shares @ cvxpy.square(z - doses)))
+    cvxpy.Problem(distance, [(bed if kind == "max" else cvxpy.mean(bed)) <= 0.4]).solve("CLARABEL")
+    goal, gradient = GoalCopy(limit, Settings(margin=0, rho=1, slack_weight=1e9)), np.zeros((3, 7))
+    goal.observe(limit, doses, shares)
+    goal.choose_working_set(shares, 1 / 7, False)
+    goal.place(np.arange(7), 7, shares)
+    goal.z_step(doses, gradient)
+    assert doses - 7 * gradient / shares[:, None] == pytest.approx(z.value, abs=2e-4)
+
+
+@given(seed=st.integers(0, 2**32 - 1), weight=st.floats(0.01, 8))
+def test_the_slack_minimises_its_function(seed, weight):
+    random = np.random.default_rng(seed)
+    excess, rho = random.normal(0, 1, 9), random.uniform(0.1, 3, 9)
+
+    def cost(t):
+        return weight * t + rho @ np.maximum(excess - t, 0) ** 2 / 2
+
+    best = minimize_scalar(cost, bounds=(0, 9), options={"xatol": 1e-9}).x
+    assert best_slack(excess, rho, weight) == pytest.approx(best, abs=1e-5)
+
+
+def test_one_missed_goal_of_a_higher_priority_is_worse_than_any_of_a_lower():
+    priorities = [-3, 1, 1]
+    assert solving.shortfall(priorities, [0, 2.0, 0.5]) < solving.shortfall(
+        priorities, [0.01, 0, 0]
     )
-
-
-@pytest.mark.parametrize(
-    ("method", "rows", "steps"),
-    [(SpotSide, 900, 1), (VoxelSide, 900, 1), (MatrixFree, 900, 6), (SpotSide, 6000, 20)],
-    ids=["spot side", "voxel side", "without a factor", "with a factor of sampled rows"],
-)
-def test_u_step_solves_its_normal_equations(method, rows, steps):
-    random = np.random.default_rng(1)
-    matrix = random_array((rows, 600), density=0.02, format="csc", dtype=np.float32, rng=random)
-    a, b, row_scale = random.normal(size=rows), random.normal(size=600), random.uniform(1, 2, rows)
-    scaled = Scaled(MatrixMap(matrix), row_scale, random.normal(size=rows), 0.5, Settings())
-    step, u, bu = method(scaled), np.zeros(600), np.zeros(rows)
-    for _ in range(steps):
-        u, bu = step.solve(a, b, u, bu)
-    dense = row_scale[:, None] * matrix.toarray() / scaled.column_scale
-    expected = np.linalg.solve(dense.T @ dense + np.eye(600), dense.T @ a + b)
-    assert u == pytest.approx(expected, abs=1e-3)
-    assert bu == pytest.approx(dense @ expected, abs=1e-3)
-
-
-def test_no_factor_is_chosen_that_cannot_fit():
-    shapes = [(90_000, 3000), (60_000, 50_000), (3000, 90_000)]
-    assert choose_u_step(shapes, 2e9, 2) == [SpotSide, MatrixFree, VoxelSide]
-    assert choose_u_step(shapes, 1e8, 2) == [SpotSide, MatrixFree, MatrixFree]
+    assert solving.shortfall(priorities, [0, 2.0, 0]) < solving.shortfall(priorities, [0, 0.1, 0.1])

@@ -101,3 +101,19 @@ class ExportedPhantom(Phantom):
             }
             | dict(zip(("beamNum", "rayNum", "bixelNum"), numbers.T, strict=True)),
         }
+
+
+def true_dose(case, weights, points_mm, scenario):
+    """The formula that the matrix was made with, at any point and under an error."""
+    total, spots = np.zeros(len(points_mm)), case.spots
+    for k in np.flatnonzero(weights):
+        frame = beam_frame(case.beams[spots.beam[k]].gantry, 0)
+        across, _, towards = frame @ points_mm.T
+        depth = np.sqrt(BODY_RADIUS_MM**2 - across**2) - towards
+        depth *= 1 + scenario.range_percent / 100
+        x, y, _ = frame @ (points_mm + scenario.shift_mm).T
+        variance = 4.5**2 + (0.025 * depth) ** 2
+        off_axis = (x - spots.x_mm[k]) ** 2 + (y - spots.y_mm[k]) ** 2
+        lateral = np.exp(-0.5 * off_axis / variance) / (2 * np.pi * variance)
+        total += weights[k] * lateral * _depth_dose(depth, 0.022 * spots.energy_mev[k] ** 1.77)
+    return total

@@ -1,121 +1,142 @@
 """Small named problems: beams cross a line of voxels with a target, between two organs."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import cvxpy
 import numpy as np
-from optimizer.problem.demands import COVERAGE, DOSE_SHAPE
-from scipy.sparse import csc_array
 
-from dicom_bridge.plan.ranks import Rule
-from optimizer.problem.maps import MatrixMap
-from optimizer.problem.problem import Bound, PlanMatrix, Problem, RowTerms, SpotTerms
+from dicom_bridge.dose.biology import dose_for_bed
+from optimizer.problem.goals import COVERAGE, FIRST, MAXIMA
+from optimizer.problem.problem import BeamTerms, Constraint, Problem, RowTerms, SpotTerms
 
 TARGET, SHELL = np.arange(24), np.arange(24, 28)
 NEAR, FAR = np.arange(26, 36), np.arange(36, 50)
 _PLACES = np.r_[0:24, -2, -1, 24:34, -16:-2]
+QUADRATIC = 0.8
 
 
-def limit(rows, kind, bed, volume=0.0, priority=1, square_rows=None):
-    rule = Rule("mean" if kind == "mean" else "most", bed, volume)
-    return Bound(rule, rows, priority and DOSE_SHAPE + priority, 0, 0.4, square_rows)
+@dataclass(frozen=True, eq=False)
+class MatrixMap:
+    matrix: np.ndarray
+
+    def add_to(self, rows, weights):
+        rows += self.matrix @ weights
+
+    def transposed(self, rows):
+        return rows @ self.matrix
+
+    def select(self, position):
+        return MatrixMap(self.matrix[position >= 0])
+
+
+def constraint(statistic, level, rows, priority, exempt=0, **more):
+    about = {"rows": rows, "square_rows": rows, "group": 0 * rows, "exempt": np.array([exempt])}
+    return Constraint(goal=0, priority=priority, statistic=statistic, level=level, **about | more)
+
+
+def limit(rows, kind, bed, exempt=0, priority=1, square_rows=None):
+    """`bed` is for one fraction."""
+    return constraint(
+        *("mean" if kind == "mean" else "most", dose_for_bed(bed, QUADRATIC), rows),
+        *(priority or FIRST, exempt),
+        quadratic=QUADRATIC,
+        square_rows=rows if square_rows is None else square_rows,
+    )
 
 
 def limits_of(problem):
-    return [b for b in problem.bounds if b.quadratic and b.rule.statistic != "least"]
+    return [own for own in problem.constraints if own.quadratic and own.sign > 0]
 
 
-def line_problem(
-    seed=0, counts=(3, 2, 4), limits=(), coverage=None, spots=30, minimum=0.0, spill=None, smooth=0
-):
-    """`spill` is how much of each plan's dose runs on into the organs. `smooth` prices each weight
-    and the differences between neighbours."""
-    random, plans = np.random.default_rng(seed), []
-    organs = np.isin(np.arange(50), NEAR) / 20 + np.isin(np.arange(50), FAR) / 28
-    for number, count in enumerate(counts):
+def bed_of(own):
+    return own.level + own.quadratic * own.level**2
+
+
+def line_problem(seed=0, counts=(3, 2, 4), limits=(), uncovered=None, spots=30, minimum=0.0):
+    """With `uncovered`, all but so many of the target's voxels must get the prescription."""
+    random, beams = np.random.default_rng(seed), []
+    for plan in range(len(counts)):
         centres = np.linspace(-2, 25, spots) + random.normal(0, 0.3, spots)
-        matrix = np.exp(
-            -0.5 * ((_PLACES[:, None] - centres) / random.uniform(1.5, 2.5, spots)) ** 2
-        )
-        leak = spill[number] if spill else random.uniform(0.01, 0.04)
+        widths, leak = random.uniform(1.5, 2.5, spots), random.uniform(0.01, 0.04)
+        matrix = np.exp(-0.5 * ((_PLACES[:, None] - centres) / widths) ** 2)
         matrix[28:] += leak * random.uniform(0, 1, (22, spots)) * random.uniform(0, 1, spots) ** 2
-        matrix *= matrix > 1e-3
-        rough = csc_array(smooth * np.diff(np.eye(spots), axis=0), dtype=np.float32)
         terms = SpotTerms(
-            *(0.004 * matrix[24:].sum(axis=0), np.full(spots, smooth**2), organs @ matrix),
-            *(matrix[:24].sum(axis=0), centres, np.full(spots, minimum), np.full(spots, np.inf)),
+            cost=0.004 * matrix[24:].sum(axis=0) / 24,
+            ridge=np.full(spots, 1e-3),
+            target_dose=matrix[:24].mean(axis=0),
+            scale=np.full(spots, 0.3),
+            min_weight=np.full(spots, minimum),
+            max_weight=np.full(spots, np.inf),
         )
-        dose_map = MatrixMap(csc_array(matrix, dtype=np.float32), rough if smooth else None)
-        plans.append(PlanMatrix(dose_map, terms, count))
-    inside, shell = np.arange(50) < 24, np.isin(np.arange(50), SHELL)
-    push, cap = 4 * inside + 0.5 * shell, 2.08 * inside + 1.7 * shell
-    bounds = [limit(*own) for own in limits]
-    if coverage:
-        bounds[:0] = [
-            Bound(Rule("least", 2.0, coverage), TARGET, COVERAGE, 0),
-            Bound(Rule("most", 2.2), TARGET, DOSE_SHAPE, 0),
-        ]
+        beams.append(BeamTerms(plan, MatrixMap(matrix.astype(np.float32)), terms))
+    inside, shell = np.arange(28) < 24, np.arange(28) >= 24
+    constraints = [limit(*own) for own in limits]
+    if uncovered is not None:
+        floor = constraint("least", 1.0, TARGET, COVERAGE, uncovered)
+        constraints[:0] = floor, constraint("most", 1.1, TARGET, MAXIMA)
     return Problem(
-        tuple(plans),
-        RowTerms(inside * 1.0, inside * 2.0, push, cap, 0.4 * organs, _PLACES),
-        tuple(replace(bound, goal=goal) for goal, bound in enumerate(bounds)),
+        beams=tuple(beams),
+        counts=np.array(counts),
+        rows=50,
+        terms=RowTerms(
+            deviation=inside / 24,
+            aim=1.0 * inside,
+            excess=(4 * inside + 0.5 * shell) / 24,
+            floor=0.97 * inside,
+            cap=1.04 * inside + 0.85 * shell,
+        ),
+        constraints=tuple(replace(own, goal=goal) for goal, own in enumerate(constraints)),
     )
 
 
 def conic_solution(problem, least_bound_of=None):
-    """The convex problem's optimum by Clarabel; or the least bound that one limit could have."""
-    weights = [cvxpy.Variable(len(plan.spots.cost), nonneg=True) for plan in problem.plans]
+    """The convex problem's optimum by Clarabel; or the least BED that one limit could have."""
+    weights = [cvxpy.Variable(len(beam.spots.cost), nonneg=True) for beam in problem.beams]
     doses = [
-        plan.map.matrix.toarray().astype(float) @ u
-        for plan, u in zip(problem.plans, weights, strict=True)
+        beam.map.matrix.astype(float) @ u for beam, u in zip(problem.beams, weights, strict=True)
     ]
-    terms, unit, objective, constraints = problem.terms, problem.terms.aim.max(), 0, []
-    for plan, u, dose, share in zip(problem.plans, weights, doses, problem.shares, strict=True):
-        objective += share * terms.pull @ cvxpy.square((dose - terms.aim) / unit)
-        objective += share * terms.push @ cvxpy.square(cvxpy.pos(dose - terms.cap) / unit)
-        objective += share * plan.spots.cost @ u / unit
-        if plan.spots.ridge.any():
-            objective += share * plan.spots.ridge @ cvxpy.square(u / unit)
-            objective += share * cvxpy.sum_squares(plan.map.roughness.toarray() @ u / unit)
-        for bound in problem.bounds:
-            if bound.quadratic is None:
-                assert bound.rule.binds_every_point
-                own, level = dose[bound.rows], bound.rule.level
-                constraints.append(
-                    own >= level if bound.rule.statistic == "least" else own <= level
-                )
-    for number, bound in enumerate(limits_of(problem)):
-        squared = bound.rows if bound.square_rows is None else bound.square_rows
-        bed = sum(
-            n * (d[bound.rows] + bound.quadratic * cvxpy.square(d[squared]))
-            for n, d in zip(problem.counts, doses, strict=True)
+    terms, objective, constraints = problem.terms, 0, []
+    for beam, u, dose, share in zip(problem.beams, weights, doses, problem.shares, strict=True):
+        beyond = cvxpy.square(cvxpy.pos(dose[:28] - terms.cap))
+        beyond += cvxpy.square(cvxpy.pos(terms.floor - dose[:28]))
+        objective += share * (
+            terms.deviation @ cvxpy.square(dose[:28] - terms.aim) + terms.excess @ beyond
         )
-        figure = {"most": cvxpy.max, "mean": cvxpy.mean}[bound.rule.statistic](bed)
+        objective += share * (beam.spots.cost @ u + beam.spots.ridge @ cvxpy.square(u))
+        for own in problem.constraints:
+            if own.quadratic is None:
+                assert not own.exempt.any()
+                constraints.append(own.sign * (dose[own.rows] - own.level) <= 0)
+    for number, own in enumerate(limits_of(problem)):
+        bed = sum(
+            share * (dose[own.rows] + own.quadratic * cvxpy.square(dose[own.square_rows]))
+            for share, dose in zip(problem.shares, doses, strict=True)
+        )
+        figure = {"most": cvxpy.max, "mean": cvxpy.mean}[own.statistic](bed)
         if number == least_bound_of:
             objective = figure
         else:
-            constraints.append(figure <= bound.rule.level)
+            constraints.append(figure <= bed_of(own))
     return cvxpy.Problem(cvxpy.Minimize(objective), constraints).solve("CLARABEL")
+
+
+def doses_of(problem, solution):
+    pairs = zip(problem.beams, problem.spans, strict=True)
+    return np.array([beam.map.matrix @ solution.weights[span] for beam, span in pairs])
 
 
 def check_solution(problem, solution, covered=True):
     """Recomputes all from the weights. Returns each limit's figure."""
-    pairs = list(zip(problem.plans, solution.weights, strict=True))
-    doses = np.array([plan.map.matrix.toarray() @ u for plan, u in pairs])
-    for plan, u in pairs:
-        assert np.all((u == 0) | ((u >= plan.spots.min_weight) & (u <= plan.spots.max_weight)))
-    for bound in problem.bounds:
-        own, rule = doses[:, bound.rows], bound.rule
-        if bound.quadratic is None and rule.statistic == "most":
-            assert own.max() <= rule.level * 1.005
-        elif bound.quadratic is None:
-            assert (
-                (own >= rule.level * 0.9995).mean(axis=1).min() >= rule.percent / 100
-            ) == covered
+    u, doses = solution.weights, doses_of(problem, solution)
+    assert np.all((u == 0) | (u >= problem.spots.min_weight))
+    for own in problem.constraints:
+        if own.quadratic is None and own.statistic == "most":
+            assert doses[:, own.rows].max() <= own.level * 1.005
+        elif own.quadratic is None:
+            short = np.sum(doses[:, own.rows] < own.level * 0.9995, axis=1)
+            assert (short.max() <= own.exempt[0]) == covered
     figures = []
-    for bound in limits_of(problem):
-        squared = doses[:, bound.rows if bound.square_rows is None else bound.square_rows]
-        bed = np.sort(problem.counts @ (doses[:, bound.rows] + bound.quadratic * squared**2))[::-1]
-        is_mean = bound.rule.statistic == "mean"
-        figures.append(bed.mean() if is_mean else bed[int(bound.rule.percent / 100 * len(bed))])
+    for own in limits_of(problem):
+        bed = problem.shares @ (doses[:, own.rows] + own.quadratic * doses[:, own.square_rows] ** 2)
+        figures.append(bed.mean() if own.statistic == "mean" else np.sort(bed)[-1 - own.exempt[0]])
     return figures

@@ -1,0 +1,159 @@
+"""An export's dose between its voxels and under errors, where the true dose is known."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+
+import multi_impt
+from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.model import DoseModel
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
+from tests.support import exports
+from tests.support.outside import ROOT, load_nifti
+from tests.support.phantom import true_dose
+from tests.support.sampling import d95
+
+ESTIMATE = '[robustness]\nsource = "estimate"\noptimise = false\n'
+
+
+def target(name):
+    return f'fractions = 30\n[[target]]\nstructure = "{name}"\ndose_per_fraction = 2\n'
+
+
+def worst_d95(inputs, text, folder):
+    result = multi_impt.convert(inputs, folder / "out", exports.protocol(folder, text), force=True)
+    return result.robustness.targets[0].d95_percent
+
+
+def test_at_its_voxels_the_model_is_the_matrix(phantom):
+    case, random = exports.read(phantom), np.random.default_rng(0)
+    weights = random.uniform(0, 50, len(case.spots)) * (random.random(len(case.spots)) < 0.15)
+    course, points = (
+        Course(DoseModel(case, None), Biology(), [weights], [1]),
+        case.points("Body", "patient"),
+    )
+    exact = case.influence.dose(weights).ravel()[points.voxels]
+    assert course.physical(points.mm)[0] == pytest.approx(exact, abs=1e-5)
+    inner = np.hypot(*points.mm[:, :2].T) < 60
+    no_error = course.physical(points.mm[inner], Scenario(range_mm=1e-9))[0]
+    assert no_error == pytest.approx(exact[inner], abs=1e-3)
+    between = case.points("Target", "patient").mm + 3
+    true = true_dose(case, weights, between, NOMINAL)
+    assert np.abs(course.physical(between)[0] - true).mean() < 0.04 * true.mean()
+
+
+def test_a_stored_set_that_is_robust_only_on_its_8_mm_grid_is_shown_as_missed(tmp_path, cli):
+    """It was stored with a worst D95 of 95.8% and a maximum of 114.7%, both met."""
+    stored = ROOT / "tests" / "released" / "format-2"
+    result = multi_impt.convert([stored / "export.mat", stored / "out" / "result.mat"], tmp_path)
+    points, goals = result.case.points("Target", "patient").mm, {g.kind: g for g in result.goals}
+    percent = [
+        1.1 * true_dose(result.case, weights, points, scenario) / 0.02
+        for weights in result.course.weights
+        for scenario in result.course.model.scenarios
+    ]
+    assert goals["robust_coverage"].reached == pytest.approx(min(map(d95, percent)), abs=3)
+    assert goals["robust_max_dose"].reached == pytest.approx(np.max(percent), abs=5)
+    assert "robust_max_outside" not in goals
+    assert "Target D95% in every scenario is" in result.notices[-1]
+    status, printed, _ = cli("validate", stored / "out", "--against", stored / "export.mat")
+    assert status == 0
+    assert (
+        "As planned: " + json.loads((stored / "out" / "summary.json").read_text())["verdict"]
+        in printed
+    )
+    assert "(MISSED), not 95.7" in printed or "(MISSED), not 95.8" in printed
+    assert "an earlier release" in cli("validate", stored / "out")[1]
+
+
+def test_a_target_near_the_skin_behind_a_range_shifter(data, tmp_path):
+    inputs = [data / "matrad" / f"shifter_{name}.mat" for name in ("scenarios", "weights")]
+    assert worst_d95(inputs, target("CTV") + ESTIMATE, tmp_path) == pytest.approx(89.5, abs=1.5)
+
+
+@pytest.mark.parametrize("name", ["plain", "density_cube", "old_hlut"])
+@pytest.mark.parametrize("with_pln", [True, False])
+def test_depths_are_traced_through_what_the_matrix_was_computed_on(data, tmp_path, name, with_pln):
+    folder = data / "matrad" / "slab"
+    content = scipy.io.loadmat(folder / f"{name}.mat")
+    kept = {k: content[k] for k in ("ct", "cst", "stf", "dij", "pln")[: 4 + with_pln]}
+    inputs = [exports.save(tmp_path / "a.mat", kept), folder / "weights.mat"]
+    assert worst_d95(inputs, target("PTV") + ESTIMATE, tmp_path) == pytest.approx(61.1, abs=1.5)
+
+
+def test_the_mislabelled_scenarios_of_two_phases_are_not_used(data):
+    case = exports.read(data / "matrad" / "two_phases.mat")
+    assert case.scenarios == ()
+    assert any("mislabels" in notice for notice in case.notices)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ("Z", "of the dose"),
+        ("depths", "range or width"),
+        ("sigma", "does not fit"),
+        ("energy", "lacks the energy"),
+    ],
+)
+def test_a_machine_that_does_not_fit_the_matrix_is_refused(data, tmp_path, refused, change, words):
+    machine = scipy.io.loadmat(data / "machines" / "protons_Generic.mat")["machine"]
+    factor = {"Z": 1.08, "depths": 1.03, "sigma": 3, "energy": 1.001}[change]
+    for entry in machine["data"][0, 0].ravel():
+        for name in {"sigma": ("sigma", "sigma1")}.get(change, [change]):
+            entry[name] = factor * entry[name]
+    other = exports.save(tmp_path / "other.mat", {"machine": machine})
+    message = refused("plan", data / "matrad" / "oblique.mat", other)
+    assert "other.mat does not fit the matrix" in message
+    assert words in message
+
+
+@pytest.fixture
+def clinic(shared, tmp_path):
+    def write(name):
+        tool = shared / "tools" / "clinic_inputs.py"
+        subprocess.run([sys.executable, tool, tmp_path, name], check=True, capture_output=True)
+        return tmp_path / name
+
+    return write
+
+
+def test_limits_hold_at_every_pixel_of_a_fine_ct(clinic, tmp_path):
+    folder, out = clinic("thinned_limit"), tmp_path / "out"
+    result = multi_impt.plan(
+        [folder / "case.mat", folder / "dicom"], out, folder / "goals.toml", grid="ct"
+    )
+    mask = load_nifti(next((out / "nifti" / "masks").glob("*Stem*")))[0] > 0
+    bed = np.sort(load_nifti(out / "nifti" / "bed.nii.gz")[0][mask])[::-1]
+    reached = [goal.reached for goal in result.goals if goal.structure == "Stem"]
+    assert reached == pytest.approx([bed[0], bed[int(0.5 / (0.8 * 0.8 * 3e-3))]], rel=1e-4)
+
+
+def test_a_density_override_in_the_export_counts(clinic, tmp_path):
+    folder = clinic("density_override")
+    inputs = [folder / "case.mat", folder / "dicom"]
+    result = multi_impt.plan(inputs, tmp_path / "planned", folder / "estimate.toml")
+    text = (folder / "export.toml").read_text()
+    exact = worst_d95([*inputs, tmp_path / "planned" / "result.mat"], text, tmp_path)
+    assert result.robustness.targets[0].d95_percent == pytest.approx(exact, abs=1.5)
+
+
+def test_a_target_at_the_skin(clinic, tmp_path):
+    folder = clinic("target_at_skin")
+    text = (folder / "estimate.toml").read_text()
+    assert worst_d95(folder / "case.mat", text, tmp_path) == pytest.approx(97.8, abs=1.5)
+
+
+def test_bed_finds_a_maximum_between_thinned_pixels(clinic, tmp_path):
+    (cord,) = multi_impt.bed(clinic("thinned_maximum"), tmp_path / "out").structures
+    assert cord.max_dose == pytest.approx(14.6, abs=0.1)
+
+
+def test_bed_invents_no_dose_where_it_ends_at_the_skin(clinic, tmp_path):
+    for own in multi_impt.bed(clinic("dose_ends_at_skin"), tmp_path / "out").structures:
+        assert (own.max_dose, own.max_bed) == pytest.approx((60, 120), abs=1e-3)

@@ -1,0 +1,20 @@
+"""A few of the generated cases. `benchmarks.generated` runs them all."""
+
+import pytest
+
+from benchmarks import generated
+from optimizer.settings import Settings
+
+
+@pytest.mark.parametrize(
+    ("seed", "is_impossible"), [(4, False), (6, False), (19, False), (4, True)]
+)
+def test_limits_within_reach_are_met_and_an_impossible_one_is_named(seed, is_impossible):
+    own = generated.generate(seed, is_impossible)
+    result = generated.plan(own.case, own.tables, Settings())
+    assert generated.is_right(result, is_impossible), (result.verdict, str(result.solver))
+    assert is_impossible == ("Target D95% of every fraction" in "".join(result.conflicts))
+
+
+def test_the_settings_are_few():
+    assert len(vars(Settings())) <= 35
