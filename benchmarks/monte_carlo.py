@@ -1,6 +1,6 @@
 """Plans checked and corrected by MCsquare, and judged by an independent use of it.
 
-    python -m benchmarks.monte_carlo [--cases NAME ...] [--steps verify correct]
+    python -m benchmarks.monte_carlo [--cases NAME ...] [--steps water verify correct]
                                      [--noise-percent P] [--primaries N]
 
 The independent figures are noise-free ones, at the CT's voxels, from N primaries for each plan.
@@ -15,8 +15,15 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import multi_impt
 from benchmarks.measuring import print_table
+from dicom_bridge.delivery.built_in import built_in_machine
+from dicom_bridge.delivery.placement import spots_of
+from importers.matrad.export import read_export
+from multi_impt.monte_carlo.commissioning import commission
+from multi_impt.monte_carlo.program import find_program
 
 _FOUR = "[[plan]]\ngantry = [{}]\n".format
 # The input, the protocol and what is added to it, and the target with its dose for a fraction
@@ -69,21 +76,38 @@ def _rows(options: argparse.Namespace, name: str, step: str, work: Path) -> list
     ]
 
 
+def _water(shared: Path) -> None:
+    files = sorted((shared / "data" / "machines").glob("*.mat"))
+    machines = [built_in_machine(), *filter(None, (read_export([f]).base_data for f in files))]
+    rows = [["Machine", "Peaks, mm", "Shifter, mm", "Range, mm", "Box dose, %"]]
+    for machine in machines:
+        for low, high, shifter in ((120, 330, 0), (0, 120, 0), (40, 120, 35)):
+            mev = [own.mev for own in machine.energies if low < own.peak_mm < high]
+            spots = spots_of(machine, np.array([[0, 0, 0, own, 1, shifter, 0] for own in mev]))
+            check = commission(find_program(), machine, spots, None, None)[1]
+            errors = f"{check.range_error_mm:+.2f}", f"{check.box_dose_error_percent:+.1f}"
+            rows.append([machine.name, f"{low} to {high}", str(shifter), *errors])
+    print_table("Derived beam models against their machines, in water", rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     parser.add_argument("--cases", nargs="+", choices=list(_CASES), default=list(_CASES))
-    steps = ["verify", "correct"]
+    steps = ["water", "verify", "correct"]
     parser.add_argument("--steps", nargs="+", choices=steps, default=steps)
     parser.add_argument("--noise-percent", type=float, default=1.5)
     parser.add_argument("--primaries", type=float, default=2e6)
     options = parser.parse_args()
+    if "water" in options.steps:
+        _water(options.shared)
     rows = [list(_HEADINGS)]
     for name in options.cases:
-        for step in options.steps:
+        for step in filter("water".__ne__, options.steps):
             with tempfile.TemporaryDirectory() as work:
                 rows += _rows(options, name, step, Path(work))
-    print_table("Monte Carlo, in percent of the prescription", rows)
+    if rows[1:]:
+        print_table("Monte Carlo, in percent of the prescription", rows)
 
 
 if __name__ == "__main__":

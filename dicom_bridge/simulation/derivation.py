@@ -25,6 +25,7 @@ Curve = tuple[Floats, Floats]  # depths in mm, and dose in Gy mm^2 for a million
 
 FIELD_MM = 100.0
 _ANCHORS_MEV = np.round(10 * 1.3 ** np.arange(15), 1)
+_NEAR_PEAK_MM = 50.0
 _SHARES = np.linspace(0, 1.6, 1601)  # of the range
 _SKINS_MM = np.linspace(-300, 0, 7)  # past the isocentre
 
@@ -75,21 +76,24 @@ class SharpCurves:
 
 
 def _spectrum(sharp: SharpCurves, wanted: Curve) -> tuple[float, float, float]:
-    """Mean energy, spread and scale. The range is matched exactly, the rest by least squares."""
+    """Mean energy, spread and scale. The spread is fitted by least squares. The range is matched,
+    and so is the dose near the peak, of which a target's dose is made."""
     wanted_mm = range_mm(wanted)
     depths = np.linspace(max(wanted[0][0], 0), wanted[0][-1], 600)
     dose = np.interp(depths, *wanted)
 
-    def fitted(spread_mm: float) -> tuple[float, float, Floats]:
+    def fitted(spread_mm: float) -> tuple[float, Floats, Floats]:
         mean_mm = 2 * wanted_mm - range_mm(sharp.curve(wanted_mm, spread_mm))
         found = np.interp(depths, *sharp.curve(mean_mm, spread_mm))
         scale = float(found @ dose / (found @ found))
-        return mean_mm, scale, (scale * found - dose) / dose.max()
+        return mean_mm, found, (scale * found - dose) / dose.max()
 
     bounds = 1e-3 * wanted_mm, 0.5 * wanted_mm
     fit = least_squares(lambda x: fitted(x[0])[2], 0.02 * wanted_mm, bounds=bounds, diff_step=1e-3)
     spread_mm = float(fit.x[0])
-    mean_mm, scale, _ = fitted(spread_mm)
+    mean_mm, found, _ = fitted(spread_mm)
+    is_near = depths > wanted_mm - _NEAR_PEAK_MM
+    scale = float(dose[is_near].sum() / found[is_near].sum())
     mev_per_mm = (sharp.mev(1.01 * mean_mm) - sharp.mev(0.99 * mean_mm)) / (0.02 * mean_mm)
     return sharp.mev(mean_mm), spread_mm * mev_per_mm, scale
 

@@ -41,9 +41,9 @@ def check_ready(model: DoseModel, protocol: Protocol) -> None:
 
 def _with_margins(protocol: Protocol, error: float) -> Protocol:
     """The correction has noise of its own, so a goal that is just met with it would be missed.
-    Dose-volume goals keep one standard `error` in hand, and maxima two."""
+    Maxima keep two standard errors in hand, and the other goals one."""
     up, down = 1 + error, 1 - 2 * error
-    factors = {"mean": 1.0, "volume": 1 - error, "max": down}
+    factors = {"mean": 1 - error, "volume": 1 - error, "max": down}
 
     def lowered(percent: float) -> float:
         return percent * down / up
