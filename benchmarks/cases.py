@@ -37,6 +37,12 @@ def options(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def shared(arguments: argparse.Namespace) -> Path:
+    if not (arguments.shared / "data").is_dir():
+        sys.exit(f"This needs the reference data, which is not in {arguments.shared}.")
+    return Path(arguments.shared)
+
+
 def cached(folder: Path, build: Callable[[Path], object]) -> Path:
     if not (folder / ".complete").exists():
         print(f"Building {folder}", file=sys.stderr)
@@ -88,6 +94,11 @@ def tg119(cache: Path) -> Path:
     return cached(
         cache / "tg119", lambda to: run_pyradplan(cache, "pyradplan_build.py", "tg119", to)
     )
+
+
+def generic_machine(cache: Path) -> Path:
+    """matRad's base data, from pyRadPlan's package."""
+    return next(pyradplan(cache).parents[1].rglob("protons_Generic.mat"))
 
 
 def head(cache: Path, dicom: Path) -> Path:

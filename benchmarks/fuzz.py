@@ -20,8 +20,8 @@ import numpy as np
 import scipy.io
 
 import multi_impt
+from benchmarks.cases import HERE
 from benchmarks.mat73 import save_v73
-from multi_impt.phantom import Phantom
 
 KINDS = ("v5", "v7.3", "protocol")
 CLEAN = ("result", "refusal")
@@ -77,8 +77,8 @@ def _capped(read: Callable[[], object]) -> str:
 def fuzz(kind: str, folder: Path, trials: range) -> dict[int, str]:
     """Each trial's outcome. Its number is its seed."""
     export, protocol = folder / "case.mat", folder / "goals.toml"
-    phantom = Phantom((0,), voxel_mm=12, spot_mm=24, half_length_mm=6, fractions=9)
-    scipy.io.savemat(export, phantom.workspace())
+    content = scipy.io.loadmat(HERE.parent / "tests" / "released" / "format-1" / "export.mat")
+    scipy.io.savemat(export, {k: own for k, own in content.items() if not k.startswith("__")})
     protocol.write_text(multi_impt.init(export), encoding="utf-8")
     if kind == "v7.3":
         save_v73(export, scipy.io.loadmat(export))

@@ -143,9 +143,10 @@ def _just_above(tables: Tables, known: PlanSet) -> Tables:
         limit | {"bed": max(reached[limit["structure"], limit["kind"]], least)}
         for limit in tables["limit"]
     ]
+    maxima = "max_dose", "robust_max_dose"
     tight["target"] = [
         target
-        | {k: max(reached[name, k], 101) for k in ("max_dose", "robust_max_dose") if (name, k) in reached}
+        | {k: max(reached[name, k], 101) for k in maxima if (name, k) in reached}
         for target in tables["target"]
         if (name := target["structure"])
     ]  # fmt: skip
@@ -199,11 +200,8 @@ def main() -> None:
     arguments = parser.parse_args()
     changes = (entry.split("=") for entry in arguments.set)
     settings = replace(Settings(), **{k: type(getattr(Settings, k))(v) for k, v in changes})
-    rows, right, gaps = (
-        [["Seed", "Case", "Status", "Iterations", "Gap", "Seconds", "Missed"]],
-        0,
-        [],
-    )
+    rows = [["Seed", "Case", "Status", "Iterations", "Gap", "Seconds", "Missed"]]
+    right, gaps = 0, list[float]()
     for seed in range(arguments.first, arguments.first + arguments.count):
         own = generate(seed, arguments.impossible)
         started = time.perf_counter()

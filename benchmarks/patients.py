@@ -1,35 +1,38 @@
-"""Four cases, planned with the defaults and judged by another dose engine at the CT's voxels.
+"""Our figures beside those of another dose engine, at the CT's voxels and in every scenario.
 
-    python -m benchmarks.patients [--cases NAME ...] [--plans nominal robust] [--errors]
+    python -m benchmarks.patients [--cases NAME ...] [--routes patient halo export]
 
-Nominal plans are recomputed without errors, unless --errors is given. Nothing here is timed.
+It needs the reference data. `benchmarks.engine` is its form for a fresh clone. Nothing is timed.
 """
 
 import json
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 
+import multi_impt
 from benchmarks import cases
-from benchmarks.measuring import print_table, run_command
+from benchmarks.measuring import print_table
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
+from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.ranks import coverage_value
 
-_HEADINGS = (
-    *("Case", "Plans", "Goals missed", "D95", "Target max", "Max outside", "Conformity"),
-    *("Limits: max", "Limits: mean", "Linear D95", "Worst D95: ours", "Worst D95", "Worst max"),
-)
+_HEADINGS = "Case", "Input", "Goals missed", "True D95", "Worst", "D95", "D2", "Max"
+# One plan for each, since the other engine takes minutes for every few beams
+_BEAMS = {"prostate": [45, 90, 270, 315], "lung": [105, 165, 180, 330], "head_neck": [60, 180, 300]}
+_COUCHES = {"[0, 215]": "[0, 30]", "[90, 310]": "[0, 270]"}  # of the oblique export's plans
+NOMINAL_ONLY = "--shift", "0", "--range", "0"
 
 
-def recompute(python: Path, shared: Path, out: Path, summary: Any, errors: bool) -> Any:
-    """By scenario. Organs whose limits are far from binding are left out: each costs time."""
-    goals = summary["goals"]
-    near = (g for g in goals if g["kind"] in ("max", "mean") and g["reached"] > g["asked"] / 2)
-    command = [python, shared / "tools" / "recompute.py", out, goals[0]["structure"]]
-    command += [*dict.fromkeys(goal["structure"] for goal in near), "--alpha-beta"]
-    command += [summary["biology"]["alpha_beta"], *(() if errors else ("--shift", 0, "--range", 0))]
+def recompute(python: Path, shared: Path, out: Path, *arguments: str) -> Any:
+    """By scenario. The arguments are the target, any organs, and the tool's options."""
+    command = [python, shared / "tools" / "recompute.py", out, *arguments]
     done = subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True)
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -54,55 +57,83 @@ def linear_d95(out: Path, target: str) -> float:
     return float(table[table[:, headings.index(target)] >= 0.95, 0].max())
 
 
-def _row(summary: Any, found: Any, linear_gy: float) -> list[str]:
-    goals, nominal = summary["goals"], found["nominal"]
+def _their_name(scenario: Scenario) -> str:
+    if scenario == NOMINAL:
+        return "nominal"
+    if scenario.range_percent:
+        return f"stopping power {'+' if scenario.range_percent > 0 else '-'}"
+    return f"patient {'+' if sum(scenario.shift_mm) > 0 else '-'}{str(scenario)[0]}"
 
-    def percent(gy: float) -> str:
-        return f"{100 * gy / goals[0]['asked']:.1f}"
 
-    def of_bound(kind: str) -> str:
-        """The highest figure of that kind, in percent of its bound."""
-        own = ((f"{g['structure']} {kind} BED", g["asked"]) for g in goals if g["kind"] == kind)
-        shares = [100 * nominal[key] / bound for key, bound in own if key in nominal]
-        return f"{max(shares):.1f}" if shares else ""
+def differences(result: PlanSet, found: Any) -> np.ndarray:
+    """Ours less theirs, in percent of the prescription: D95, D2 and maximum in each scenario."""
+    target, rows = result.protocol.targets[0], []
+    points = result.case.points(target.structure, "patient")
+    for scenario in result.course.model.scenarios:
+        if theirs := found.get(_their_name(scenario)):
+            doses = result.course.doses(points, scenario)
+            d95, d2 = ([coverage_value(own, percent) for own in doses] for percent in (95, 2))
+            expected = [theirs[f"{key}_of_worst_plan"] for key in ("d95", "d2", "max")]
+            rows.append(np.subtract([min(d95), max(d2), doses.max()], expected))
+    return 100 * np.array(rows) / target.dose_per_fraction
 
-    worst = [
-        percent(min(own["d95_of_worst_plan"] for own in found.values())),
-        percent(max(own["max_of_worst_plan"] for own in found.values())),
-    ]
+
+def _cells(result: PlanSet, found: Any) -> list[str]:
+    dose, errors = result.protocol.targets[0].dose_per_fraction, differences(result, found)
+    d95 = [100 * own["d95_of_worst_plan"] / dose for own in found.values()]
     return [
-        "; ".join(
-            f"{g['structure']} {g['kind']} {g['reached']:.1f}" for g in goals if not g["met"]
-        ),
-        *(percent(nominal[f"{key}_of_worst_plan"]) for key in ("d95", "max", "max_outside")),
-        f"{nominal['conformity']:.2f}",
-        *map(of_bound, ("max", "mean")),
-        percent(linear_gy / summary["fractions"]),
-        f"{summary['robustness']['targets'][0]['d95_percent']:.1f}",
-        *(worst if len(found) > 1 else ("", "")),
+        "; ".join(f"{g.structure} {g.kind} {g.miss:.1%}" for g in result.goals if not g.met),
+        f"{100 * found['nominal']['d95_of_worst_plan'] / dose:.1f}",
+        f"{min(d95):.1f}" * (len(d95) > 1),
+        *(f"{max(own, key=abs):+.1f}" for own in errors.T),
     ]
+
+
+def _patient(shared: Path, name: str, work: Path) -> Path:
+    if name == "oblique":
+        content = scipy.io.loadmat(shared / "data" / "matrad" / "oblique.mat")
+        scipy.io.savemat(work / "patient.mat", {key: content[key] for key in ("ct", "cst")})
+        return work / "patient.mat"
+    own = "matrad/prostate/patient.mat" if name == "prostate" else f"patients/{name}.mat"
+    return shared / "data" / own
+
+
+def _rows(cache: Path, shared: Path, name: str, route: str, work: Path) -> Iterator[list[str]]:
+    """Plans are robust, but for those with the halo."""
+    machine, out = shared / "data" / "machines" / "protons_Generic.mat", work / f"{name}-{route}"
+    text = cases.in_patient(shared, name) + "\n[robustness]\n" * (route != "halo")
+    text += f"\n[[plan]]\ngantry = {_BEAMS[name]}\n" if name in _BEAMS else ""
+    if route == "export":
+        inputs = cases.inputs(cache, shared, name)
+    else:
+        inputs = [_patient(shared, name, work), machine]
+        text += '\n[dose]\nlateral = "single"\n' * (route == "patient")
+        for gantry, couch in _COUCHES.items():
+            text = text.replace(gantry, f"{gantry}\ncouch = {couch}")
+    out.with_suffix(".toml").write_text(text)
+    result = multi_impt.plan(inputs, out, out.with_suffix(".toml"), force=True)
+    target = result.protocol.targets[0].structure
+    options = ("--halo", *NOMINAL_ONLY) if route == "halo" else ()
+    found = recompute(cases.pyradplan(cache), shared, out, target, *options)
+    yield [name, route, *_cells(result, found)]
+    if route == "export":
+        again = multi_impt.convert(
+            [*inputs, machine, out / "result.mat"], work / "again", force=True
+        )
+        yield [name, "export and machine", *_cells(again, found)]
 
 
 def main() -> None:
-    names = "oblique", "prostate", "lung", "head_neck"
+    names, routes = ("oblique", *_BEAMS), ("patient", "halo", "export")
     parser = cases.options(__doc__)
     parser.add_argument("--cases", nargs="+", choices=names, default=names)
-    parser.add_argument("--plans", nargs="+", choices=("nominal", "robust"), default=["nominal"])
-    parser.add_argument("--errors", action="store_true")
-    parser.add_argument("--keep", type=Path, help="keep the sets in this folder")
-    arguments = parser.parse_args()
-    shared, cache, rows = arguments.shared, arguments.cache, [list(_HEADINGS)]
+    parser.add_argument("--routes", nargs="+", choices=routes, default=routes)
+    arguments, rows = parser.parse_args(), [list(_HEADINGS)]
     with tempfile.TemporaryDirectory() as work:
-        for kind in arguments.plans:
-            for name in arguments.cases:
-                text = cases.in_patient(shared, name) + "\n[robustness]\n" * (kind == "robust")
-                out = Path(arguments.keep or work, f"{name}-{kind}")
-                summary = run_command("plan", cases.inputs(cache, shared, name), text, out).summary
-                errors = arguments.errors or kind == "robust"
-                found = recompute(cases.pyradplan(cache), shared, out, summary, errors)
-                linear_gy = linear_d95(out, summary["goals"][0]["structure"])
-                rows.append([name, kind, *_row(summary, found, linear_gy)])
-                print_table("Percent of the prescription, for the worst plan of each set", rows)
+        for name in arguments.cases:
+            for route in arguments.routes:
+                rows += _rows(arguments.cache, cases.shared(arguments), name, route, Path(work))
+                print_table("Percent of the prescription; the largest of ours less theirs", rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The errors that users see, and help in wording them."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class MultiImptError(Exception):
@@ -32,6 +32,11 @@ def broken_library(name: str | None, error: BaseException) -> str:
 
 def quoted(names: Iterable[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
+
+
+def some(items: Sequence[str], most: int = 3) -> str:
+    """The first few, so that a notice stays short."""
+    return "; ".join(items[:most]) + f"; and {len(items) - most} more" * (len(items) > most)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

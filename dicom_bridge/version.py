@@ -1,6 +1,6 @@
 """The product's version, and the versions of the formats that it stores."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 
 PROTOCOL_FORMAT = 3
 RESULT_FORMAT = 3

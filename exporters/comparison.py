@@ -1,14 +1,17 @@
 """The table that sets plan sets of one case side by side."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
+from dicom_bridge.plan.curve import CurvePoint
 from dicom_bridge.plan.planset import PlanSet
 from exporters.tables import goal_value
 
 ARM_NAMES = {"multi-impt": "Multi-IMPT", "arc": "ARC", "impt": "IMPT"}
+_SOURCES = {"export": "exported", "estimate": "estimated", "computed": "computed"}
 ARC_CAVEAT = (
     "ARC here is the paper's: every angle in every fraction. Its dose is not energy-sequenced, so "
     "it is timed twice: as static beams, and as an estimate for the same spots and layers in a "
@@ -46,7 +49,7 @@ def arm_notices(arms: Mapping[str, PlanSet]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _per_fraction(plan_set: PlanSet, figure: str) -> float:
+def mean_fraction(plan_set: PlanSet, figure: str) -> float:
     values = [getattr(delivery, figure) for delivery in plan_set.delivery]
     return float(np.average(values, weights=[plan.fractions for plan in plan_set.plans]))
 
@@ -67,9 +70,7 @@ def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
         add(name, "Dmax of the course", "%", [t.max_course_dose_percent for t in targets], 2)
     worst = [arm.robustness.targets for arm in arms.values() if arm.robustness]
     for coverages in zip(*worst, strict=True) if first.robustness else ():
-        source = (
-            "exported" if first.robustness and first.robustness.source == "export" else "estimated"
-        )
+        source = _SOURCES[first.robustness.source] if first.robustness else ""
         quantity = f"worst D95 in the {source} scenarios"
         add(coverages[0].structure, quantity, "%", [own.d95_percent for own in coverages], 1)
     for goals in zip(*(arm.goals for arm in arms.values()), strict=True):
@@ -90,6 +91,11 @@ def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
         for quantity, figure in (("mean BED", "mean_bed"), ("max BED", "max_bed")):
             if (name := figures[0].structure) in organs and (name, quantity) not in listed:
                 add(name, quantity, "Gy", [getattr(own, figure) for own in figures], 2)
+    for totals in zip(*(arm.totals for arm in arms.values()), strict=True):
+        for part, figure in product(("earlier", "total"), ("mean", "max")):
+            name, quantity = totals[0].structure, f"{part} {figure} BED"
+            if name in organs and (name, quantity) not in listed:
+                add(name, quantity, "Gy", [getattr(t, f"{figure}_{part}_bed") for t in totals], 2)
     order = list(dict.fromkeys(row.structure for row in rows))
     rows.sort(key=lambda row: order.index(row.structure))
     add("Patient", "integral dose", "Gy(RBE) L", [a.integral_dose_gy_l for a in arms.values()], 2)
@@ -101,9 +107,9 @@ def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
         ("energy switches down", "", "switches_down"),
         (f"delivery time as static beams{beam_on}", "s", "seconds"),
     ):
-        add("Per fraction", quantity, unit, [_per_fraction(a, figure) for a in arms.values()], 1)
+        add("Per fraction", quantity, unit, [mean_fraction(a, figure) for a in arms.values()], 1)
     timed = {name: "sequenced_arc_seconds" if name == "arc" else "seconds" for name in arms}
-    seconds = [_per_fraction(arms[name], figure) for name, figure in timed.items()]
+    seconds = [mean_fraction(arms[name], figure) for name, figure in timed.items()]
     add("Per fraction", f"delivery time with ARC sequenced (estimate){beam_on}", "s", seconds, 1)
     return rows
 
@@ -115,3 +121,15 @@ def comparison_text_rows(arms: Mapping[str, PlanSet]) -> list[list[str]]:
         headings,
         *([r.structure, r.quantity, r.unit, r.bound, *map(r.cell, arms)] for r in rows),
     ]
+
+
+def curve_rows(curve: Sequence[CurvePoint]) -> list[list[str]]:
+    rows = [["delivered as", "beams a day", "plans", "organ BED Gy", "hot tissue BED Gy"]]
+    rows[0] += ["minutes", "goals missed", "angles"]
+    for own in curve:
+        figures = f"{own.organ_bed:.2f}", f"{own.hot_tissue_bed:.1f}", f"{own.minutes:.1f}"
+        counts = str(own.beams_a_day), str(own.plans)
+        rows.append(
+            [own.delivered, *counts, *figures, str(own.goals_missed), " / ".join(own.angles)]
+        )
+    return rows

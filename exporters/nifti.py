@@ -14,7 +14,7 @@ from dicom_bridge.anatomy.patient import Ct
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.geometry.grid import Grid, resample_linear
 from dicom_bridge.parallel import thread_map
-from dicom_bridge.plan.volumes import CourseVolumes
+from dicom_bridge.plan.volumes import CourseVolumes, file_stem
 
 
 def mask_file(number: int, name: str) -> str:
@@ -70,6 +70,11 @@ def write_volumes(
     ):
         if volume is not None:
             jobs.append((f"{name}.nii.gz", volume.view, grid, description))
+    for title, volume in volumes.with_earlier().items():
+        assumed = "recovery by structure" if np.any(volumes.recovery) else "no recovery"
+        jobs.append((f"{file_stem(title)}.nii.gz", volume.view, grid, f"{title}, Gy, {assumed}"))
+    if isinstance(volumes.recovery, np.ndarray):
+        jobs.append(("recovery.nii.gz", volumes.recovery.view, grid, "Recovery, percent"))
     if volumes.has_built_in_machine:
         jobs = [(*job[:3], f"{job[3]}; no real machine") for job in jobs]
     if isinstance(alpha_beta, np.ndarray):

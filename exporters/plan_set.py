@@ -12,7 +12,7 @@ from exporters.dicom.plan_set import write_dicom
 from exporters.nifti import write_volumes
 from exporters.protocol_toml import protocol_toml
 from exporters.result_mat import write_result
-from exporters.tables import angles, structure_rows, write_csv
+from exporters.tables import angles, structure_rows, total_rows, write_csv
 
 
 def write_plan_set(
@@ -51,6 +51,9 @@ def write_plan_set(
     )
     headings, *rows = structure_rows(plan_set.structures)
     write_csv(folder / "structures.csv", headings, rows)
+    if plan_set.totals:
+        headings, *rows = total_rows(plan_set.totals)
+        write_csv(folder / "total_bed.csv", headings, rows)
     return {
         "patient_position": case.anatomy.position,
         "meterset_unit": protons_per_meterset(case.spots, plan_set.protocol.machine)[0],

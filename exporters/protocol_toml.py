@@ -46,6 +46,7 @@ _COMMENTS = {
     "range_percent": "error in stopping power",
     "source": 'the export\'s scenarios if it has them; or "export", or "estimate"',
     "optimise": "false only reports",
+    "[earlier.recovery]": "percent of a structure's earlier BED that no longer counts: Cord = 25",
     "conformity": "factors on the built-in terms; 0 turns one off",
 }
 
@@ -60,6 +61,8 @@ def _value(value: Any) -> str:
 
 def _table(heading: str, values: dict[str, Any], commented: bool) -> str:
     lines = [heading] if heading else []
+    if commented and heading in _COMMENTS:
+        lines[0] += f"  # {_COMMENTS[heading]}"
     for key, value in values.items():
         if value not in (None, "", ()):
             note = f"  # {_COMMENTS[key]}" if commented and key in _COMMENTS else ""
@@ -95,7 +98,8 @@ def _limit(limit: Limit, is_robust: bool) -> dict[str, Any]:
         "kind": limit.kind,
         "volume": limit.volume or None,
         "volume_cc": limit.volume_cc,
-        "bed": limit.bed if limit.dose is None else None,
+        "bed": None if limit.dose or limit.eqd2 else limit.bed,
+        "eqd2": limit.eqd2,
         "dose": limit.dose,
         "exclude_target": limit.exclude_target,
         "priority": limit.priority,
@@ -147,6 +151,9 @@ def _tables(protocol: Protocol, case: Case, is_draft: bool) -> Iterator[tuple[st
         yield from (("[[plan]]", _plan(plan, case, is_free)) for plan in protocol.plans)
     yield from (("[[limit]]", _limit(limit, is_robust)) for limit in protocol.limits)
     yield from (("[[spare]]", asdict(spare)) for spare in protocol.spares)
+    if earlier := protocol.earlier:
+        yield "[earlier]", {"beyond_grid_bed": earlier.beyond_grid_bed}
+        yield "[earlier.recovery]", {_value(name): v for name, v in earlier.recovery.items()}
     if protocol.monte_carlo:
         yield "[monte_carlo]", asdict(protocol.monte_carlo)
     for name in ("objective", "solver", "machine", "timing"):
@@ -158,7 +165,8 @@ def protocol_toml(
 ) -> str:
     """`remarks` open the file as comments. They may hold names from files, so they are tamed."""
     case = case.under(protocol)
-    tamed = map(printable, [*remarks, *[CAVEAT] * case.has_built_in_machine])
+    earlier = [str(protocol.earlier)] if protocol.earlier else []
+    tamed = map(printable, [*remarks, *[CAVEAT] * case.has_built_in_machine, *earlier])
     opening = [f"# {line}" for remark in tamed for line in textwrap.wrap(remark, 96) or [""]]
     tables = (
         _table(heading, values, commented) for heading, values in _tables(protocol, case, commented)

@@ -1,5 +1,6 @@
 """result.mat: the weights, the schedule, and cubes in matRad's axis order."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.io
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, spot_table
 from dicom_bridge.delivery.meterset import protons_per_meterset, spot_bounds
+from dicom_bridge.dose.earlier import GivenPlan
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes
@@ -50,6 +52,20 @@ def _geometry(plan_set: PlanSet) -> dict[str, object]:
     }
 
 
+def _earlier_plans(plans: Sequence[GivenPlan]) -> np.ndarray:
+    names = "labelUtf8", "fractions", "RBE", "quadraticRatio", "toOwn", "grid", "dose", "body"
+    records = np.empty(len(plans), [(name, object) for name in names])
+    for number, plan in enumerate(plans):
+        records[number] = (
+            np.frombuffer(plan.label.encode(), np.uint8),
+            *(float(plan.fractions), plan.rbe or np.empty(0), plan.quadratic_ratio),
+            plan.to_own.matrix if plan.to_own else np.empty(0),
+            *(_axes(plan.grid), _cube(plan.dose)),
+            np.empty(0) if plan.body is None else plan.body.transpose(1, 2, 0),
+        )
+    return records
+
+
 def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol_text: str) -> None:
     """Each cube is a variable of its own, since one variable holds at most 2 GB."""
     case, protocol, plans = plan_set.case, plan_set.protocol, plan_set.plans
@@ -86,6 +102,8 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
             put("planGeometry", _geometry(plan_set))
         if protocol.judge_on == "patient":
             put("samplePoints", _sample_points(plan_set))
+        if protocol.earlier:
+            put("earlierPlans", _earlier_plans(protocol.earlier.plans))
         put("courseDose", _cube(volumes.course_dose))
         put("BED", _cube(volumes.bed))
         for number, dose in enumerate(volumes.fraction_doses, 1):

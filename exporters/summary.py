@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice
 from dicom_bridge.simulation.source import ATTRIBUTION
@@ -37,6 +38,16 @@ def list_files(folder: Path) -> list[str]:
     )
 
 
+def _earlier(earlier: Earlier) -> dict[str, Any]:
+    plans = [
+        {"label": plan.label, "fractions": plan.fractions, "rbe": plan.rbe}
+        | {"registration": plan.to_own and plan.to_own.matrix.tolist()}
+        for plan in earlier.plans
+    ]
+    assumed = {"recovery": dict(earlier.recovery), "beyond_grid_bed": earlier.beyond_grid_bed}
+    return {"plans": plans, **assumed, "statement": str(earlier)}
+
+
 def describe(plan_set: PlanSet) -> dict[str, Any]:
     """The results, without anything about files."""
     solver, choice = plan_set.solver, plan_set.schedule_choice
@@ -52,6 +63,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         "robustness": plan_set.robustness and asdict(plan_set.robustness),
         "fractions": plan_set.protocol.fractions,
         "biology": asdict(plan_set.protocol.biology),
+        "earlier": _earlier(earlier) if (earlier := plan_set.protocol.earlier) else None,
         "plans": [
             {"plan": plan.number, "fractions": plan.fractions, "angles": angles(plan_set, plan)}
             | asdict(delivery)
@@ -60,6 +72,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         "metrics": {
             "targets": [asdict(figures) for figures in plan_set.targets],
             "structures": [asdict(figures) for figures in plan_set.structures],
+            "totals": [asdict(figures) for figures in plan_set.totals],
             "let": [asdict(figures) for figures in plan_set.let],
             "integral_dose_gy_l": plan_set.integral_dose_gy_l,
         },

@@ -6,13 +6,29 @@ from dataclasses import astuple
 from pathlib import Path
 
 from dicom_bridge.geometry.frames import machine_angles
-from dicom_bridge.plan.planset import Goal, LetFigures, Plan, PlanSet, StructureFigures
+from dicom_bridge.plan.planset import (
+    Goal,
+    LetFigures,
+    Plan,
+    PlanSet,
+    StructureFigures,
+    TotalFigures,
+)
 from dicom_bridge.plan.verification import Verification
 
 STRUCTURE_HEADINGS = (
     *("structure", "volume cc", "mean dose Gy", "D95% Gy", "max dose Gy"),
     *("mean BED Gy", "max BED Gy", "D2% Gy", "D98% Gy"),
     *("D0.03cc Gy", "D2cc Gy", "BED0.03cc Gy", "BED2cc Gy"),
+)
+TOTAL_HEADINGS = (
+    "structure",
+    *(
+        f"{figure} {part} BED Gy"
+        for figure in ("mean", "max")
+        for part in ("earlier", "new", "total")
+    ),
+    *("max total EQD2 Gy", "recovery %", "beyond earlier grid %"),
 )
 
 
@@ -48,6 +64,14 @@ def angles(plan_set: PlanSet, plan: Plan) -> str:
     return "; ".join(f"{g:g}" + (f" (couch {couch:g})" if couch else "") for g, couch in pairs)
 
 
+def plan_rows(plan_set: PlanSet) -> list[list[str]]:
+    rows = [["plan", "fractions", "spots", "layers", "gantry angles"]]
+    for plan, delivery in zip(plan_set.plans, plan_set.delivery, strict=True):
+        counts = plan.number, plan.fractions, delivery.spots, delivery.energy_layers
+        rows.append([*map(str, counts), angles(plan_set, plan)])
+    return rows
+
+
 def goal_value(value: float) -> str:
     return (
         f"{value:.4g}"
@@ -63,6 +87,13 @@ def reached(goal: Goal) -> str:
         return text
     decimals = len(text.partition(".")[2])
     return f"{text} ± {max(goal.uncertainty, 10.0**-decimals):.{decimals}f}"
+
+
+def earlier_and_new(goal: Goal) -> str:
+    """The parts of a total."""
+    if goal.earlier_bed is None:
+        return ""
+    return f"{goal.earlier_bed:.2f} earlier + {goal.reached - goal.earlier_bed:.2f} new"
 
 
 def verified_goal_rows(check: Verification) -> list[list[str]]:
@@ -96,7 +127,8 @@ def goal_rows(goals: Sequence[Goal]) -> list[list[str]]:
             if g.worst_value is None
             else [goal_value(g.worst_value), g.worst_scenario or ""]
         )
-        rows.append([g.structure, g.quantity, g.unit, asked, reached(g), g.verdict, *worst])
+        figure = " = ".join(filter(None, [earlier_and_new(g), reached(g)]))
+        rows.append([g.structure, g.quantity, g.unit, asked, figure, g.verdict, *worst])
     return rows if any(goal.worst_scenario for goal in goals) else [row[:-2] for row in rows]
 
 
@@ -113,9 +145,16 @@ def let_rows(figures: Sequence[LetFigures]) -> list[list[str]]:
     return [["structure", "LET keV/um", *beds], *body]
 
 
-def structure_rows(figures: Iterable[StructureFigures]) -> list[list[str]]:
-    body = (
+def _figure_rows(figures: Iterable[StructureFigures | TotalFigures]) -> list[list[str]]:
+    return [
         [f.structure, *("" if value is None else f"{value:.2f}" for value in astuple(f)[1:])]
         for f in figures
-    )
-    return [list(STRUCTURE_HEADINGS), *body]
+    ]
+
+
+def structure_rows(figures: Iterable[StructureFigures]) -> list[list[str]]:
+    return [list(STRUCTURE_HEADINGS), *_figure_rows(figures)]
+
+
+def total_rows(figures: Iterable[TotalFigures]) -> list[list[str]]:
+    return [list(TOTAL_HEADINGS), *_figure_rows(figures)]

@@ -20,6 +20,8 @@ from importers.dicom.structures import describe_structure_set, frames_of, read_s
 # Two samplings of one CT, or two rasterisations of one structure, agree far better than this.
 _LEAST_CORRELATION = 0.9
 _LEAST_OVERLAP = 0.5
+# What a user may call a CT series or a structure set by, besides its path
+_SERIES, _SET = ("SeriesInstanceUID", "SeriesDescription"), ("SOPInstanceUID", "StructureSetLabel")
 
 
 class AmbiguousInput(InputError):
@@ -34,6 +36,22 @@ class Choice:
     structure_set: str | None = None
 
 
+def _is_meant(file: DicomFile, name: str, keywords: tuple[str, ...]) -> bool:
+    path = file.path.resolve()
+    named = name_key(name) in (name_key(file.text(keyword)) for keyword in keywords)
+    return named or name == path.name or Path(name).resolve() in (path, path.parent)
+
+
+def chosen_frame(dicom: DicomFiles, choice: Choice) -> list[str]:
+    """The frames of reference of what the user chose."""
+    if name := choice.ct_series:
+        firsts = (series[0] for series in dicom.ct_series.values())
+        return [file.identity.frame_uid for file in firsts if _is_meant(file, name, _SERIES)]
+    name = choice.structure_set
+    sets = (file for file in dicom.structure_sets if name and _is_meant(file, name, _SET))
+    return [frame for file in sets for frame in frames_of(file)]
+
+
 def _choose(
     candidates: list[list[DicomFile]],
     wanted: str | None,
@@ -42,12 +60,9 @@ def _choose(
     keywords: tuple[str, ...],
     describe: Callable[[list[DicomFile]], str],
 ) -> list[DicomFile] | None:
-    def is_meant(file: DicomFile, name: str) -> bool:
-        path = file.path.resolve()
-        named = name_key(name) in (name_key(file.text(keyword)) for keyword in keywords)
-        return named or name == path.name or Path(name).resolve() in (path, path.parent)
-
-    found = [files for files in candidates if wanted is None or is_meant(files[0], wanted)]
+    found = [
+        files for files in candidates if wanted is None or _is_meant(files[0], wanted, keywords)
+    ]
     if len(found) == 1 or (not candidates and wanted is None):
         return found[0] if found else None
     listing = "".join(f"\n  {describe(files)}" for files in candidates) or " there is none."
@@ -173,7 +188,7 @@ def _structure_set(dicom: DicomFiles, wanted: str | None, frame: str) -> DicomFi
     chosen = _choose(
         [[file] for file in candidates],
         wanted,
-        *("structure sets", "--structure-set", ("SOPInstanceUID", "StructureSetLabel")),
+        *("structure sets", "--structure-set", _SET),
         lambda files: describe_structure_set(files[0]),
     )
     return chosen[0] if chosen else None
@@ -211,7 +226,7 @@ def _series(
     return _choose(
         candidates,
         wanted,
-        *("CT series", "--ct-series", ("SeriesInstanceUID", "SeriesDescription"), describe_series),
+        *("CT series", "--ct-series", _SERIES, describe_series),
     )
 
 

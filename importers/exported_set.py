@@ -2,6 +2,8 @@
 
 import csv
 import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +45,25 @@ def read_schedule(folder: Path) -> list[tuple[int, str]]:
     path = member(folder, "schedule.csv")
     with reading(path), path.open(newline="", encoding="utf-8-sig") as file:
         return [(int(row["plan"]), row["file"]) for row in csv.DictReader(file)]
+
+
+def delivered_by_file(delivered: Mapping[str, int], inputs: Sequence[Path]) -> dict[str, int]:
+    """A count for a set's folder stands for the first fractions of its schedule. So does one for
+    "", if the inputs have one set."""
+    sets, found = [path for path in inputs if (path / "schedule.csv").is_file()], {}
+    for name, count in delivered.items():
+        meant = [path for path in sets if name in ("", path.name) or Path(name) == path]
+        if len(meant) != 1 and not name:
+            raise InputError(f"--delivered {count}: name the plan, as in NAME={count}.")
+        if len(meant) != 1:
+            found[name] = count
+            continue
+        files = [file for _, file in read_schedule(meant[0])]
+        if count not in range(len(files) + 1):
+            raise InputError(f"--delivered gives {meant[0]} {count} fractions, of {len(files)}.")
+        given = Counter(files[:count])
+        found |= {str(meant[0] / file): given[file] for file in files}
+    return found
 
 
 def read_result(folder: Path) -> SavedResult:

@@ -9,13 +9,16 @@ from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.delivery.built_in import built_in_machine
 from dicom_bridge.errors import InputError
+from dicom_bridge.geometry.frames import machine_angles
 from dicom_bridge.plan.case import GRID_MM, Case, computed_grid
 from importers.anatomy import Choice, read_anatomy
 from importers.dicom.file import DicomFiles, sort_dicom
 from importers.discovery import Paths, discover
 from importers.mat.file import SAVE_COMMAND
 from importers.matrad.export import Export, gather, open_workspace, read_export
+from importers.matrad.stored_volumes import stored_earlier
 from importers.matrad.weights import read_placed_spots, read_stored_weights
+from importers.pyradplan import SOURCE
 
 _CLINICAL_RBE = 1.1
 
@@ -73,8 +76,11 @@ class Inputs:
                 "The input has no dose-influence matrix (dij), and no CT to compute the dose on. "
                 f"Add the CT series, or in matRad use {SAVE_COMMAND}."
             )
-        if any("stf" in content for content in export.workspaces.values()):
-            export.notices.append("The input has an stf but no dij, so spots are placed anew.")
+        angles = tuple(machine_angles(beam, anatomy.position) for beam in export.unplanned_beams())
+        if angles:
+            export.notices.append(
+                "The input has an stf but no dij: its angles are kept, and spots are placed anew."
+            )
         placed: tuple[tuple[Beam, ...], Spots] = (), Spots.join([])
         if with_weights:
             placed = read_placed_spots(export, machine, anatomy.position)
@@ -92,6 +98,7 @@ class Inputs:
             planned_anatomy=anatomy,
             base_data=machine,
             rbe=_CLINICAL_RBE,
+            given_angles=tuple(dict.fromkeys(angles)),
         )
 
     def case(self, choice: Choice, with_weights: bool = False) -> Case:
@@ -102,7 +109,10 @@ class Inputs:
             else self._of_patient(anatomy, with_weights)
         )
         stored = read_stored_weights(export, case.beams, case.spots) if with_weights else ()
-        files = [*export.workspaces, *(anatomy.ct.files if anatomy.ct else ())]
+        files = [
+            *(path for path in export.workspaces if path != SOURCE),
+            *(anatomy.ct.files if anatomy.ct else ()),
+        ]
         files += [anatomy.structure_set.path] if anatomy.structure_set else []
         return replace(
             case,
@@ -111,5 +121,6 @@ class Inputs:
             fractions=export.fractions,
             prescribed_dose=export.prescribed_dose,
             stored_weights=stored,
+            earlier=stored_earlier(export.workspaces) if with_weights else None,
             notices=tuple(dict.fromkeys(export.notices)),
         )

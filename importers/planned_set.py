@@ -9,10 +9,9 @@ import numpy as np
 
 from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.anatomy.structures import name_key
-from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
+from dicom_bridge.delivery.built_in import built_in_machine
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.errors import InputError
-from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol
 from importers.anatomy import Choice, read_anatomy
@@ -22,6 +21,7 @@ from importers.dicom.structures import read_structure_set
 from importers.exported_set import member
 from importers.mat.values import child, required
 from importers.matrad.export import gather, open_workspace
+from importers.matrad.stored_volumes import stored_cube, stored_earlier, stored_grid
 from importers.matrad.weights import (
     SavedResult,
     placed_spots,
@@ -43,33 +43,22 @@ class PlannedSet:
     protocol: Protocol
 
 
-def _grid(geometry: Mapping[str, Any], name: str) -> Grid:
-    record, where = child(geometry, name), f"planGeometry.{name}"
-    x, y, z = (required(record, axis, where) for axis in "xyz")
-    dx, dy, dz = required(record, "spacing", where, 3).tolist()
-    check_shape(where, (len(x), len(y), len(z)), MAX_CT_VOXELS)
-    return Grid(x, y, z, (dx, dy, dz))
-
-
 def _medium(geometry: Mapping[str, Any]) -> Medium:
-    grid = _grid(geometry, "mediumGrid")
-    levels = required(geometry, "stoppingPower", "planGeometry", grid.size)
-    power = levels * required(geometry, "stoppingPowerStep", "planGeometry", 1)
-    power = power.reshape(len(grid.z), len(grid.x), len(grid.y)).transpose(0, 2, 1)
-    return Medium(grid, np.ascontiguousarray(power, np.float32))
+    grid = stored_grid(geometry, "mediumGrid", "planGeometry")
+    levels = stored_cube(geometry, "stoppingPower", "planGeometry", grid)
+    step = required(geometry, "stoppingPowerStep", "planGeometry", 1)
+    return Medium(grid, (levels * step).astype(np.float32))
 
 
-def _anatomy(folder: Path, dicom: DicomFiles, text: ProtocolText) -> Anatomy:
+def _anatomy(dicom: DicomFiles, text: ProtocolText) -> Anatomy:
     """Without the derived structures, which the protocol makes again."""
-    if not dicom.ct_series:
-        raise InputError(f"{folder / 'dicom'} has no CT images. Put the set's CT back there.")
     sets = {file.path.name: file for file in dicom.structure_sets}
     anatomy = read_anatomy(dicom, Choice(None, "RS.dcm" if sets else None), [])
     structures = list(anatomy.structures)
-    if "RS_cst.dcm" in sets and anatomy.ct:
+    if "RS_cst.dcm" in sets:
         frame = anatomy.identity.frame_uid
         added = read_structure_set(
-            sets["RS_cst.dcm"], anatomy.ct.grid.z, None, [], frame
+            sets["RS_cst.dcm"], anatomy.ct.grid.z if anatomy.ct else None, None, [], frame
         ).structures
         names = {own.name for own in added}
         structures = [*(own for own in structures if own.name not in names), *added]
@@ -88,16 +77,24 @@ def _check_machine(folder: Path, saved: SavedResult, content: Mapping[str, Any])
         )
 
 
-def read_planned_set(folder: Path, dicom: DicomFiles) -> PlannedSet:
+def read_planned_set(folder: Path, dicom: DicomFiles, to_compute: bool = True) -> PlannedSet:
+    """Unless it is `to_compute` with, it needs no machine and no CT, and lies on its own grid."""
     content = open_workspace(path := member(folder, "result.mat"))
     with reading(path):
         saved = read_saved_result(content)
-    _check_machine(folder, saved, content)
+    if to_compute:
+        _check_machine(folder, saved, content)
+    if to_compute and not dicom.ct_series:
+        raise InputError(f"{folder / 'dicom'} has no CT images. Put the set's CT back there.")
     export, text = gather({path: content}), parse_protocol(saved.protocol_text, str(path))
-    anatomy = _anatomy(folder, dicom, text)
-    assert export.base_data is not None and anatomy.ct is not None
+    anatomy, machine = _anatomy(dicom, text), export.base_data
+    if anatomy.ct is None and dicom.plans:
+        with dicom.plans[0].reading() as dataset:
+            anatomy = replace(
+                anatomy, position=str(dataset.PatientSetupSequence[0].PatientPosition)
+            )
     with reading(path):
-        beams, spots = placed_spots(saved, export.base_data, anatomy.position)
+        beams, spots = placed_spots(saved, machine, anatomy.position)
         is_in_mu = bool((saved.protons_per_meterset != 1).any())
         spots = replace(
             spots,
@@ -105,22 +102,26 @@ def read_planned_set(folder: Path, dicom: DicomFiles) -> PlannedSet:
             min_protons=saved.min_protons,
             max_protons=saved.max_protons,
         )
-        geometry = child(content, "planGeometry")
-        dose_grid, medium = _grid(geometry, "doseGrid"), _medium(geometry)
+        geometry, dose_grid, medium = child(content, "planGeometry"), saved.grid, None
+        if to_compute:
+            dose_grid, medium = stored_grid(geometry, "doseGrid", "planGeometry"), _medium(geometry)
     case = Case(
         dose_grid=dose_grid,
-        ct_grid=anatomy.ct.grid,
+        ct_grid=anatomy.ct.grid if anatomy.ct else dose_grid,
         beams=beams,
         spots=spots,
         influence=None,
         anatomy=anatomy,
         planned_anatomy=anatomy,
-        base_data=export.base_data,
+        base_data=machine,
         stored_weights=read_stored_weights(export, beams, spots),
         medium=medium,
+        earlier=stored_earlier(export.workspaces),
     )
     tables = {name: table for name, table in text.tables.items() if name not in _SETTLED}
     if isinstance(tables.get("robustness"), dict):
         tables["robustness"] = tables["robustness"] | {"source": "auto"}
-    protocol = resolve_protocol(replace(text, tables=tables), case, [], converting=True)
+    # Stored doses have their LET, whatever the machine has.
+    able = case if to_compute else replace(case, base_data=built_in_machine())
+    protocol = resolve_protocol(replace(text, tables=tables), able, [], converting=True)
     return PlannedSet(case, protocol)

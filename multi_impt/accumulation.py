@@ -8,12 +8,13 @@ from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
 from dicom_bridge.anatomy.structures import ContourStructure, Structure, union_mask
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.dose.biology import Biology, cumulative_bed
-from dicom_bridge.dose.field import Field
+from dicom_bridge.dose.earlier import GivenPlan
 from dicom_bridge.errors import InputError, quoted
 from dicom_bridge.geometry.grid import Grid, resample_linear
+from dicom_bridge.geometry.rigid import Rigid, by_slice
 from dicom_bridge.plan.planset import StructureFigures
 from dicom_bridge.plan.volumes import CourseVolumes
 from importers.dicom.course import Part
@@ -59,8 +60,16 @@ def _holding(volumes: Sequence[Volume]) -> Grid:
     return _extended(finest, box, strides, finest.points_mm(hottest)[0])
 
 
+def _placed(part: Part, volume: Volume) -> Volume:
+    """For a dose that is to be moved, only the grid that will hold it."""
+    if part.to_own is None:
+        return volume
+    return part.to_own.inverse.grid_round(volume[0].evened()), np.zeros(1)
+
+
 def common_grid(parts: Sequence[Part], notices: list[str]) -> Grid:
-    volumes = [volume for part in parts for volume in part.fraction_volumes]
+    unmoved_first = sorted(parts, key=lambda part: part.to_own is not None)
+    volumes = [_placed(part, volume) for part in unmoved_first for volume in part.fraction_volumes]
     common = _holding(volumes)
     if not all(grid.matches(common) for grid, _ in volumes):
         spacing = " x ".join(f"{step:.3g}" for step in common.spacing_mm)
@@ -85,15 +94,34 @@ def sample_grid(anatomy: Anatomy, dose_grid: Grid) -> Grid:
     return _extended(grid, box, (1, 1, 1), _corners(grid)[0])
 
 
-def _fraction_dose(part: Part, common: Grid, anatomy: Anatomy) -> Field:
-    """A dose that is finer than the common grid keeps its own."""
+def _body(anatomy: Anatomy, grid: Grid, to_own: Rigid | None) -> Mask:
+    """On a grid that may be in another frame of reference."""
+    if to_own is None:
+        return union_mask(anatomy.bodies, grid)
+    back, here = to_own.inverse, to_own.inverse.grid_round(grid)
+    inside = union_mask(anatomy.bodies, here).ravel()
+    return by_slice(lambda mm: inside[here.nearest(back(mm))], grid) > 0
+
+
+def given_plan(part: Part, anatomy: Anatomy, common: Grid | None = None) -> GivenPlan:
+    """A dose keeps its own grid if that is finer than the `common` one, or is to be moved."""
     grid = _holding(part.fraction_volumes)
-    grid = grid if grid.voxel_cc < 0.99 * common.voxel_cc else common
+    if common and not part.to_own and grid.voxel_cc >= 0.99 * common.voxel_cc:
+        grid = common
     total = np.zeros(grid.shape, np.float32)
     for dose, (own, values) in zip(part.doses, part.fraction_volumes, strict=True):
         rbe = part.rbe if part.rbe and dose.dose_type == "PHYSICAL" else 1
         total += resample_linear(values, own, grid) * rbe
-    return Field(grid, total, union_mask(anatomy.bodies, grid) if anatomy.bodies else None)
+    return GivenPlan(
+        label=part.label,
+        fractions=part.fractions,
+        grid=grid,
+        dose=total,
+        body=_body(anatomy, grid, part.to_own) if anatomy.bodies else None,
+        rbe=part.rbe if part.is_physical else None,
+        quadratic_ratio=part.quadratic_ratio,
+        to_own=part.to_own,
+    )
 
 
 class Accumulation:
@@ -110,9 +138,8 @@ class Accumulation:
     ) -> None:
         self._anatomy, self._biology = anatomy, biology
         self._sampling = Sampling(grid, sample_grid(anatomy, grid), judge_on)
-        self._fields = [_fraction_dose(part, grid, anatomy) for part in parts]
+        self.plans = [given_plan(part, anatomy, grid) for part in parts]
         self._counts = [part.fractions for part in parts]
-        self._ratios = [part.quadratic_ratio for part in parts]
         self.measured = [s for s in anatomy.structures if len(self._sampling.points(s))]
         notices += self._shortfalls()
 
@@ -139,8 +166,8 @@ class Accumulation:
 
     def _bed(self, doses: Sequence[Floats], alpha_beta: Floats | float) -> Floats:
         total = np.zeros_like(doses[0])
-        for dose, count, ratio in zip(doses, self._counts, self._ratios, strict=True):
-            total += cumulative_bed([dose], [count], ratio**2 / alpha_beta)
+        for dose, plan in zip(doses, self.plans, strict=True):
+            total += cumulative_bed([dose], [plan.fractions], plan.quadratic_ratio**2 / alpha_beta)
         return total
 
     def figures(self, structure: Structure) -> StructureFigures:
@@ -149,7 +176,7 @@ class Accumulation:
         alpha_beta = biology.alpha_beta_of(structure.name)
 
         def received(points: Points) -> Floats:
-            doses = [field.at(points.mm) for field in self._fields]
+            doses = [plan.at(points.mm) for plan in self.plans]
             return np.array(
                 [cumulative_bed(doses, self._counts, 0.0), self._bed(doses, alpha_beta)]
             )
@@ -162,7 +189,7 @@ class Accumulation:
         if grid_name != "dose" and not (grid_name == "ct" and anatomy.ct):
             raise InputError('The grid is "dose", or "ct" if the input has a CT.')
         grid = anatomy.ct.grid.evened() if anatomy.ct and grid_name == "ct" else sampling.dose_grid
-        doses = [field.exported(grid, sampling.judge_on) for field in self._fields]
+        doses = [plan.on(grid, sampling.judge_on) for plan in self.plans]
         masks = {name: anatomy.find(name)[0].mask(grid) for name in biology.structure_alpha_beta}
         alpha_beta = biology.alpha_beta_map(masks, grid.shape) if masks else biology.alpha_beta
         return CourseVolumes(grid, doses, self._counts, alpha_beta, self._bed(doses, alpha_beta))

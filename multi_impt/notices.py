@@ -7,8 +7,10 @@ from scipy.spatial import KDTree
 
 from dicom_bridge.delivery.built_in import CAVEAT
 from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.dose.paths import Paths
+from dicom_bridge.errors import quoted, some
 from dicom_bridge.geometry.frames import beams_eye_view
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import Goal, Plan
@@ -31,11 +33,13 @@ def _rays(case: Case, beam: int) -> tuple[KDTree, float]:
 
 
 def _idle_beams(case: Case, plans: Sequence[Plan]) -> Iterator[str]:
-    for plan in plans:
-        idle = np.setdiff1d(plan.beams, case.spots.beam[plan.protons > 0])
-        if idle.size:
-            names = "; ".join(str(case.beams[beam]) for beam in idle)
-            yield f"Plan {plan.number} omits the beams that got no weight: {names}."
+    idle = [
+        f"{case.beams[beam]} in plan {plan.number}"
+        for plan in plans
+        for beam in np.setdiff1d(plan.beams, case.spots.beam[plan.protons > 0])
+    ]
+    if idle:
+        yield f"Beams that got no weight are omitted: {some(idle)}."
 
 
 def _hot_spots(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterator[str]:
@@ -97,7 +101,7 @@ def _doubtful_paths(model: DoseModel, protocol: Protocol, beams: list[int]) -> I
         ("cross_metal", "through metal, where neither CT numbers nor pencil beams hold"),
     ):
         if found := [str(case.beams[k]) for k, own in paths.items() if getattr(own, kind) > 0.01]:
-            yield f"Beams reach the targets {text}, so ranges may be wrong: {'; '.join(found)}."
+            yield f"Beams reach the targets {text}, so ranges may be wrong: {some(found)}."
     if not protocol.monte_carlo and np.mean([own.cross_lung for own in paths.values()]) > 0.1:
         yield (
             "Beams cross lung or air, where pencil beams overstate coverage: Monte Carlo found a "
@@ -141,6 +145,18 @@ def _shared_voxels(case: Case, protocol: Protocol) -> Iterator[str]:
             )
 
 
+def _doubtful_total(case: Case, protocol: Protocol, earlier: Earlier) -> Iterator[str]:
+    """For what has no bound, and so did not stop the run."""
+    points = {
+        own.structure: case.points(own.structure, protocol.judge_on) for own in protocol.spares
+    }
+    beyond = [name for name, own in points.items() if earlier.is_unknown(own.mm).any()]
+    if beyond and earlier.beyond_grid_bed is None:
+        yield f"The earlier dose's grid does not cover {quoted(beyond)}: the totals are too low."
+    if protocol.biology.needs_let:
+        yield "The earlier doses hold no LET, so they count with their constant RBE."
+
+
 def plan_notices(
     course: Course, protocol: Protocol, plans: Sequence[Plan], goals: Sequence[Goal]
 ) -> Iterator[str]:
@@ -153,6 +169,8 @@ def plan_notices(
     yield from _doubtful_paths(model, protocol, beams)
     if protocol.robustness and case.influence:
         yield from _narrow_margin(model, protocol, beams, goals)
+    if protocol.earlier:
+        yield from _doubtful_total(case, protocol, protocol.earlier)
     yield from _idle_beams(case, plans)
     if (position := case.anatomy.position) != "HFS" and case.influence:
         yield f"The patient is {position}: the plans hold machine angles, not matRad's."

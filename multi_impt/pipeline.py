@@ -1,10 +1,7 @@
-"""The steps that `plan`, `convert` and `compare` share: case -> plan set -> files."""
+"""The steps that `plan`, `convert` and `compare` share: from a case to a plan set."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,87 +13,30 @@ from dicom_bridge.dose.correction import Correction
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
-from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.case import Case
-from dicom_bridge.plan.planset import Plan, PlanSet
+from dicom_bridge.plan.planset import Plan
 from dicom_bridge.plan.protocol import PlanSpec, Protocol
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
-from exporters.plan_set import write_plan_set
-from exporters.report import write_report
-from exporters.staging import check_destination
-from exporters.summary import InputFile, describe, list_files, write_summary
-from importers.anatomy import Choice
-from importers.discovery import PathLike, Paths, as_paths
-from importers.inputs import Inputs
 from importers.matrad.weights import for_one_fraction
 from importers.protocol.resolve import resolve_protocol
-from importers.protocol.text import ProtocolText, parse_protocol, read_protocol_text
+from importers.protocol.text import ProtocolText, parse_protocol
+from multi_impt.earlier import refuse, uncovered, used_up
 from multi_impt.monte_carlo import correcting
 from multi_impt.monte_carlo.program import find_program
 from multi_impt.monte_carlo.simulation import Purpose, Simulator
 from multi_impt.notices import plan_notices
-from multi_impt.run import Run, hash_files
+from multi_impt.results import PlanSet
+from multi_impt.run import Run
 from optimizer import planning
 from optimizer.evaluation import figures, verdict
 from optimizer.evaluation.histograms import histograms
+from optimizer.evaluation.totals import total_figures
 from optimizer.planning import Outcome
 from optimizer.problem.task import Task
 from optimizer.settings import Settings
 
 Weighted = Sequence[tuple[int, PlanSpec, Floats]]  # each plan's number, beams and weights
-
-
-def output_grid(case: Case, name: str) -> Grid:
-    if name not in ("dose", "ct"):
-        raise InputError(f'The grid is "dose" or "ct", not "{name}".')
-    grid = (
-        case.dose_grid
-        if name == "dose"
-        else case.anatomy.ct.grid
-        if case.anatomy.ct
-        else case.ct_grid
-    )
-    if not grid.is_even:
-        raise InputError(
-            "--grid ct needs evenly spaced CT slices, and these are uneven. Use --grid dose."
-        )
-    return grid
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """A command's inputs, read and checked."""
-
-    case: Case
-    protocol_text: ProtocolText | None
-    files: tuple[Path, ...]
-    grid: str
-    relative_to: Path | None = None  # for inputs that are kept inside the output
-
-    @cached_property
-    def hashes(self) -> list[InputFile]:
-        return hash_files(self.files, self.relative_to)
-
-    @staticmethod
-    def read(
-        run: Run,
-        inputs: Paths,
-        protocol: PathLike | None,
-        out: PathLike,
-        force: bool,
-        grid: str,
-        choice: Choice,
-        with_weights: bool = False,
-    ) -> "Job":
-        paths, protocol_paths = as_paths(inputs), as_paths(protocol or [])
-        check_destination(Path(out), force, paths)
-        text = read_protocol_text(protocol_paths[0]) if protocol_paths else None
-        with run.phase("read", "Reading the input"):
-            case = Inputs.read(paths).case(choice, with_weights)
-            check_destination(Path(out), force, case.files)
-            output_grid(case, grid)  # for its checks
-            return Job(case, text, (*case.files, *protocol_paths), grid)
 
 
 def _exported_protons(
@@ -160,6 +100,7 @@ def assemble(
         histograms=tuple(histograms(protocol, course, plans)),
         conflicts=verdict.conflicts(goals, solver) if solver else (),
         extremes=figures.extremes(protocol, course) if protocol.robustness else (),
+        totals=total_figures(protocol, course),
     )
 
 
@@ -186,10 +127,10 @@ def simulated(
         return replace(plan_set, conflicts=conflicts)
 
 
-def model_of(run: Run, case: Case, protocol: Protocol) -> DoseModel:
+def model_of(run: Run, case: Case, protocol: Protocol, last: DoseModel | None = None) -> DoseModel:
     """Of the case as the protocol sees it, under its errors."""
     with run.phase("setup", "Preparing the dose model"):
-        return DoseModel(case.under(protocol), protocol.robustness)
+        return DoseModel(case.under(protocol), protocol.robustness, last)
 
 
 def solve(run: Run, model: DoseModel, protocol: Protocol) -> Outcome:
@@ -233,11 +174,15 @@ def converted(run: Run, case: Case, text: ProtocolText | None) -> PlanSet:
     if text and "dose" in as_planned.tables and "dose" not in text.tables:
         text = replace(text, tables=text.tables | {"dose": as_planned.tables["dose"]})
         notices.append(f"The protocol has no [dose], so that of {source} is kept.")
+    if text and "earlier" in as_planned.tables and "earlier" not in text.tables:
+        notices.append(f"The earlier dose that {source} holds is counted, with no recovery.")
     protocol = resolve_protocol(text or as_planned, case, notices, converting=True)
     if len(stored) > 1 and stored[0].fractions is None:
         notices.append(
             f"Each of the {len(stored)} files with weights is taken as a plan of its own."
         )
+    refuse(*uncovered(case, protocol))
+    notices += used_up(case, protocol)
     model = model_of(run, case, protocol)
     with run.phase("judge", "Computing the dose"):
         if case.influence:
@@ -254,26 +199,3 @@ def converted(run: Run, case: Case, text: ProtocolText | None) -> PlanSet:
     correcting.check_ready(model, protocol)
     simulator = Simulator.commissioned(run, find_program(), model, protocol, protocol.plans)
     return simulated(run, simulator, Purpose.VERDICT, model, protocol, weighted, notices)
-
-
-def export(
-    run: Run,
-    job: Job,
-    plan_set: PlanSet,
-    folder: Path,
-    per_fraction: bool,
-    separate_bed: bool = False,
-    arm: str = "",
-) -> None:
-    # Writing keeps one core busy, which leaves another for hashing gigabytes of input.
-    with run.phase("export", "Writing the plan set"), ThreadPoolExecutor(1) as background:
-        hashing = background.submit(lambda: job.hashes)
-        grid = output_grid(plan_set.case, job.grid)
-        about_files = write_plan_set(folder, plan_set, grid, per_fraction, separate_bed, arm)
-        hashing.result()
-    with run.phase("report", "Writing the report"):
-        write_report(folder / "report.html", {"": plan_set}, job.hashes)
-    provenance = {"inputs": [asdict(file) for file in job.hashes], "files": list_files(folder)}
-    write_summary(
-        folder, "plan_set", describe(plan_set) | about_files | provenance | {"seconds": run.seconds}
-    )

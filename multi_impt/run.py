@@ -16,15 +16,25 @@ Progress = Callable[[str], None]
 _HASHED_AT_ONCE = 1 << 24
 
 
+class Message(str):
+    """What a `Progress` is told. `phase` is as in a summary's `seconds`."""
+
+    phase = ""
+
+
 @dataclass
 class Run:
     """One command's voice and stopwatch."""
 
     progress: Progress | None = None
     seconds: dict[str, float] = field(default_factory=dict)
+    prefix: str = ""
+    _phase: str = ""
 
-    def say(self, message: str) -> None:
+    def say(self, text: str) -> None:
         if self.progress:
+            message = Message(self.prefix + text)
+            message.phase = self._phase
             self.progress(message)
 
     def add(self, phase: str, seconds: float) -> None:
@@ -32,6 +42,7 @@ class Run:
 
     @contextmanager
     def phase(self, name: str, message: str) -> Iterator[None]:
+        self._phase = name
         self.say(message)
         started = time.perf_counter()
         yield

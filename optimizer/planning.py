@@ -25,6 +25,10 @@ from optimizer.search.search import Choice, Search, given
 from optimizer.settings import Settings
 
 
+class OutOfReachError(InputError):
+    """So few beams in a plan cannot cover the targets."""
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """`plans` has each one's number, and a weight for every spot of the case."""
@@ -93,7 +97,7 @@ def _with_chosen_beams(task: Task, reach: Reach, search: Search) -> Outcome:
     useful = [beam for beam in everything if np.any(task.spots[beam].max_weight)]
     chosen = choose_beams(search, useful, covers=lambda beams: reach.shortfall(beams) is None)
     if chosen is None:
-        raise InputError(
+        raise OutOfReachError(
             f"No {task.protocol.beams_per_plan} beam(s) were found that reach all of the targets. "
             "Raise beams_per_plan."
         )

@@ -21,17 +21,20 @@ _RIPPLE_FILTER_MM = 2.2  # the spread that it adds to the range
 _SIGMA_AT_NOZZLE_MM = 4.0
 _DIVERGENCE_RAD_MEV = 0.5
 
-# Bortfeld (Med Phys 24, 1997): protons lost to nuclei for each mm, the share of their energy that
-# stays, and the share of the protons in the spectrum's low tail
-_LOST, _ABSORBED, _TAIL = 0.0012, 0.6, 0.0
+# Bortfeld (Med Phys 24, 1997): protons lost to nuclei for each mm, and the share of their energy
+# that stays
+_LOST, _ABSORBED = 0.0012, 0.6
+# Secondary protons carry this share of that forward, and so build up over this share of the range.
+_CARRIED, _BUILD_UP = 0.75, 0.15
 
 
 def _depth_dose(left_mm: Floats, range_mm: float, width_mm: float) -> Floats:
-    p = physics.EXPONENT
-    nuclear = _LOST * (1 + _ABSORBED * p) + _TAIL * p / range_mm
+    """Bortfeld's curve, but with a fluence that falls exponentially, and with build-up."""
+    p, depths_mm = physics.EXPONENT, range_mm - left_mm
+    nuclear = _LOST * _ABSORBED * p * (1 - _CARRIED * np.exp(-depths_mm / (_BUILD_UP * range_mm)))
     curve = physics.blurred_power(left_mm, width_mm, 1 / p - 1)
     curve += nuclear * physics.blurred_power(left_mm, width_mm, 1 / p)
-    mev_per_mm = curve / (p * physics.ALPHA ** (1 / p) * (1 + _LOST * range_mm))
+    mev_per_mm = curve * np.exp(-_LOST * depths_mm) / (p * physics.ALPHA ** (1 / p))
     return 10 * GY_MM2_PER_UNIT_Z * mev_per_mm
 
 

@@ -48,19 +48,21 @@ def beam_of(machine: BaseData, position: str, angles: Sequence[float], isocentre
     )
 
 
-def spots_of(machine: BaseData, table: Floats) -> Spots:
+def _sigma_in_air(machine: BaseData, mev: float, focus: float) -> float:
+    energy = machine.find(mev)
+    if energy is None or not 1 <= focus <= energy.foci:
+        raise InputError(
+            f"The spots are not those of {machine.source}, which lacks focus {focus:g} at "
+            f"{mev:.3f} MeV. Give the machine that they were planned for."
+        )
+    return float(energy.sigma_in_air(int(focus), machine.source_distance_mm))
+
+
+def spots_of(machine: BaseData | None, table: Floats) -> Spots:
     """From rows of beam, X, Y, energy, focus, and the shifter's thickness and place."""
     beam, x, y, mev, focus, thickness, from_source = table.T.copy()
     layers, layer = np.unique(table[:, 3:5], axis=0, return_inverse=True)
-    sigmas = []
-    for own_mev, own_focus in layers.tolist():
-        energy = machine.find(own_mev)
-        if energy is None or not 1 <= own_focus <= energy.foci:
-            raise InputError(
-                f"The spots are not those of {machine.source}, which lacks focus {own_focus:g} at "
-                f"{own_mev:.3f} MeV. Give the machine that they were planned for."
-            )
-        sigmas.append(energy.sigma_in_air(int(own_focus), machine.source_distance_mm))
+    sigmas = [_sigma_in_air(machine, *own) if machine else np.nan for own in layers.tolist()]
     return Spots(
         beam=beam.astype(int),
         x_mm=x,

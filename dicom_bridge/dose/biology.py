@@ -58,29 +58,35 @@ class Biology:
         return rbe_dose * (1 + self.quadratic(self.alpha_beta_of(structure)) * rbe_dose / fractions)
 
     def alpha_beta_map(self, masks: Mapping[str, Mask], shape: tuple[int, ...]) -> Floats:
-        """Alpha/beta of every voxel, from the structures in `masks`.
-
-        Where two overlap, one that lies inside the other wins (a cord in the body); otherwise the
-        lower alpha/beta does, since it gives the higher BED.
-        """
-
-        def hosts(name: str) -> int:
-            inner = masks[name]
-            size = np.count_nonzero(inner)
-            larger = (outer for outer in masks.values() if np.count_nonzero(outer) > size)
-            return sum(1 for outer in larger if np.count_nonzero(outer & inner) >= 0.95 * size)
-
-        result = np.full(shape, self.alpha_beta, np.float32)
-        if self.structure_alpha_beta:
-            for name in sorted(masks, key=lambda name: (hosts(name), -self.alpha_beta_of(name))):
-                result[masks[name]] = self.alpha_beta_of(name)
-        return result
+        return painted(masks, self.structure_alpha_beta, self.alpha_beta, shape)
 
     def describe_alpha_beta(self) -> str:
         values = {self.alpha_beta, *self.structure_alpha_beta.values()}
         if len(values) == 1:
             return f"alpha/beta {self.alpha_beta:g} Gy"
         return f"alpha/beta {min(values):g}-{max(values):g} Gy by structure"
+
+
+def painted(
+    masks: Mapping[str, Mask], values: Mapping[str, float], usual: float, shape: tuple[int, ...]
+) -> Floats:
+    """Alpha/beta or recovery in every voxel, from the structures in `masks`.
+
+    Where two overlap, one that lies inside the other wins (a cord in the body); otherwise the
+    lower value does, since it gives the higher BED.
+    """
+
+    def hosts(name: str) -> int:
+        inner = masks[name]
+        size = np.count_nonzero(inner)
+        larger = (outer for outer in masks.values() if np.count_nonzero(outer) > size)
+        return sum(1 for outer in larger if np.count_nonzero(outer & inner) >= 0.95 * size)
+
+    result = np.full(shape, usual, np.float32)
+    if values:
+        for name in sorted(masks, key=lambda name: (hosts(name), -values.get(name, usual))):
+            result[masks[name]] = values.get(name, usual)
+    return result
 
 
 def cumulative_bed(

@@ -42,6 +42,7 @@ class Course:
         """Without the residual, the dose at points is the pencil beam's alone."""
         self._has_matrix = with_residual and model.case.influence is not None
         self.model, self.case, self.biology = model, model.case, biology
+        self.scenarios, self.source = model.scenarios, model.source
         self.weights, self.counts = weights, np.array(counts)
         self._read = BeamDose.at if self._has_matrix else BeamDose.pencil_at
         self._used = used = [
@@ -56,6 +57,10 @@ class Course:
         self._known: WeakKeyDictionary[Points, dict[tuple[Scenario, bool], Floats]]
         self._known = WeakKeyDictionary()
         self.corrections: Sequence[Correction] = ()
+
+    @property
+    def has_let(self) -> bool:
+        return self.case.has_let
 
     def corrected(self, corrections: Sequence[Correction]) -> "Course":
         """With one correction for each plan, or with none. It holds in every scenario, and leaves

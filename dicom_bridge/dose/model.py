@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from dicom_bridge.anatomy.structures import ContourStructure, union_mask
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.dose.calibration import calibrate, trace
+from dicom_bridge.dose.calibration import Calibration, calibrate, trace
 from dicom_bridge.dose.depth import BeamDepths, View
 from dicom_bridge.dose.field import continuation
 from dicom_bridge.dose.kernels import kernels_of
@@ -99,10 +99,22 @@ def _skin(case: Case) -> tuple[Indices, Indices]:
     return continuation(inside)
 
 
-class DoseModel:
-    """With no `asked`, the errors are the default ones, if they can be had at all."""
+def _has_same_beams(case: Case, other: Case) -> bool:
+    spots = zip(vars(case.spots).values(), vars(other.spots).values(), strict=True)
+    return (
+        (case.dose_settings, case.beams) == (other.dose_settings, other.beams)
+        and all(np.array_equal(a, b, equal_nan=True) for a, b in spots)
+        and case.media() is other.media()
+    )
 
-    def __init__(self, case: Case, asked: Robustness | None) -> None:
+
+class DoseModel:
+    """With no `asked`, the errors are the default ones, if they can be had at all. The `last`
+    model of the same input lends its beams, if they are the same."""
+
+    def __init__(
+        self, case: Case, asked: Robustness | None, last: "DoseModel | None" = None
+    ) -> None:
         self.case, wanted = case, asked or Robustness()
         errors = standard_errors(wanted.setup_mm, wanted.range_percent)
         self._exported = {own.scenario: own for own in case.scenarios}
@@ -112,8 +124,9 @@ class DoseModel:
             "export" if self._exported else "estimate" if case.influence else "computed"
         )
         self.scenarios = (NOMINAL, *(self._exported or (errors if case.anatomy.ct else ())))
-        self.calibration = calibrate(case)
-        self._beams: dict[int, BeamModel] = {}
+        last = last if last and _has_same_beams(case, last.case) else None
+        self.calibration: Calibration = last.calibration if last else calibrate(case)
+        self._beams: dict[int, BeamModel] = last._beams if last else {}
         self.skin = _skin(case) if case.influence else (np.empty(0, int),) * 2
 
     def beam(self, number: int) -> BeamModel:

@@ -1,7 +1,7 @@
 """A case: everything that the input files say, checked and joined."""
 
 import typing
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,7 +17,8 @@ from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.capacity import MAX_DOSE_VOXELS, check_shape
 from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots
-from dicom_bridge.dose.biology import RbeModel
+from dicom_bridge.dose.biology import RbeModel, painted
+from dicom_bridge.dose.earlier import EarlierCourses
 from dicom_bridge.dose.medium import DEFAULT_HU_TABLE, HuTable, Medium, medium_of
 from dicom_bridge.dose.scenarios import Scenario
 from dicom_bridge.geometry.grid import Grid
@@ -102,9 +103,12 @@ class Case:
     scenarios: tuple[ExportedScenario, ...] = ()  # other than the nominal one
     dose_settings: DoseSettings = field(default_factory=DoseSettings)
     medium: Medium | None = None  # that a set was planned on, in place of the CT's
+    given_angles: tuple[tuple[float, float], ...] = ()  # of an `stf` that has no matrix
+    earlier: EarlierCourses | None = None
+    earlier_files: tuple[Path, ...] = ()
     # A case shares these with those that are made from it.
     _samplings: dict[tuple[JudgeOn, float], Sampling] = field(default_factory=dict, repr=False)
-    _media: dict[DoseSettings, list[Medium]] = field(default_factory=dict, repr=False)
+    _media: dict[object, list[Medium]] = field(default_factory=dict, repr=False)
     _voxels: dict[Structure, Indices] = field(default_factory=dict, repr=False, init=False)
 
     @property
@@ -140,8 +144,8 @@ class Case:
         if self.medium:
             return [self.medium]
         settings, anatomy = self.dose_settings, self.planned_anatomy
-        if settings not in self._media:
-            stated = {self.anatomy.find(name)[0]: value for name, value in settings.stopping_power}
+        stated = {self.anatomy.find(name)[0]: value for name, value in settings.stopping_power}
+        if (key := (settings.hu_table, *stated.items())) not in self._media:
             tables: list[HuTable | None] = [settings.hu_table or DEFAULT_HU_TABLE]
             if (ct := anatomy.ct) and not settings.hu_table:
                 tables += [ct.hu_table] * bool(ct.hu_table)
@@ -152,8 +156,8 @@ class Case:
                 own
             )
             choices = choices if self.influence else choices[:1]
-            self._media[settings] = [medium_of(anatomy, self.ct_grid, *own) for own in choices]
-        return self._media[settings]
+            self._media[key] = [medium_of(anatomy, self.ct_grid, *own) for own in choices]
+        return self._media[key]
 
     def sampling(self, judge_on: JudgeOn) -> Sampling:
         key = judge_on, self.dose_grid.voxel_cc
@@ -201,12 +205,23 @@ class Case:
             self._voxels[structure] = np.flatnonzero(structure.mask(self.dose_grid))
         return self._voxels[structure]
 
-    def alpha_beta_map(self, protocol: Protocol, grid: Grid) -> Floats | float:
+    def _painted(
+        self, protocol: Protocol, grid: Grid, values: Mapping[str, float], usual: float
+    ) -> Floats | float:
         """A volume only if it varies."""
-        if not protocol.biology.structure_alpha_beta:
-            return protocol.biology.alpha_beta
+        if not values:
+            return usual
         masks = {name: self.anatomy.find(name)[0].mask(grid) for name in protocol.structures}
-        return protocol.biology.alpha_beta_map(masks, grid.shape)
+        return painted(masks, values, usual, grid.shape)
+
+    def alpha_beta_map(self, protocol: Protocol, grid: Grid) -> Floats | float:
+        biology = protocol.biology
+        return self._painted(protocol, grid, biology.structure_alpha_beta, biology.alpha_beta)
+
+    def recovery_map(self, protocol: Protocol, grid: Grid) -> Floats | float:
+        return self._painted(
+            protocol, grid, protocol.earlier.recovery if protocol.earlier else {}, 0
+        )
 
     def mask(self, structure: str | Structure) -> Mask:
         mask = np.zeros(self.dose_grid.size, bool)

@@ -50,6 +50,7 @@ class Goal:
     worst_value: float | None = None
     worst_scenario: str | None = None
     uncertainty: float | None = None  # of `reached`, if that is a simulation's
+    earlier_bed: float | None = None  # the part of `reached` that earlier dose gave
 
     @property
     def miss(self) -> float:
@@ -133,6 +134,22 @@ class StructureFigures:
 
 
 @dataclass(frozen=True)
+class TotalFigures:
+    """A structure's BED in Gy. The maxima may lie in different places, so they do not add up."""
+
+    structure: str
+    mean_earlier_bed: float
+    mean_new_bed: float
+    mean_total_bed: float
+    max_earlier_bed: float
+    max_new_bed: float
+    max_total_bed: float
+    max_total_eqd2: float
+    recovery_percent: float
+    percent_beyond_earlier_grid: float
+
+
+@dataclass(frozen=True)
 class WorstCoverage:
     """The lowest D95 of a target in any plan and scenario, in percent of its prescription."""
 
@@ -183,7 +200,7 @@ class Histogram:
     band over the scenarios. "dose" is the course's; "fraction" is one fraction of `plan`."""
 
     structure: str
-    quantity: Literal["dose", "bed", "fraction"]
+    quantity: Literal["dose", "bed", "fraction", "earlier_bed", "total_bed"]
     levels: Floats
     percent: Floats
     lowest: Floats | None = None
@@ -212,6 +229,7 @@ class PlanSet:
     conflicts: tuple[str, ...] = ()  # which goals are at odds, and what bound could be met
     extremes: tuple[Field, ...] = ()  # over the scenarios: lowest dose, highest dose, highest BED
     simulation: SimulationFigures | None = None  # if the dose and the verdict are a simulation's
+    totals: tuple[TotalFigures, ...] = ()  # with earlier dose; `structures` are of this course
 
     @property
     def undecided(self) -> list[Goal]:
@@ -223,6 +241,12 @@ class PlanSet:
 
     @property
     def verdict(self) -> str:
+        earlier = self.protocol.earlier
+        assumed = f" Earlier dose is counted, with {earlier.recovery_assumed}." if earlier else ""
+        return self._on_goals + assumed
+
+    @property
+    def _on_goals(self) -> str:
         missed = [goal for goal in self.goals if not goal.met]
         if not missed and self.undecided:
             names = "; ".join(f"{goal.structure} {goal.quantity}" for goal in self.undecided)

@@ -8,6 +8,7 @@ from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.delivery.base_data import Lateral
 from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.earlier import Earlier
 
 LimitKind = Literal["max", "mean", "volume"]
 
@@ -45,6 +46,7 @@ class Limit:
     volume_cc: float | None = None  # instead of `volume`
     priority: int = 1  # in a conflict the higher number gives way; 0 comes before coverage
     robust: bool = False  # it holds in every scenario, if the protocol has [robustness]
+    eqd2: float | None = None  # that `bed` was converted from
 
     def percent_of(self, structure_cc: float) -> float:
         """How much of the structure may exceed the bound."""
@@ -187,6 +189,7 @@ class Protocol:
     beams: BeamSettings | None = None
     placed: tuple[tuple[Beam, ...], Spots] | None = field(default=None, compare=False)  # by those
     monte_carlo: MonteCarlo | None = None
+    earlier: Earlier | None = None  # with it, bounds on BED concern the total
 
     def __post_init__(self) -> None:
         if sum(plan.fractions for plan in self.plans) != self.fractions:
@@ -203,6 +206,7 @@ class Protocol:
         names += [limit.structure for limit in self.limits]
         names += [spare.structure for spare in self.spares]
         names += [structure.name for structure in self.derived]
+        names += self.earlier.recovery if self.earlier else ()
         return list(dict.fromkeys([*names, *self.biology.structure_alpha_beta]))
 
 

@@ -13,6 +13,12 @@ from dicom_bridge.geometry.grid import Grid, resample_linear
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.planset import PlanSet
 
+EARLIER_VOLUMES = "Earlier BED", "Total BED", "Total EQD2"
+
+
+def file_stem(title: str) -> str:
+    return title.lower().replace(" ", "_")
+
 
 @dataclass(frozen=True, eq=False)
 class CourseVolumes:
@@ -34,6 +40,10 @@ class CourseVolumes:
     rbe_model: RbeModel = "constant"
     scenario_source: str = ""
     has_built_in_machine: bool = False
+    # With earlier dose: what still counts of its BED, and the percent that does not
+    earlier_bed: Floats | None = None
+    recovery: Floats | float = 0.0
+    recovery_assumed: str = ""
 
     @property
     def course_dose(self) -> Floats:
@@ -42,6 +52,14 @@ class CourseVolumes:
     @property
     def eqd2(self) -> Floats:
         return eqd2(self.bed, self.alpha_beta)
+
+    def with_earlier(self) -> dict[str, Floats]:
+        """The further volumes of a course that follows others, by their titles."""
+        if self.earlier_bed is None:
+            return {}
+        total = self.earlier_bed + self.bed
+        found = self.earlier_bed, total, eqd2(total, self.alpha_beta)
+        return dict(zip(EARLIER_VOLUMES, found, strict=True))
 
 
 def physical_volumes(course: Course, judge_on: JudgeOn, grid: Grid, of_let: bool) -> list[Floats]:
@@ -57,7 +75,7 @@ def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
     case, protocol, course = plan_set.case, plan_set.protocol, plan_set.course
     biology, counts = protocol.biology, course.counts.tolist()
     physical = physical_volumes(course, protocol.judge_on, grid, False)
-    let_doses = physical_volumes(course, protocol.judge_on, grid, True) if case.has_let else []
+    let_doses = physical_volumes(course, protocol.judge_on, grid, True) if course.has_let else []
     let = None
     if let_doses:
         dose, let_dose = (cumulative_bed(part, counts, 0.0) for part in (physical, let_doses))
@@ -74,6 +92,7 @@ def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
     extremes: Sequence[Floats | None] = thread_map(
         lambda field: field.exported(grid, protocol.judge_on), plan_set.extremes
     ) or (None, None, None)
+    earlier, recovery = protocol.earlier, case.recovery_map(protocol, grid)
     return CourseVolumes(
         grid=grid,
         fraction_doses=physical,
@@ -87,6 +106,9 @@ def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
         let_doses=let_doses if biology.needs_let else (),
         variable_rbe_dose=weighted,
         rbe_model=biology.rbe_model,
-        scenario_source=course.model.source,
+        scenario_source=course.source,
         has_built_in_machine=case.has_built_in_machine,
+        earlier_bed=earlier.volume(grid, alpha_beta, recovery) if earlier else None,
+        recovery=recovery,
+        recovery_assumed=earlier.recovery_assumed if earlier else "",
     )

@@ -11,7 +11,7 @@ from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.volumes import CourseVolumes
+from dicom_bridge.plan.volumes import CourseVolumes, file_stem
 from exporters.dicom.base import Study, item, new_uid, referring_to, save
 
 # 16 bits resolve 0.002% of the maximum, and some readers cannot open 32.
@@ -132,4 +132,15 @@ def write_course(
             ", ".join([f"{name} in Gy, not dose", *model, course]),
             is_effective=True,
             matrad_name=_MATRAD_NAMES[name],
+        )
+    for number, (title, values) in enumerate(volumes.with_earlier().items(), 7):
+        write_dose(
+            bed_folder / f"RD_{file_stem(title)}.dcm",
+            values,
+            *where,
+            number,
+            study.series_description(title, volumes.recovery_assumed, *model),
+            ", ".join([f"{title} in Gy, not dose", volumes.recovery_assumed, *model]),
+            is_effective=True,
+            matrad_name=_MATRAD_NAMES[title.split()[1]],
         )

@@ -19,7 +19,7 @@ from exporters.dicom.structures import write_structure_set
 from exporters.dicom.supplied import copy_structure_set
 
 
-def _study(case: Case, arm: str) -> Study:
+def study_of(case: Case, arm: str = "") -> Study:
     anatomy = case.anatomy
     content = anatomy.ct.hu if anatomy.ct else spot_table(case.beams, case.spots)
     fingerprint = "" if anatomy.ct and anatomy.ct.files else digest(content.tobytes())
@@ -56,7 +56,7 @@ def write_dicom(
 ) -> list[str]:
     """Returns the name of the plan file for each fraction."""
     folder.mkdir()
-    study, biology = _study(plan_set.case, arm), plan_set.protocol.biology
+    study, biology = study_of(plan_set.case, arm), plan_set.protocol.biology
     structures = _write_anatomy(plan_set, study, folder)
     writers = {plan: IonPlanWriter(plan_set, plan, study) for plan in plan_set.plans}
     doses = dict(zip(plan_set.plans, volumes.fraction_doses, strict=True))

@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
 
 from dicom_bridge.anatomy.patient import Ct
 from dicom_bridge.anatomy.structures import ContourStructure, Structure, VoxelStructure
 from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.earlier import EarlierCt
 from dicom_bridge.geometry.grid import Grid, resample_linear
+from dicom_bridge.geometry.rigid import by_slice
 from exporters.report.packing import (
     Box,
     Record,
@@ -26,6 +30,7 @@ _AIR_BELOW_HU = -500
 _MOST_SHARP_VOXELS = 8_000_000
 _MOST_OVERVIEW_VOXELS = 4_000_000
 _MOST_MASK_VOXELS = 2_000_000
+_MOST_EARLIER_VOXELS = 3_000_000
 _CONTOUR_STEPS = 8191  # across a structure: under 0.1 mm
 
 
@@ -36,6 +41,12 @@ def _sharp_box(grid: Grid, treated_mm: Floats, patient_mm: Floats) -> Box:
         if part(grid, box).size <= _MOST_SHARP_VOXELS:
             break
     return thinned(grid, box, _MOST_SHARP_VOXELS * 3 // 2)
+
+
+def _block(grid: Grid, hu: NDArray[np.int16]) -> Record:
+    every_hu = np.arange(2**16, dtype=np.uint16).view(np.int16)
+    code_of = np.searchsorted((_HU[1:] + _HU[:-1]) / 2, every_hu).astype(np.uint8)
+    return geometry(grid) | packed(code_of[hu.astype(np.uint16)], 1)
 
 
 def ct_record(ct: Ct, treated_mm: Floats) -> Record:
@@ -49,12 +60,20 @@ def ct_record(ct: Ct, treated_mm: Floats) -> Record:
     if part(grid, whole).size > _MOST_SHARP_VOXELS:
         overview = thinned(grid, whole, _MOST_OVERVIEW_VOXELS)
         boxes = [overview, _sharp_box(grid, treated_mm, patient_mm)]
-    every_hu = np.arange(2**16, dtype=np.uint16).view(np.int16)
-    code_of = np.searchsorted((_HU[1:] + _HU[:-1]) / 2, every_hu).astype(np.uint8)
-    blocks = [
-        geometry(part(grid, box)) | packed(code_of[hu[box].astype(np.uint16)], 1) for box in boxes
-    ]
-    return {"hu": _HU.tolist(), "blocks": blocks}
+    return {"hu": _HU.tolist(), "blocks": [_block(part(grid, box), hu[box]) for box in boxes]}
+
+
+def earlier_ct_record(earlier: EarlierCt, ct: Ct) -> Record:
+    """Moved onto the planning CT, coarsely: it only has to show whether the two line up."""
+    grid, own = ct.grid.evened(), earlier.ct.grid
+    grid = part(grid, thinned(grid, box_round(grid, grid.bounds_mm), _MOST_EARLIER_VOXELS))
+
+    def hu_at(points_mm: Floats) -> Floats:
+        along = zip(earlier.to_own(points_mm).T[::-1], own.axes, strict=True)
+        places = [np.interp(mm, axis, np.arange(len(axis)), -9, -9) for mm, axis in along]
+        return ndimage.map_coordinates(earlier.ct.hu, places, order=1, cval=-1000)
+
+    return _block(grid, by_slice(hu_at, grid).astype(np.int16))
 
 
 def _as_drawn(structure: ContourStructure, bounds_mm: Floats) -> Record:

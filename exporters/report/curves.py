@@ -36,7 +36,8 @@ def marks(plan_set: PlanSet) -> Iterator[Record]:
     protocol = plan_set.protocol
 
     def mark(quantity: str, kind: str, level: float, percent: float | None, says: str) -> Record:
-        return {"quantity": quantity, "kind": kind, "level": level, "percent": percent} | {
+        shown = "total_bed" if protocol.earlier and quantity == "bed" else quantity
+        return {"quantity": shown, "kind": kind, "level": level, "percent": percent} | {
             "structure": structure,
             "says": f"{says} {level:.4g} {'Gy' if quantity == 'bed' else 'Gy(RBE)'}",
         }

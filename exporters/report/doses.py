@@ -24,6 +24,7 @@ def arm_fields(plan_set: PlanSet, volumes: CourseVolumes) -> dict[str, Floats]:
         "lowestDose": volumes.lowest_dose,
         "highestDose": volumes.highest_dose,
         "highestBed": volumes.highest_bed,
+        "earlierBed": volumes.earlier_bed,
     }
     for plan in plan_set.plans:
         fields[f"dose {plan.number}"] = plan.physical_dose

@@ -1,6 +1,7 @@
 """Filling the report's templates. The template engine escapes all text from users' files."""
 
 import base64
+import math
 from collections.abc import Mapping, Sequence
 from importlib import resources
 from pathlib import Path
@@ -9,17 +10,25 @@ from typing import Any
 import jinja2
 
 from dicom_bridge.geometry.frames import machine_angles
+from dicom_bridge.plan.curve import CurvePoint
 from dicom_bridge.plan.planset import Plan, PlanSet
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from dicom_bridge.plan.verification import Verification
 from dicom_bridge.simulation.gamma import CRITERIA
 from dicom_bridge.simulation.source import ATTRIBUTION
 from dicom_bridge.version import DISCLAIMER, VERSION
-from exporters.comparison import ARC_CAVEAT, ARM_NAMES, Row, arm_notices, comparison_rows
+from exporters.comparison import (
+    ARC_CAVEAT,
+    ARM_NAMES,
+    Row,
+    arm_notices,
+    comparison_rows,
+    curve_rows,
+)
 from exporters.report.palette import plan_colour, structure_colours
 from exporters.report.viewer_data import viewer_data
 from exporters.summary import InputFile
-from exporters.tables import angles, goal_value, reached, target_rows
+from exporters.tables import angles, earlier_and_new, goal_value, reached, target_rows, total_rows
 
 _MODEL_NAMES = {"constant": "Constant RBE", "mcnamara": "McNamara", "wedenberg": "Wedenberg"}
 
@@ -66,6 +75,13 @@ def _inputs(files: Sequence[InputFile]) -> list[dict[str, Any]]:
     return lines
 
 
+def _ticks(most: float) -> list[float]:
+    """Round values from zero."""
+    power = 10.0 ** math.floor(math.log10(most / 6))
+    step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= most / 6)
+    return [step * k for k in range(int(most / step) + 1)]
+
+
 def _assets(folder: str, suffix: str) -> dict[str, str]:
     files = sorted(resources.files(__package__).joinpath(folder).iterdir(), key=lambda f: f.name)
     return {f.name: f.read_text(encoding="utf-8") for f in files if f.name.endswith(suffix)}
@@ -80,10 +96,23 @@ def _import_map() -> dict[str, dict[str, str]]:
     return {"imports": imports}
 
 
-def write_report(path: Path, arms: Mapping[str, PlanSet], files: Sequence[InputFile]) -> None:
+def write_report(
+    path: Path,
+    arms: Mapping[str, PlanSet],
+    files: Sequence[InputFile],
+    curve: Sequence[CurvePoint] = (),
+) -> None:
     """One plan set, or the arms of a comparison with multi-IMPT first."""
     comparison = comparison_rows(arms) if len(arms) > 1 else None
-    _write(path, "page.html", arms, files, comparison=comparison, notices=arm_notices(arms))
+    _write(
+        path,
+        "page.html",
+        arms,
+        files,
+        comparison=comparison,
+        notices=arm_notices(arms),
+        curve=curve,
+    )
 
 
 def write_verification_report(path: Path, check: Verification, files: Sequence[InputFile]) -> None:
@@ -117,9 +146,14 @@ def _write(
         beams=_beams,
         plan_colour=plan_colour,
         days=_days,
+        ticks=_ticks,
+        curve=(),
+        curve_rows=curve_rows,
         goal_number=_goal_number,
         goal_value=goal_value,
         reached=reached,
+        earlier_and_new=earlier_and_new,
+        total_rows=total_rows,
         colours=structure_colours(first),
     )
     page = environment.get_template(template).render(

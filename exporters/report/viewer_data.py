@@ -10,7 +10,7 @@ from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import Goal, PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes, course_volumes
 from exporters.report import curves
-from exporters.report.anatomy import ct_record, shape_records
+from exporters.report.anatomy import ct_record, earlier_ct_record, shape_records
 from exporters.report.doses import arm_fields, field_records, tissue_record
 from exporters.report.packing import Record, box_of, geometry, part
 from exporters.report.palette import plan_colour, shown_at_first, structure_colours
@@ -37,6 +37,8 @@ def _goal(goal: Goal) -> Record:
     """Where a goal is worst, and the volume that shows it."""
     if goal.kind in ("robust_coverage", "robust_max_dose"):
         quantity = "lowestDose" if goal.relation == ">=" else "highestDose"
+    elif goal.earlier_bed is not None:
+        quantity = "totalBed"
     elif goal.kind in ("max", "mean", "volume", "min_bed"):
         quantity = "highestBed" if goal.scenario and goal.relation == "<=" else "bed"
     else:
@@ -61,6 +63,8 @@ def _tops(volumes: CourseVolumes, dose: Floats) -> dict[str, float]:
         "eqd2": volumes.eqd2.max(),
         "fraction": max(own.max() for own in volumes.fraction_doses),
     }
+    if volumes.earlier_bed is not None:
+        tops["totalBed"] = (volumes.earlier_bed + volumes.bed).max()
     if volumes.let is not None:
         tops["let"] = np.percentile(volumes.let[dose >= 0.1 * dose.max()], 99.9)
     return {name: float(value) for name, value in tops.items()}
@@ -85,12 +89,13 @@ def _patient(plan_set: PlanSet, volumes: CourseVolumes, dose: Floats) -> Record:
     case, protocol, ct = plan_set.case, plan_set.protocol, plan_set.case.anatomy.ct
     slices, colours = (ct.grid if ct else case.ct_grid).evened(), structure_colours(plan_set)
     shapes = shape_records([case.anatomy.find(name)[0] for name in colours], slices)
-    shown = shown_at_first(plan_set)
+    shown, other = shown_at_first(plan_set), case.earlier and case.earlier.ct
     return {
         "slices": geometry(slices),
         "home": _where_above(dose, case.dose_grid, 0.25).tolist(),
         "start": _start(plan_set, dose),
         "ct": ct_record(ct, _where_above(dose, case.dose_grid, 0.6)) if ct else None,
+        "earlierCt": earlier_ct_record(other, ct) if ct and other else None,
         "structures": [
             {"name": name, "colour": colours[name], "shown": k < shown, "shape": shape}
             for k, (name, shape) in enumerate(zip(colours, shapes, strict=True))

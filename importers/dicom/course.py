@@ -1,19 +1,21 @@
 """Working out, from any system's RT Doses and plans, what was given how often."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations, permutations
 
 import numpy as np
 
 from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.errors import InputError, quoted
+from dicom_bridge.geometry.rigid import Rigid
 from importers.dicom.dose import RtDose
 from importers.dicom.file import DicomFile, DicomFiles
 from importers.dicom.fractions import Volume, one_fraction
 from importers.dicom.options import CourseOptions, first_named
 from importers.dicom.plan import doses_named_by, fraction_groups, related_plans, why_not_given
 from importers.dicom.radiation import protracted_brachytherapy, radiation
+from importers.dicom.registration import Registrations
 from importers.dicom.selection import Phase, file_names, is_sum, leave_out_sum, phases, true_doses
 
 
@@ -31,6 +33,11 @@ class Part:
     radiation: frozenset[str]
     rbe: float | None  # for its PHYSICAL doses: the user's for this plan, until `with_rbe`
     quadratic_ratio: float = 1.0  # rbe_quadratic / rbe
+    to_own: Rigid | None = None  # see `registered`
+
+    @property
+    def frame(self) -> str:
+        return self.doses[0].file.identity.frame_uid
 
     @property
     def is_physical(self) -> bool:
@@ -284,6 +291,16 @@ def _doubts(parts: list[Part], options: CourseOptions) -> Iterator[str]:
                     f'"{b.label}" names "{a.label}" as its {relationship} plan, and both count in '
                     f'full. If less was given, give --delivered "{a.label}=N".'
                 )
+
+
+def registered(parts: list[Part], frame: str, joins: Registrations) -> list[Part]:
+    """Each part that lies in another frame of reference, with the way there from `frame`."""
+    return [
+        replace(part, to_own=joins.motion(frame, part.frame, str(part.doses[0].file.path)))
+        if frame and part.frame not in ("", frame)
+        else part
+        for part in parts
+    ]
 
 
 def read_course(dicom: DicomFiles, options: CourseOptions, notices: list[str]) -> list[Part]:

@@ -29,11 +29,15 @@ def _check_heavy_particles(part: Part, notices: list[str]) -> None:
 
 
 def with_rbe(
-    parts: Sequence[Part], biology: Biology, is_stated: bool, notices: list[str]
+    parts: Sequence[Part],
+    biology: Biology,
+    is_stated: bool,
+    notices: list[str],
+    beside_protons: bool = False,
 ) -> list[Part]:
     """Each part with an `rbe`: its own, or the biology's, which the user may have stated. Beside
     other radiation, photons and electrons get none."""
-    is_mixed = not all(map(_is_reference_radiation, parts))
+    is_mixed = beside_protons or not all(map(_is_reference_radiation, parts))
     found, shared, spared = [], [], []
     for part in parts:
         _check_heavy_particles(part, notices)

@@ -22,6 +22,7 @@ _WHOLE_VARIABLES = {
     "multiImpt",
     "planGeometry",
     "samplePoints",
+    "earlierPlans",
 }
 _DIJ_FIELDS = {
     *("physicalDose", "mLETDose", "doseGrid", "ctGrid", "dimensions", "resolution", "RBE"),

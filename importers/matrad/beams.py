@@ -119,6 +119,12 @@ def _beam(record: Mapping[str, Any], where: str) -> Beam:
     return Beam(gantry % 360, couch % 360, (x, y, z), distance, text(record.get("machine")))
 
 
+def read_stf_beams(stf: list[Mapping[str, Any]]) -> tuple[Beam, ...]:
+    for beam in stf:
+        check_modality(beam, "stf")
+    return tuple(_beam(beam, f"stf({number})") for number, beam in enumerate(stf, 1))
+
+
 def _stf_rows(
     dij: Mapping[str, Any], sizes: list[list[int]], count: int
 ) -> tuple[Indices, Indices]:
@@ -188,12 +194,10 @@ def read_beam_set(path: Path, variables: Mapping[str, Any], notices: list[str]) 
     dij, pln, stf = child(variables, "dij"), child(variables, "pln"), records(variables["stf"])
     if not stf:
         raise InputError("stf holds no beam.")
-    for beam in stf:
-        check_modality(beam, "stf")
+    beams = read_stf_beams(stf)
     dose_grid, ct_grid = read_grids(dij, child(variables, "ct"))
     matrices = read_matrices(path, dij, pln, dose_grid, notices)
     nominal = matrices[NOMINAL]
-    beams = tuple(_beam(beam, f"stf({number})") for number, beam in enumerate(stf, 1))
     spots = _spots(dij, stf, nominal.dose.matrix.shape[1])
     beams, spots = with_machine(beams, spots, child(variables, "machine"))
     from_corner = "cubeCoordOffset" not in child(dij, "doseGrid")

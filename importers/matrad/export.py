@@ -20,9 +20,9 @@ from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.case import ExportedScenario
 from importers.decoding import reading
 from importers.mat.file import read_mat
-from importers.mat.values import child, scalar
+from importers.mat.values import child, records, scalar
 from importers.matrad.base_data import has_depth_doses, read_base_data
-from importers.matrad.beams import BeamSet, check_modality, read_beam_set
+from importers.matrad.beams import BeamSet, check_modality, read_beam_set, read_stf_beams
 from importers.matrad.influence import FileInfluence
 from importers.matrad.machine import calibration_fault, uncalibrated
 from importers.matrad.patient import read_ct
@@ -57,6 +57,14 @@ class Export:
     @property
     def beams(self) -> tuple[Beam, ...]:
         return tuple(beam for found in self.beam_sets for beam in found.beams)
+
+    def unplanned_beams(self) -> list[Beam]:
+        """Those of an `stf` that came with no `dij`."""
+        found: list[Beam] = []
+        for path in _holding(self.workspaces, "stf"):
+            with reading(path):
+                found += read_stf_beams(records(self.workspaces[path]["stf"]))
+        return found
 
     def spots(self) -> Spots:
         parts, before = [], 0

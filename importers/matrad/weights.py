@@ -10,6 +10,7 @@ import numpy as np
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots, spot_table
+from dicom_bridge.delivery.built_in import built_in_machine
 from dicom_bridge.delivery.placement import beam_of, spots_of
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.frames import machine_angles
@@ -142,14 +143,17 @@ def _result_file(export: Export) -> Path | None:
 
 
 def placed_spots(
-    saved: SavedResult, machine: BaseData, position: str
+    saved: SavedResult, machine: BaseData | None, position: str
 ) -> tuple[tuple[Beam, ...], Spots]:
-    if not np.isfinite(table := np.hstack([saved.spots, saved.nozzle])).all():
+    """With no machine, they have their places and energies, but no dose can be computed."""
+    nozzle = saved.nozzle if saved.nozzle.size else np.tile([1, 0], (len(saved.spots), 1))
+    if not np.isfinite(table := np.hstack([saved.spots, nozzle])).all():
         raise InputError("multiImpt.spots holds a NaN or infinite value.")
     starts = np.r_[True, np.diff(table[:, :5], axis=0).any(axis=1)]
     angles = (machine_angles(Beam(g, c, (0, 0, 0), 1), position) for g, c in table[starts, :2])
     beams = (
-        beam_of(machine, position, *own) for own in zip(angles, table[starts, 2:5], strict=True)
+        beam_of(machine or built_in_machine(), position, *own)
+        for own in zip(angles, table[starts, 2:5], strict=True)
     )
     rows = np.column_stack([np.cumsum(starts) - 1, table[:, [5, 6, 7, 9, 8, 10]]])
     return tuple(beams), spots_of(machine, rows)

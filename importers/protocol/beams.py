@@ -14,7 +14,7 @@ from importers.protocol.table import Table, given
 _EVERY_DEG, _MOST_BEAMS = 15, 360
 
 
-def _candidates(top: Table, table: Table) -> list[tuple[float, float]]:
+def _candidates(top: Table, table: Table, case: Case) -> list[tuple[float, float]]:
     if "gantry" in table or "couch" in table:
         angles = [(gantry % 360, (couch or 0) % 360) for gantry, couch in read_angles(table)]
         if len(set(angles)) < len(angles):
@@ -25,7 +25,8 @@ def _candidates(top: Table, table: Table) -> list[tuple[float, float]]:
     quiet = Table(top.where, {"plan": top.values.get("plan", [])}, ["plan"], [])  # told later
     plans = (plan for plan in quiet.tables("plan", PLAN_KEYS) if "gantry" in plan)
     named = {(g % 360, (couch or 0) % 360) for plan in plans for g, couch in read_angles(plan)}
-    return sorted(named) or [(float(gantry), 0.0) for gantry in range(0, 360, _EVERY_DEG)]
+    usual = [(float(gantry), 0.0) for gantry in range(0, 360, _EVERY_DEG)]
+    return sorted(named or case.given_angles) or usual
 
 
 def read_beams(top: Table, case: Case) -> BeamSettings | None:
@@ -35,7 +36,7 @@ def read_beams(top: Table, case: Case) -> BeamSettings | None:
             top.complain("has [beams], but the export's matrix fixes the beams. Remove the table.")
         return None
     table = top.table("beams", [field.name for field in fields(BeamSettings)])
-    angles, isocentre = _candidates(top, table), table.numbers("isocentre_mm")
+    angles, isocentre = _candidates(top, table, case), table.numbers("isocentre_mm")
     if isocentre and len(isocentre) != 3:
         table.complain("needs three numbers for isocentre_mm: the patient's x, y and z.")
     options = given(

@@ -12,20 +12,24 @@ def biology_table(top: Table) -> Table:
     return top.table("biology", _KEYS)
 
 
-def _structure_alpha_beta(table: Table, names: Names) -> dict[str, float]:
-    content = table.values.get("structure_alpha_beta", {})
+def by_structure(
+    table: Table, key: str, quantity: str, names: Names, most: float, may_be_zero: bool = False
+) -> dict[str, float]:
+    """A table within `table`, of a number for each of some structures."""
+    content = table.values.get(key, {})
     if not isinstance(content, dict):
-        table.complain("has a structure_alpha_beta that is no table, such as { Rectum = 3 }.")
+        table.complain(f"has a {key} that is no table, such as {{ Rectum = 3 }}.")
         return {}
     found: dict[str, float] = {}
     for typed, value in content.items():
-        where = f'[biology.structure_alpha_beta] "{names.text.readings(typed)[0]}"'
-        entry = Table(where, {"alpha_beta": value}, ["alpha_beta"], table.problems)
-        structure, alpha_beta = names.find(entry, typed), entry.number("alpha_beta", 0, 1e6)
+        where = f'[{table.where.strip("[]")}.{key}] "{names.text.readings(typed)[0]}"'
+        entry = Table(where, {quantity: value}, [quantity], table.problems)
+        structure = names.find(entry, typed)
+        number = entry.number(quantity, 0, most, open_below=not may_be_zero)
         if structure and structure.name in found:
             entry.complain("is given twice.")
-        if structure and alpha_beta:
-            found[structure.name] = alpha_beta
+        if structure and number is not None:
+            found[structure.name] = number
     return found
 
 
@@ -38,7 +42,7 @@ def read_biology(
         table.number("alpha_beta", 0, 1e6) or Biology.alpha_beta,
         rbe,
         table.number("rbe_quadratic", 0.5, 5, open_below=False) or rbe,
-        _structure_alpha_beta(table, names),
+        by_structure(table, "structure_alpha_beta", "alpha_beta", names, 1e6),
         table.word("rbe_model", ("constant", "mcnamara", "wedenberg")) or rbe_model,
     )
 

@@ -45,7 +45,7 @@ def _hlut_rows(table: Table, path: Path) -> list[list[float]]:
 def _hu_table(table: Table, text: ProtocolText) -> HuTable:
     """A file is looked for beside the protocol."""
     if isinstance(name := table.values.get("hu_table"), str):
-        rows = _hlut_rows(table, Path(text.source).parent / text.readings(name)[0])
+        rows = _hlut_rows(table, text.folder / text.readings(name)[0])
     else:
         example = "[[-1000, 0.001], [0, 1], [3000, 2.5]], or a file's name"
         rows = [list(row) for row in table.pairs("hu_table", example, positive=False) or ()]

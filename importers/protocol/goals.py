@@ -17,6 +17,7 @@ from importers.protocol.names import Names
 from importers.protocol.table import Table, given
 
 _STEP_MM = 10.0  # about how far dose takes to fall from one level to the next
+_BOUNDS = "bed", "dose", "eqd2"
 
 
 def _keys(record: type) -> list[str]:
@@ -123,9 +124,14 @@ class GoalReader:
         structure = self._structure(table)
         table.require("kind")
         kind = table.word("kind", ("max", "mean", "volume"))
-        bed, dose = table.number("bed"), table.number("dose")
-        if ("bed" in table) == ("dose" in table):
-            table.complain("needs either bed or dose, and not both.")
+        bed, dose, eqd2 = (table.number(key) for key in _BOUNDS)
+        if sum(key in table for key in _BOUNDS) != 1:
+            table.complain("needs one of bed, eqd2 and dose.")
+        elif dose and self.case.earlier:
+            table.complain(
+                "has a dose, which does not say how it is spread over the earlier fractions and "
+                "the new. Give bed, or eqd2."
+            )
         volumes = [key for key in ("volume", "volume_cc") if key in table]
         if kind == "volume" and len(volumes) != 1:
             table.complain("needs volume or volume_cc, and not both.")
@@ -133,10 +139,14 @@ class GoalReader:
             table.complain(
                 f'has a {volumes[0]}, which kind = "{kind}" does not use. Use kind = "volume".'
             )
-        if (bed or dose or 0) > max(1000, 5 * hottest_bed):
-            table.complain(f"has a bound of {bed or dose:g} Gy. If that is cGy, divide it by 100.")
+        if (bed or dose or eqd2 or 0) > max(1000, 5 * hottest_bed):
+            table.complain(
+                f"has a bound of {bed or dose or eqd2:g} Gy. If that is cGy, divide it by 100."
+            )
         if structure and dose:
             bed = biology.bed_of_course(dose, self.fractions, structure.name)
+        if structure and eqd2:
+            bed = eqd2 * (1 + 2 / biology.alpha_beta_of(structure.name))
         options = given(
             volume=table.number("volume", 0, 99.999),
             volume_cc=table.number("volume_cc"),
@@ -152,7 +162,7 @@ class GoalReader:
                 f'{beyond:.3g}% of "{structure.name}" lies beyond the dose grid. Its limits are '
                 "judged on the rest."
             )
-        return Limit(structure.name, kind, bed, dose=dose, **options)
+        return Limit(structure.name, kind, bed, dose=dose, eqd2=eqd2, **options)
 
     def limits(self, biology: Biology, targets: Sequence[Target]) -> list[Limit]:
         highest = max((target.dose_per_fraction for target in targets), default=0)

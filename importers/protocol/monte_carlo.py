@@ -1,7 +1,6 @@
 """The protocol's [monte_carlo] table."""
 
 from dataclasses import fields
-from pathlib import Path
 
 from dicom_bridge.plan.protocol import MAX_SEED, NOISE_PERCENT, MonteCarlo
 from importers.protocol.table import Table, given
@@ -19,6 +18,6 @@ def read_monte_carlo(top: Table, text: ProtocolText) -> MonteCarlo | None:
             noise_percent=table.number("noise_percent", *NOISE_PERCENT, open_below=False),
             passes=table.count("passes", 0, 10),
             seed=table.count("seed", 0, MAX_SEED),
-            beam_model=name and str((Path(text.source).parent / text.readings(name)[0]).absolute()),
+            beam_model=name and str((text.folder / text.readings(name)[0]).absolute()),
         )
     )

@@ -154,9 +154,10 @@ def read_plans(
         and sum(w.fractions or 0 for w in stored) == fractions
     ):
         stated = [weights.fractions for weights in stored]
-    unused = set(range(len(case.beams))).difference(*groups)
+    unused = [str(beam) for k, beam in enumerate(case.beams) if not any(k in g for g in groups)]
     if unused and not converting:
-        notices.append(f"No plan uses {'; '.join(str(case.beams[k]) for k in sorted(unused))}.")
+        many = f"{len(unused)} of the {len(case.beams)} beams"
+        notices.append(f"No plan uses {many if len(unused) > 2 else ' or '.join(unused)}.")
     if fractions is None:
         return []
     counts = _shares(top, stated, fractions, is_free)

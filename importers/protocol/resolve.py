@@ -27,6 +27,7 @@ from importers.protocol import defaults
 from importers.protocol.beams import check_reach, read_beams
 from importers.protocol.biology import biology_table, read_biology, read_case_biology
 from importers.protocol.dose import read_dose
+from importers.protocol.earlier import read_earlier
 from importers.protocol.goals import GoalReader
 from importers.protocol.machine import read_delivery, read_machine
 from importers.protocol.monte_carlo import read_monte_carlo
@@ -40,7 +41,7 @@ from importers.protocol.text import ProtocolText, report
 _TOP_KEYS = (
     *("format_version", *COURSE_KEYS, "structure", "target", "limit", "spare", "plan"),
     *("biology", "robustness", "delivery", "machine", "timing", "objective"),
-    *("beams", "dose", "solver", "monte_carlo"),
+    *("beams", "dose", "solver", "monte_carlo", "earlier"),
 )
 
 
@@ -193,6 +194,7 @@ def resolve_protocol(
         "plans": plans,
         "solver": _stopping(top),
         "monte_carlo": read_monte_carlo(top, text),
+        "earlier": read_earlier(top, names, case, said),
         "dose": dose,
         "beams": beams,
         "placed": (case.beams, case.spots) if placed else None,

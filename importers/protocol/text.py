@@ -1,15 +1,19 @@
 """From the bytes of a hand-typed protocol to TOML tables."""
 
 import codecs
+import os
 import re
 import tomllib
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
 
 from dicom_bridge.errors import InputError
 from importers.protocol.code_pages import CodePage, keep_bytes
 from importers.protocol.table import plain_key
+
+GivenProtocol = Mapping[str, Any] | str | os.PathLike[str]  # tables, TOML text, or a path
 
 _LARGEST_BYTES = 1_000_000
 _MARKS = (
@@ -40,6 +44,12 @@ class ProtocolText:
     source: str
     tables: dict[str, Any]
     code_page: CodePage = field(default_factory=CodePage)
+    files: tuple[Path, ...] = ()  # that it was read from
+
+    @property
+    def folder(self) -> Path:
+        """That the paths in it start from."""
+        return self.files[0].parent if self.files else Path()
 
     def readings(self, text: str) -> list[str]:
         """A string as it was typed, once `Names` has settled the code page."""
@@ -121,7 +131,7 @@ def _read_one(path: Path) -> ProtocolText:
     protocol = parse_protocol(text, str(path))
     if not protocol.tables:
         raise InputError(f"{path}: the protocol is empty. `multi-impt init` prints one to edit.")
-    return protocol
+    return replace(protocol, files=(path,))
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -135,16 +145,39 @@ def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def read_protocol_text(path: Path, depth: int = 0) -> ProtocolText:
+def _with_base(protocol: ProtocolText, depth: int = 0) -> ProtocolText:
     """With the keys of the protocol that it is based on, if it names one."""
-    protocol = _read_one(path)
-    key = next((key for key in protocol.tables if plain_key(key) == _BASE), None)
+    key, source = next((k for k in protocol.tables if plain_key(k) == _BASE), None), protocol.source
     if key is None:
         return protocol
     name = protocol.tables.pop(key)
     if not isinstance(name, str) or not name.isprintable():
-        raise InputError(f"{path}: {_BASE} must be a file's path, in quotes and in UTF-8.")
+        raise InputError(f"{source}: {_BASE} must be a file's path, in quotes and in UTF-8.")
     if depth == _MOST_BASES:
-        raise InputError(f"{path}: {_BASE} leads round in a circle, or through too many files.")
-    base = read_protocol_text(path.parent / name, depth + 1)
-    return ProtocolText(f"{path} on {base.source}", _merged(base.tables, protocol.tables))
+        raise InputError(f"{source}: {_BASE} leads round in a circle, or through too many files.")
+    base = _with_base(_read_one(protocol.folder / name), depth + 1)
+    tables = _merged(base.tables, protocol.tables)
+    return ProtocolText(f"{source} on {base.source}", tables, files=(*protocol.files, *base.files))
+
+
+def _as_toml(value: Any) -> Any:
+    """A copy in the types that TOML has. A key whose value is None is left out."""
+    if isinstance(value, Mapping):
+        return {str(key): _as_toml(own) for key, own in value.items() if own is not None}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):  # NumPy's arrays and numbers
+        return value.tolist()
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+    return list(map(_as_toml, value)) if is_list else value
+
+
+def protocol_text(given: GivenProtocol) -> ProtocolText:
+    """A string is TOML if it has a line break or an equals sign, and names no file."""
+    if isinstance(given, Mapping):
+        return _with_base(ProtocolText("The protocol", _as_toml(given)))
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"A protocol is a dict, TOML text or a path, not {type(given).__name__}.")
+    if isinstance(given, str) and re.search("[\n=]", given) and not os.path.lexists(given):
+        return _with_base(parse_protocol(given, "The protocol"))
+    return _with_base(_read_one(Path(given)))

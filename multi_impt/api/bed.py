@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from dicom_bridge.anatomy.anatomy import Anatomy
+from dicom_bridge.anatomy.patient import Identity
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
@@ -19,16 +20,19 @@ from exporters.nifti import write_volumes
 from exporters.staging import check_destination, staged
 from exporters.summary import list_files, write_summary
 from exporters.tables import structure_rows, write_csv
-from importers.anatomy import Choice, join_identities, read_anatomy
-from importers.dicom.course import Part, read_course
+from importers.anatomy import Choice, chosen_frame, join_identities, read_anatomy
+from importers.dicom.course import Part, read_course, registered
 from importers.dicom.file import DicomFiles, sort_dicom
 from importers.dicom.fractions import DoseIs
 from importers.dicom.options import CourseOptions
 from importers.dicom.plan import structure_sets_named_by
+from importers.dicom.registration import Registrations
+from importers.dicom.structures import frames_of
 from importers.dicom.weighting import with_rbe
 from importers.discovery import PathLike, Paths, discover, expanded
+from importers.exported_set import delivered_by_file
 from importers.protocol.resolve import resolve_biology, resolve_for_doses
-from importers.protocol.text import ProtocolText, read_protocol_text
+from importers.protocol.text import GivenProtocol, ProtocolText, protocol_text
 from multi_impt.accumulation import Accumulation, common_grid, sample_grid
 from multi_impt.run import Progress, Run, hash_files
 
@@ -53,17 +57,17 @@ class _Settings:
     judge_on: JudgeOn = "patient"
 
 
-def _from_protocol(protocol: PathLike | None, anatomy: Anatomy, grid: Grid) -> _Settings:
+def _from_protocol(protocol: GivenProtocol | None, anatomy: Anatomy, grid: Grid) -> _Settings:
     if protocol is None:
         return _Settings(anatomy, Biology())
-    text = read_protocol_text(Path(protocol))
+    text = protocol_text(protocol)
     grid = sample_grid(anatomy, grid)
     whole = anatomy if anatomy.ct and anatomy.ct.grid is grid else replace(anatomy, ct=None)
     biology, has_rbe, judge_on, derived = resolve_for_doses(text, whole, grid)
     if biology.rbe_model != "constant":
         raise InputError(
-            f'{protocol}: rbe_model = "{biology.rbe_model}" needs the LET, which RT Doses do not '
-            "hold. Remove it: EFFECTIVE doses keep the RBE that they were computed with."
+            f'{text.source}: rbe_model = "{biology.rbe_model}" needs the LET, which RT Doses do '
+            "not hold. Remove it: EFFECTIVE doses keep the RBE that they were computed with."
         )
     anatomy = replace(anatomy, structures=(*anatomy.structures, *derived))
     return _Settings(anatomy, biology, has_rbe, judge_on)
@@ -85,10 +89,36 @@ def _biology(settings: _Settings, options: Mapping[str, object]) -> tuple[Biolog
 
 
 def _planned_on(parts: Sequence[Part], dicom: DicomFiles) -> str | None:
-    """The path of the only structure set in the input that the plans name."""
+    """The path of the only structure set in the input that the plans name. Our own sets of one
+    patient each have one, of which the last given is taken."""
     named = {u for p in parts if p.plan_file for u in structure_sets_named_by(p.plan_file)}
     found = [file for file in dicom.structure_sets if file.reference.instance_uid in named]
-    return str(found[0].path.resolve()) if len(found) == 1 else None
+    are_ours = {file.text("Manufacturer") for file in found} == {"multi-impt"}
+    return str(found[-1].path.resolve()) if len(found) == 1 or are_ours else None
+
+
+def _frame(parts: Sequence[Part], dicom: DicomFiles, choice: Choice, joins: Registrations) -> str:
+    """The frame of reference of the result: the doses' own, unless a registration leads from them
+    to the anatomy. Of several with anatomy, the one that the others were registered to."""
+    own = list(dict.fromkeys(part.frame for part in parts if part.frame))
+    drawn = [frame for file in dicom.structure_sets for frame in frames_of(file)]
+    scanned = [series[0].identity.frame_uid for series in dicom.ct_series.values()]
+    for frames in chosen_frame(dicom, choice), drawn, scanned, own:
+        if len(own) == 1 and own[0] in frames:
+            return own[0]
+        if joined := [frame for frame in frames if all(joins.join(frame, f) for f in own)]:
+            return min(joined, key=lambda frame: frame not in joins.fixed_frames) if own else ""
+    return next(iter(own), "")
+
+
+def _identities(parts: Sequence[Part], frame: str) -> list[tuple[str, Identity]]:
+    """Of a dose that is moved, only the patient holds."""
+    found = []
+    for part in sorted(parts, key=lambda part: part.to_own is not None):
+        for file in (file for dose in part.doses for file in dose.files):
+            moved = Identity(patient_id=file.identity.patient_id, frame_uid=frame)
+            found.append((str(file.path), moved if part.to_own else file.identity))
+    return found
 
 
 def _copies(parts: Sequence[Part], anatomy: Anatomy) -> dict[str, Path]:
@@ -101,7 +131,7 @@ def _copies(parts: Sequence[Part], anatomy: Anatomy) -> dict[str, Path]:
 def bed(
     inputs: Paths,
     out: PathLike,
-    protocol: PathLike | None = None,
+    protocol: GivenProtocol | None = None,
     *,
     fractions: int | None = None,
     plan_fractions: Mapping[str, int] | None = None,
@@ -131,7 +161,7 @@ def bed(
     course = CourseOptions(
         fractions=fractions,
         plan_fractions=plan_fractions or {},
-        delivered=delivered or {},
+        delivered=delivered_by_file(delivered or {}, paths),
         plan_rbe=plan_rbe or {},
         dose_is=dose_is,
     )
@@ -143,13 +173,18 @@ def bed(
         if path.resolve() != Path(out).resolve()
     ]
     dicom = sort_dicom(files.dicom)
-    parts = read_course(dicom, course, notices)
+    parts, joins = read_course(dicom, course, notices), Registrations(dicom)
+    frame = _frame(parts, dicom, Choice(ct_series, structure_set), joins)
+    parts = registered(parts, frame, joins)
+    dicom.others = [file for file in dicom.others if file not in joins.used]
     doses, dose_grid = [dose for part in parts for dose in part.doses], common_grid(parts, notices)
     dose_files = [file for dose in doses for file in dose.files]
-    sources = [(str(file.path), file.identity) for file in dose_files]
-    choice = Choice(ct_series, structure_set or _planned_on(parts, dicom))
+    sources = _identities(parts, frame)
+    unmoved = [part for part in parts if not part.to_own]
+    choice = Choice(ct_series, structure_set or _planned_on(unmoved, dicom))
     anatomy = read_anatomy(dicom, choice, notices, doses=join_identities(sources))
-    identity = join_identities([*sources, ("The CT or structure set", anatomy.identity)])
+    sources.insert(len(sources) * bool(unmoved), ("The CT or structure set", anatomy.identity))
+    identity = join_identities(sources)
     settings = _from_protocol(protocol, anatomy, dose_grid)
     options = {
         "alpha_beta": alpha_beta,
@@ -164,11 +199,13 @@ def bed(
     run.say("Accumulating")
     total = Accumulation(parts, dose_grid, settings.anatomy, biology, settings.judge_on, notices)
     volumes, figures = total.volumes(grid), tuple(map(total.figures, total.measured))
+    notices += [f"{plan} is moved to the frame {frame}." for plan in total.plans if plan.to_own]
 
     references = list(dict.fromkeys(part.plan for part in parts if part.plan))
     copies = _copies(parts, anatomy)
     used = [
         *(file.path for file in dose_files),
+        *(file.path for file in joins.used),
         *copies.values(),
         *(anatomy.ct.files if anatomy.ct else ()),
     ]

@@ -1,23 +1,37 @@
 """`compare`: multi-IMPT beside ARC and ordinary IMPT."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Unpack
 
+from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.plan.case import Case
-from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.curve import BEAMS_A_DAY, CurvePoint, Delivered
 from dicom_bridge.plan.protocol import PlanSpec, Protocol
-from exporters.comparison import ARC_CAVEAT, ARM_NAMES, comparison_rows
+from exporters.comparison import ARC_CAVEAT, ARM_NAMES, comparison_rows, curve_rows, mean_fraction
 from exporters.report import write_report
 from exporters.staging import staged
 from exporters.summary import describe, write_summary
+from exporters.tables import angles, write_csv
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
 from importers.protocol.suggest import Targets
+from importers.protocol.text import GivenProtocol
 from multi_impt.api.plan import planning_protocol
-from multi_impt.pipeline import Job, export, judged, model_of, solve
+from multi_impt.earlier import Counting
+from multi_impt.job import Job, export
+from multi_impt.pipeline import judged, model_of, solve
+from multi_impt.results import PlanSet
 from multi_impt.run import Progress, Run
-from optimizer.planning import Outcome
+from optimizer.evaluation.organs import OrganBed, hot_tissue_bed
+from optimizer.planning import Outcome, OutOfReachError
+
+
+class Comparison(dict[str, PlanSet]):
+    """The arms by name."""
+
+    curve: tuple[CurvePoint, ...] = ()
 
 
 def _throughout(protocol: Protocol, beams: Sequence[int]) -> Protocol:
@@ -33,10 +47,47 @@ def _arc(case: Case, protocol: Protocol) -> Protocol:
     return _throughout(protocol, round_the_arc)
 
 
+def _point(delivered: Delivered, plan_set: PlanSet) -> CurvePoint:
+    plans, protocol = plan_set.plans, plan_set.protocol
+    return CurvePoint(
+        delivered=delivered,
+        beams_a_day=max(len(plan.beams) for plan in plans),
+        plans=len(plans),
+        organ_bed=OrganBed(plan_set.case, protocol)(plan_set.course),
+        hot_tissue_bed=hot_tissue_bed(protocol, plan_set.course),
+        minutes=mean_fraction(plan_set, "seconds") / 60,
+        goals_missed=sum(not goal.met for goal in plan_set.goals),
+        angles=tuple(angles(plan_set, plan) for plan in plans),
+    )
+
+
+def _curve(
+    progress: Progress | None, model: DoseModel, protocol: Protocol, asked: Outcome
+) -> Iterator[CurvePoint]:
+    """It is of the pencil beam's dose. Too few beams to reach the targets give no point."""
+    beams, is_chosen = len(model.case.beams), protocol.beam_choice == "optimise"
+    for count in (count for count in BEAMS_A_DAY if count <= beams):
+        run = Run(progress, prefix=f"[{count} a day] ")
+        own = _throughout(protocol, range(0, beams, beams // count)[:count])
+        own = replace(own, beam_choice="optimise", beams_per_plan=count, monte_carlo=None)
+        own = replace(own, max_plans=protocol.max_plans)
+        try:
+            is_known = is_chosen and count == protocol.beams_per_plan and not protocol.monte_carlo
+            best = asked if is_known else solve(run, model, own)
+        except OutOfReachError:
+            continue
+        single = _point("one plan", judged(run, model, own, best.best_single or best, ()))
+        yield single
+        if len(best.plans) == 1:
+            yield replace(single, delivered="alternating")
+        else:
+            yield _point("alternating", judged(run, model, own, best, ()))
+
+
 def compare(
     inputs: Paths,
     out: PathLike,
-    protocol: PathLike | None = None,
+    protocol: GivenProtocol | None = None,
     *,
     per_fraction: bool = False,
     grid: str = "dose",
@@ -47,16 +98,24 @@ def compare(
     targets: Targets = (),
     fractions: int | None = None,
     separate_bed: bool = False,
-) -> dict[str, PlanSet]:
-    """Plan the case three ways, into the folders `multi-impt`, `arc` and `impt` of `out`."""
+    earlier: Paths | None = None,
+    curve: bool = False,
+    **counting: Unpack[Counting],
+) -> Comparison:
+    """Plan the case three ways, into the folders `multi-impt`, `arc` and `impt` of `out`.
+
+    With `curve`, beams are also chosen for 1, 2 and 4 a day, each of which takes a search.
+    """
     run, notices = Run(progress), list[str]()
-    job = Job.read(run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set))
-    protocol_of_course = planning_protocol(job, notices, targets, fractions)
-    model, arms = model_of(run, job.case, protocol_of_course), dict[str, PlanSet]()
+    job = Job.read(
+        run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set), earlier, counting
+    )
+    protocol_of_course = planning_protocol(job.case, job.protocol_text, notices, targets, fractions)
+    model, arms = model_of(run, job.case, protocol_of_course), Comparison()
     with staged(Path(out), force) as folder:
 
         def add_arm(name: str, own: Protocol, known: Outcome | None = None) -> Outcome:
-            arm_run = Run(lambda message: run.say(f"[{name}] {message}"))
+            arm_run = Run(progress, prefix=f"[{name}] ")
             outcome = known or solve(arm_run, model, own)
             arms[name] = judged(arm_run, model, own, outcome, notices)
             (folder / name).mkdir()
@@ -65,16 +124,23 @@ def compare(
             )
             return outcome
 
-        single = add_arm("multi-impt", protocol_of_course).best_single
+        asked = add_arm("multi-impt", protocol_of_course)
+        single = asked.best_single
         add_arm("arc", _arc(model.case, protocol_of_course))
         first = single.plans[0][1] if single else protocol_of_course.plans[0]
         add_arm("impt", _throughout(protocol_of_course, first.beams), single)
+        if curve:
+            points = _curve(progress, model, protocol_of_course, asked)
+            arms.curve = (*points, _point("ARC", arms["arc"]))
+            headings, *rows = curve_rows(arms.curve)
+            write_csv(folder / "curve.csv", headings, rows)
         run.say("Writing the report")
-        write_report(folder / "report.html", arms, job.hashes)
+        write_report(folder / "report.html", arms, job.hashes, arms.curve)
         content = {
             "goals_met": all(arm.goals_met for arm in arms.values()),
             "caveat": ARC_CAVEAT,
             "table": [asdict(row) for row in comparison_rows(arms)],
+            "curve": [asdict(point) for point in arms.curve],
             "arms": {name: describe(arm) for name, arm in arms.items()},
             "inputs": [asdict(file) for file in job.hashes],
         }

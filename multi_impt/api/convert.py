@@ -3,15 +3,19 @@
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Unpack
 
 from dicom_bridge.errors import InputError
 from dicom_bridge.plan.case import StoredWeights
-from dicom_bridge.plan.planset import PlanSet
 from exporters.staging import staged
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
 from importers.exported_set import read_summary
-from multi_impt.pipeline import Job, converted, export
+from importers.protocol.text import GivenProtocol
+from multi_impt.earlier import Counting
+from multi_impt.job import Job, export
+from multi_impt.pipeline import converted
+from multi_impt.results import PlanSet
 from multi_impt.run import Progress, Run
 from multi_impt.validation.verdicts import differences
 
@@ -31,7 +35,7 @@ def _changes(stored: StoredWeights, plan_set: PlanSet, has_its_protocol: bool) -
 def convert(
     inputs: Paths,
     out: PathLike,
-    protocol: PathLike | None = None,
+    protocol: GivenProtocol | None = None,
     *,
     per_fraction: bool = False,
     grid: str = "dose",
@@ -40,10 +44,14 @@ def convert(
     structure_set: str | None = None,
     progress: Progress | None = None,
     separate_bed: bool = False,
+    earlier: Paths | None = None,
+    **counting: Unpack[Counting],
 ) -> PlanSet:
     """Write `resultGUI.w` or a result.mat to `out`. Stated goals are judged, never sought."""
     run, choice = Run(progress), Choice(ct_series, structure_set)
-    job = Job.read(run, inputs, protocol, out, force, grid, choice, with_weights=True)
+    job = Job.read(
+        run, inputs, protocol, out, force, grid, choice, earlier, counting, with_weights=True
+    )
     plan_set = converted(run, job.case, job.protocol_text)
     changes = _changes(job.case.stored_weights[0], plan_set, protocol is None)
     plan_set = replace(plan_set, notices=(*plan_set.notices, *changes))

@@ -5,13 +5,14 @@ from pathlib import Path
 
 import scipy.io
 
-from dicom_bridge.plan.planset import PlanSet
 from exporters.staging import check_destination, staged
 from importers.anatomy import Choice
 from importers.discovery import PathLike
 from multi_impt.api.plan import planning_protocol
+from multi_impt.job import Job, export
 from multi_impt.phantom import Phantom
-from multi_impt.pipeline import Job, export, optimise
+from multi_impt.pipeline import optimise
+from multi_impt.results import PlanSet
 from multi_impt.run import Progress, Run
 
 _PROTOCOL = """\
@@ -47,7 +48,9 @@ def demo(out: PathLike, *, force: bool = False, progress: Progress | None = None
         patient.parent.mkdir()
         scipy.io.savemat(patient, Phantom().workspace(), do_compression=True)
         protocol.write_text(_PROTOCOL, encoding="utf-8")
-        job = Job.read(run, patient, protocol, out, force, "dose", Choice())
-        plan_set = optimise(run, job.case, planning_protocol(job, notices), notices)
+        job = Job.read(run, patient, protocol, out, force, "dose", Choice(), None, {})
+        plan_set = optimise(
+            run, job.case, planning_protocol(job.case, job.protocol_text, notices), notices
+        )
         export(run, replace(job, relative_to=folder), plan_set, folder, per_fraction=False)
     return plan_set

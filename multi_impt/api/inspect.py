@@ -1,6 +1,5 @@
 """`inspect`: what the input holds, and what it lacks."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,12 @@ from importers.dicom.dose import read_dose
 from importers.dicom.file import DicomFile
 from importers.dicom.plan import fraction_groups, read_spot_maps
 from importers.dicom.structures import describe_structure_set
-from importers.discovery import PathLike, Paths
+from importers.discovery import Paths
 from importers.inputs import Inputs
 from importers.matrad.export import Export
 from importers.matrad.weights import weight_files
 from importers.protocol.resolve import match_names, resolve_protocol
-from importers.protocol.text import read_protocol_text
+from importers.protocol.text import GivenProtocol, protocol_text
 
 
 def _grid(grid: Grid | None) -> dict[str, Any] | None:
@@ -112,13 +111,13 @@ def inspect(
     *,
     ct_series: str | None = None,
     structure_set: str | None = None,
-    protocol: PathLike | None = None,
+    protocol: GivenProtocol | None = None,
 ) -> dict[str, Any]:
     """What `inspect --json` prints. `missing` lists what stands in the way of planning.
 
     With a protocol, `matches` gives the structure that each of its names means, or None.
     """
-    text = None if protocol is None else read_protocol_text(Path(protocol))
+    text = None if protocol is None else protocol_text(protocol)
     found, choice = Inputs.read(inputs), Choice(ct_series, structure_set)
     export, dicom = found.export, found.dicom
     case, anatomy, missing = None, None, list[str]()

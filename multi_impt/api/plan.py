@@ -1,37 +1,51 @@
 """`plan`: optimise and export."""
 
 from pathlib import Path
+from typing import Unpack
 
 from dicom_bridge.errors import InputError
-from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol
 from exporters.staging import staged
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.suggest import Targets, suggest_protocol
-from multi_impt.pipeline import Job, export, optimise
+from importers.protocol.text import GivenProtocol, ProtocolText
+from multi_impt.earlier import Counting, refuse, uncovered, used_up
+from multi_impt.job import Job, export
+from multi_impt.pipeline import optimise
+from multi_impt.results import PlanSet
 from multi_impt.run import Progress, Run
 
 
 def planning_protocol(
-    job: Job, notices: list[str], targets: Targets = (), fractions: int | None = None
+    case: Case,
+    text: ProtocolText | None,
+    notices: list[str],
+    targets: Targets = (),
+    fractions: int | None = None,
 ) -> Protocol:
-    if job.protocol_text is None:
+    if text is None:
         notices.append("No protocol was given: the goals are those that `multi-impt init` prints.")
-        return suggest_protocol(job.case, notices, targets, fractions)
-    if targets or fractions is not None:
+        protocol = suggest_protocol(case, notices, targets, fractions)
+    elif targets or fractions is not None:
         raise InputError(
             "--target and --fractions stand in for a protocol. With one, write them into "
-            f"{job.protocol_text.source}."
+            f"{text.source}."
+            + " For an earlier dose, give --fractions NAME=N."
+            * bool(case.earlier)
         )
-    return resolve_protocol(job.protocol_text, job.case, notices)
+    else:
+        protocol = resolve_protocol(text, case, notices)
+    refuse(*uncovered(case, protocol), *used_up(case, protocol))
+    return protocol
 
 
 def plan(
     inputs: Paths,
     out: PathLike,
-    protocol: PathLike | None = None,
+    protocol: GivenProtocol | None = None,
     *,
     per_fraction: bool = False,
     grid: str = "dose",
@@ -42,15 +56,25 @@ def plan(
     targets: Targets = (),
     fractions: int | None = None,
     separate_bed: bool = False,
+    earlier: Paths | None = None,
+    **counting: Unpack[Counting],
 ) -> PlanSet:
     """Optimise the plans together and write them to `out`.
 
     A missed goal is no error: the files are written, and the result's `goals_met` is false.
-    Without a protocol, `targets` and `fractions` are as for `init`.
+    Without a protocol, `targets` and `fractions` are as for `init`. `earlier` names doses that
+    the patient has had, which `counting` describes as for `bed`.
     """
     run, notices = Run(progress), list[str]()
-    job = Job.read(run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set))
-    plan_set = optimise(run, job.case, planning_protocol(job, notices, targets, fractions), notices)
+    job = Job.read(
+        run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set), earlier, counting
+    )
+    plan_set = optimise(
+        run,
+        job.case,
+        planning_protocol(job.case, job.protocol_text, notices, targets, fractions),
+        notices,
+    )
     with staged(Path(out), force) as folder:
         export(run, job, plan_set, folder, per_fraction, separate_bed)
     return plan_set

@@ -14,7 +14,7 @@ from importers.inputs import Inputs
 from multi_impt.pipeline import converted
 from multi_impt.run import Progress, Run
 from multi_impt.validation import objects, volumes
-from multi_impt.validation.stored_set import StoredSet, open_set
+from multi_impt.validation.stored_set import StoredSet, stored_set
 from multi_impt.validation.verdicts import differences
 
 Check = Callable[[StoredSet], Iterable[str]]
@@ -68,8 +68,10 @@ def validate(
 ) -> Validation:
     """Check the set in `out`; with `against`, also recompute its dose and goals from those
     inputs."""
-    run, stored, checks, skipped = Run(progress), open_set(out, "validate"), dict(_CHECKS), []
+    run, stored, checks, skipped = Run(progress), stored_set(out, "validate"), dict(_CHECKS), []
     notices: list[str] = []
+    if stored.has_earlier:
+        checks["total BED is the earlier plus the new"] = volumes.total_follows_from_parts
     if shutil.which("dciodvfy"):
         checks["dciodvfy finds no error"] = objects.dciodvfy_finds_no_error
     else:

@@ -28,7 +28,7 @@ from multi_impt.monte_carlo.program import find_program
 from multi_impt.monte_carlo.simulation import Purpose, Simulator
 from multi_impt.pipeline import assemble, model_of, simulated
 from multi_impt.run import Progress, Run, hash_files
-from multi_impt.validation.stored_set import StoredPlan, StoredSet, open_set
+from multi_impt.validation.stored_set import StoredPlan, StoredSet, stored_set
 from optimizer.evaluation.simulated import planned_targets
 
 
@@ -119,7 +119,7 @@ def verify(
     error: the files are written, and the result's `goals_met` is false.
     """
     _check_options(noise_percent, seed)
-    run, stored = Run(progress), open_set(plan_set, "verify")
+    run, stored = Run(progress), stored_set(plan_set, "verify")
     named = [Path(own) for own in (plan_set, mcsquare, beam_model) if own]
     check_destination(Path(out), force, named)
     if Path(out).resolve().is_relative_to(stored.folder.resolve()):

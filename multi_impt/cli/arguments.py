@@ -47,18 +47,44 @@ def _job(parser: argparse.ArgumentParser, protocol_help: str) -> None:
     )
 
 
-def _course(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "instead of what the input prescribes, with no protocol", argument_default=argparse.SUPPRESS
+def _counting(parser: "argparse._ActionsContainer", fractions_help: str) -> None:
+    """What the user knows of finished doses, and their files do not say."""
+    for option, metavar, meaning in (
+        ("--fractions", "[NAME=]N", fractions_help),
+        ("--delivered", "NAME=N", "only N fractions were given, of that plan or that set of ours"),
+        (
+            "--rbe",
+            "[NAME=]R",
+            "for PHYSICAL doses but not photons beside protons (default: 1); or for one plan",
+        ),
+    ):
+        parser.add_argument(option, action="append", default=[], metavar=metavar, help=meaning)
+    parser.add_argument(
+        "--dose-is",
+        choices=("fraction", "course"),
+        help="what a dose holds, where its file leaves that in doubt",
     )
-    group.add_argument(
-        "--target",
-        dest="targets",
-        action="append",
-        metavar="NAME[=GY]",
-        help="a target, and its dose over the whole course; may be repeated",
+
+
+def _course(parser: argparse.ArgumentParser, has_targets: bool = True) -> None:
+    if has_targets:
+        parser.add_argument(
+            "--target",
+            dest="targets",
+            action="append",
+            default=[],
+            metavar="NAME[=GY]",
+            help="with no protocol: a target, and its dose over the whole course; may be repeated",
+        )
+    parser.add_argument(
+        "--earlier",
+        nargs="+",
+        action="extend",
+        metavar="INPUT",
+        help="RT Doses and plans, or a set, that the patient has had; limits are on the total",
     )
-    group.add_argument("--fractions", type=int, metavar="N", help="the length of the course")
+    new = "with no protocol, the length of the course; with a NAME, " * has_targets
+    _counting(parser, f"{new}the fractions of that earlier dose file or plan label")
 
 
 def _separate_bed(parser: argparse.ArgumentParser) -> None:
@@ -100,9 +126,14 @@ def build_parser() -> argparse.ArgumentParser:
         planning.add_argument(
             "--per-fraction", action="store_true", help="one RT Ion Plan for each fraction"
         )
+        if name == "compare":
+            planning.add_argument(
+                "--curve",
+                action="store_true",
+                help="also find what alternating gains with 1, 2 and 4 beams a day",
+            )
         _separate_bed(planning)
-        if name != "convert":
-            _course(planning)
+        _course(planning, has_targets=name != "convert")
 
     validate = command("validate", "check an exported set from its files")
     validate.add_argument("out", metavar="OUT")
@@ -128,38 +159,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     bed = command("bed", "accumulate BED and EQD2 from any system's RT Doses")
     _job(bed, "a protocol whose [biology] to use")
-    bed.add_argument(
-        "--fractions",
-        action="append",
-        default=[],
-        metavar="[NAME=]N",
-        help="for doses without a plan; or, overriding, for the dose file or plan label NAME",
-    )
-    bed.add_argument(
-        "--delivered",
-        action="append",
-        default=[],
-        metavar="NAME=N",
-        help="only N of that plan's fractions were given",
-    )
+    _counting(bed, "for doses without a plan; or, overriding, for the dose file or plan label NAME")
     bed.add_argument(
         "--alpha-beta",
         action="append",
         default=[],
         metavar="[STRUCTURE=]GY",
         help="for all tissue (default: 2), or for one structure",
-    )
-    bed.add_argument(
-        "--rbe",
-        action="append",
-        default=[],
-        metavar="[NAME=]R",
-        help="for PHYSICAL doses but not photons beside protons (default: 1); or for one plan",
-    )
-    bed.add_argument(
-        "--dose-is",
-        choices=("fraction", "course"),
-        help="what a dose holds, where its file leaves that in doubt",
     )
     _separate_bed(bed)
 

@@ -1,8 +1,5 @@
 """What the command line prints."""
 
-import shutil
-import sys
-import time
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,44 +8,26 @@ from dicom_bridge.plan.planset import PlanSet, StructureFigures
 from dicom_bridge.simulation.gamma import CRITERIA
 from dicom_bridge.simulation.source import ATTRIBUTION
 from dicom_bridge.version import DISCLAIMER
-from exporters.comparison import ARC_CAVEAT, ARM_NAMES, arm_notices, comparison_text_rows
+from exporters.comparison import (
+    ARC_CAVEAT,
+    ARM_NAMES,
+    arm_notices,
+    comparison_text_rows,
+    curve_rows,
+)
 from exporters.tables import (
-    angles,
     goal_rows,
     let_rows,
+    plan_rows,
     structure_rows,
     target_rows,
     text_table,
+    total_rows,
     verified_goal_rows,
 )
 
 if TYPE_CHECKING:
-    from multi_impt import BedResult, SendReport, Validation, Verification
-
-_LOG_EVERY_S = 5
-
-
-class ProgressLine:
-    """On a terminal, one line that is rewritten. In a log, a line a stage and one now and then."""
-
-    def __init__(self) -> None:
-        self._stage, self._when, self._is_open = "", 0.0, False
-
-    def __call__(self, message: str) -> None:
-        stage, now = message.partition(":")[0], time.monotonic()
-        if sys.stderr.isatty():
-            width = shutil.get_terminal_size().columns - 1
-            print("\r" + message[:width].ljust(width), end="", file=sys.stderr, flush=True)
-            self._is_open = True
-        elif stage != self._stage or now - self._when > _LOG_EVERY_S:
-            print(message, file=sys.stderr, flush=True)
-            self._stage, self._when = stage, now
-
-    def close(self) -> None:
-        if self._is_open:
-            self("")
-            print(end="\r", file=sys.stderr)
-            self._is_open = False
+    from multi_impt import BedResult, Comparison, SendReport, Validation, Verification
 
 
 def show(*blocks: str) -> None:
@@ -64,10 +43,6 @@ def _structures(figures: tuple[StructureFigures, ...]) -> str:
 
 
 def show_plan_set(plan_set: PlanSet, out: str) -> None:
-    plans = [["plan", "fractions", "spots", "layers", "gantry angles"]]
-    for plan, delivery in zip(plan_set.plans, plan_set.delivery, strict=True):
-        counts = plan.number, plan.fractions, delivery.spots, delivery.energy_layers
-        plans.append([*map(str, counts), angles(plan_set, plan)])
     lines = [f"{t.structure}: conformity index {t.conformity_index:.3f}." for t in plan_set.targets]
     lines += [
         str(part)
@@ -76,12 +51,15 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
     ]
     lines += [str(plan_set.simulation), ATTRIBUTION] if plan_set.simulation else []
     named = [own for own in plan_set.let if own.structure in plan_set.protocol.structures]
+    totals = [own for own in plan_set.totals if own.structure in plan_set.protocol.structures]
     show(
         f"Wrote {out}. Start with report.html. {DISCLAIMER}",
         _notices(plan_set.notices),
-        text_table(plans, left=[4]),
+        text_table(plan_rows(plan_set), left=[4]),
         "\n".join(filter(None, lines)),
         text_table(let_rows(named)) if named else "",
+        text_table(total_rows(totals)) if totals else "",
+        str(plan_set.protocol.earlier or ""),
         text_table(goal_rows(plan_set.goals), left=[0, 1, 2, 5, 7])
         if plan_set.goals
         else _structures(plan_set.structures),
@@ -104,12 +82,14 @@ def show_verification(check: "Verification", out: str) -> None:
     )
 
 
-def show_comparison(arms: Mapping[str, PlanSet], out: str) -> None:
+def show_comparison(arms: "Comparison", out: str) -> None:
     show(
         f"Wrote {out}. Start with report.html. {DISCLAIMER}",
         _notices([*arm_notices(arms), ARC_CAVEAT]),
         *(str(arm.schedule_choice or "") for arm in arms.values()),
+        str(next(iter(arms.values())).protocol.earlier or ""),
         text_table(comparison_text_rows(arms), left=[0, 1, 2]),
+        text_table([row[:-1] for row in curve_rows(arms.curve)]) if arms.curve else "",
         "\n".join(
             f"{ARM_NAMES[name]}: {own}" for name, arm in arms.items() for own in arm.conflicts
         ),

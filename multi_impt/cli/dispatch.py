@@ -11,6 +11,7 @@ from typing import Any
 
 import multi_impt
 from dicom_bridge.errors import InputError, MultiImptError, SendError, broken_library, printable
+from multi_impt.clashes import NameClashError, check_names
 from multi_impt.cli.arguments import build_parser
 
 DONE, FAULT, BAD_INPUT, GOAL_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
@@ -33,12 +34,31 @@ def _split(
     return values.pop("", None), values
 
 
+def _split_named(command: str, options: dict[str, Any]) -> None:
+    """In place, for the options that take VALUE or NAME=VALUE."""
+    if "delivered" in options:
+        count, options["plan_fractions"] = _split("--fractions", options.pop("fractions"), int)
+        if count is not None and command == "convert":
+            raise InputError(f"--fractions {count}: name the earlier dose, as in NAME={count}.")
+        options |= {} if command == "convert" else {"fractions": count}
+        options["rbe"], options["plan_rbe"] = _split("--rbe", options["rbe"], float)
+        count, options["delivered"] = _split("--delivered", options["delivered"], int)
+        options["delivered"] |= {} if count is None else {"": count}
+    if "alpha_beta" in options:
+        options["alpha_beta"], options["structure_alpha_beta"] = _split(
+            "--alpha-beta", options["alpha_beta"], float
+        )
+
+
 def _run(command: str, options: dict[str, Any]) -> int:
+    check_names()
     from importers.discovery import expanded
     from multi_impt.cli import console
+    from multi_impt.cli.progress import progress_display
 
     for name in {"inputs", "against"} & {name for name, value in options.items() if value}:
         options[name] = expanded(options[name])  # before OUT is checked against them
+    _split_named(command, options)
     if command == "init":
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")  # it is bound for a TOML file
@@ -49,19 +69,8 @@ def _run(command: str, options: dict[str, Any]) -> int:
         found = multi_impt.inspect(**options)
         print(json.dumps(found, indent=2)) if as_json else console.show_inspection(found)
         return DONE
-    if command == "bed":
-        options["fractions"], options["plan_fractions"] = _split(
-            "--fractions", options["fractions"], int
-        )
-        options["alpha_beta"], options["structure_alpha_beta"] = _split(
-            "--alpha-beta", options["alpha_beta"], float
-        )
-        options["rbe"], options["plan_rbe"] = _split("--rbe", options["rbe"], float)
-        unnamed, options["delivered"] = _split("--delivered", options["delivered"], int)
-        if unnamed is not None:
-            raise InputError(f"--delivered {unnamed}: name the plan, as in NAME={unnamed}.")
 
-    progress = console.ProgressLine()
+    progress = progress_display()
     try:
         result = getattr(multi_impt, command.replace("-", "_"))(**options, progress=progress)
     finally:
@@ -108,6 +117,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted.", INTERRUPTED)
     except MemoryError:
         return _fail("error: out of memory. Use a coarser dose grid, or fewer spots.", BAD_INPUT)
+    except NameClashError as error:
+        return _fail(f"error: {error}", BAD_INPUT)
     except ImportError as error:
         return _fail(f"error: {broken_library(error.name, error)}", BAD_INPUT)
     except BrokenPipeError:  # the reader has had enough, as `head` does

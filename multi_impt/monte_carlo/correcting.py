@@ -6,13 +6,13 @@ from pathlib import Path
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
-from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.simulation.figures import SimulationFigures
 from dicom_bridge.simulation.tally import Tally
 from importers.mcsquare import read_beam_library
 from multi_impt.monte_carlo.program import find_program
 from multi_impt.monte_carlo.simulation import Purpose, Simulator
+from multi_impt.results import PlanSet
 from multi_impt.run import Run
 from optimizer import planning
 from optimizer.evaluation.simulated import without_noise

@@ -1,5 +1,6 @@
 """An exported set, read back a part at a time."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,7 @@ from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import Beam
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.frames import machine_angles, spot_sign
 from dicom_bridge.geometry.grid import Grid
@@ -20,6 +22,8 @@ from importers.dicom.dose import RtDose, read_dose
 from importers.dicom.file import DicomFile, DicomFiles, sort_dicom
 from importers.dicom.plan import ScannedBeam, fraction_groups, read_spot_maps
 from importers.discovery import PathLike
+from importers.matrad.export import open_workspace
+from importers.matrad.stored_volumes import stored_earlier
 from importers.matrad.weights import SavedResult
 
 
@@ -86,6 +90,19 @@ class StoredSet:
         except InputError:
             return False
 
+    @property
+    def has_earlier(self) -> bool:
+        with suppress(InputError):
+            return bool(self.summary.get("earlier"))
+        return False
+
+    @cached_property
+    def earlier(self) -> Earlier:
+        path, assumed = exported_set.member(self.folder, "result.mat"), self.summary["earlier"]
+        if (courses := stored_earlier({path: open_workspace(path)})) is None:
+            raise InputError("result.mat lacks the earlier doses that summary.json names.")
+        return Earlier(courses.given, assumed["recovery"], assumed["beyond_grid_bed"])
+
     @cached_property
     def result(self) -> SavedResult:
         return exported_set.read_result(self.folder)
@@ -123,6 +140,13 @@ class StoredSet:
                 return number
         raise InputError(f"{plan.name} is in no fraction of schedule.csv.")
 
+    def file_of(self, number: int) -> StoredPlan:
+        """The first of that plan's."""
+        for plan in self.plans:
+            if self.number_of(plan) == number:
+                return plan
+        raise InputError(f"{self.folder} has no file of plan {number}. `validate` says more.")
+
     @cached_property
     def doses(self) -> list[RtDose]:
         return [read_dose(file) for file in self.dicom.doses]
@@ -159,7 +183,7 @@ class StoredSet:
         return self.biology.alpha_beta
 
 
-def open_set(out: PathLike, verb: str) -> StoredSet:
+def stored_set(out: PathLike, verb: str) -> StoredSet:
     stored = StoredSet(Path(out))
     if not any(
         (stored.folder / name).exists() for name in ("summary.json", "result.mat", "schedule.csv")

@@ -17,7 +17,7 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.matching import match_rows
 from dicom_bridge.plan.planset import StructureFigures
-from dicom_bridge.plan.volumes import physical_volumes
+from dicom_bridge.plan.volumes import EARLIER_VOLUMES, file_stem, physical_volumes
 from importers.dicom.dose import RtDose
 from importers.exported_set import read_nifti, read_sample_points
 from multi_impt.validation.stored_set import StoredPlan, StoredSet
@@ -48,7 +48,7 @@ def _let_dose_file(stored: StoredSet, plan: StoredPlan) -> str:
     return f"nifti/plan_{stored.number_of(plan):02}_fraction_let_dose.nii.gz"
 
 
-def _fraction(stored: StoredSet, plan: StoredPlan) -> list[Floats]:
+def fraction_volumes(stored: StoredSet, plan: StoredPlan) -> list[Floats]:
     """One fraction's physical dose and, if the RBE varies, that times LET."""
     physical = _fraction_dose(stored, plan) / stored.biology.rbe
     return (
@@ -84,7 +84,7 @@ def grids_agree(stored: StoredSet) -> Iterator[str]:
 def bed_follows_from_doses(stored: StoredSet) -> Iterator[str]:
     course, bed = totals = np.zeros((2, *stored.grid.shape))
     for plan in stored.plans:
-        totals += _received(stored, plan, _fraction(stored, plan), stored.alpha_beta)
+        totals += _received(stored, plan, fraction_volumes(stored, plan), stored.alpha_beta)
     for volume, expected in (
         (stored.course, course),
         (stored.biological("BED"), bed),
@@ -93,6 +93,22 @@ def bed_follows_from_doses(stored: StoredSet) -> Iterator[str]:
         yield from _differs(
             volume.file.path.name, _dicom(stored, volume), "the plans' doses", expected
         )
+
+
+def total_follows_from_parts(stored: StoredSet) -> Iterator[str]:
+    """The earlier BED is formed again from the doses in result.mat."""
+    earlier = stored.earlier
+    recovery = _nifti(stored, "nifti/recovery.nii.gz") if earlier.recovery else 0.0
+    then = earlier.volume(stored.grid, stored.alpha_beta, recovery)
+    total = then + _dicom(stored, stored.biological("BED"))
+    expected = then, total, eqd2(total, stored.alpha_beta)
+    for title, own in zip(EARLIER_VOLUMES, expected, strict=True):
+        dose, name = stored.biological(title), f"nifti/{file_stem(title)}.nii.gz"
+        for file, values in (
+            (dose.file.path.name, _dicom(stored, dose)),
+            (name, _nifti(stored, name)),
+        ):
+            yield from _differs(file, values, "what the earlier and the new doses give", own)
 
 
 def nifti_equals_dicom(stored: StoredSet) -> Iterator[str]:
@@ -134,7 +150,9 @@ def dose_follows_from_spots(stored: StoredSet, model: DoseModel) -> Iterator[str
         if (key := weights.tobytes()) not in known:
             known[key] = list(_volumes_of(stored, model, weights))
         names = stored.dose_of(plan).file.path.name, _let_dose_file(stored, plan)
-        for name, own, expected in zip(names, _fraction(stored, plan), known[key], strict=False):
+        for name, own, expected in zip(
+            names, fraction_volumes(stored, plan), known[key], strict=False
+        ):
             yield from _differs(name, own, "the dose of its spot maps", expected)
 
 
@@ -146,7 +164,7 @@ def viewer_figures(stored: StoredSet) -> tuple[StructureFigures, ...]:
     else:
         structures = [(name, Points(stored.grid, np.flatnonzero(mask))) for name, mask in masks]
     fields = [
-        (plan, [Field(stored.grid, volume) for volume in _fraction(stored, plan)])
+        (plan, [Field(stored.grid, volume) for volume in fraction_volumes(stored, plan)])
         for plan in stored.plans
     ]
 

@@ -36,7 +36,7 @@ def _causes(loop: OuterLoop, goal: GoalCopy) -> tuple[int, ...]:
     for other in others[:_NAMED]:
         other.weight = 0.0
         _minimise_violation(loop, goal, enough)
-        causes += [other.constraint.goal] * (goal.miss <= enough)
+        causes += [other.constraint.goal] * bool(goal.miss <= enough)
         admm.restore(state)
     return tuple(causes)
 

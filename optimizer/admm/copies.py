@@ -10,7 +10,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.dose.biology import dose_for_bed
-from optimizer.problem.problem import Constraint, equivalent_dose
+from optimizer.problem.problem import Constraint, fraction_bed
 from optimizer.settings import Settings
 
 # From the plans' doses to the bounded values, and to what adds their gradient times multipliers
@@ -37,16 +37,19 @@ def _dose(plans: Indices, rows: Indices, count: int) -> Quantity:
 
 
 def _bed(
-    rows: Indices, squares: Indices, shares: Floats, q: float, group: Indices | None
+    rows: Indices,
+    squares: Indices,
+    shares: Floats,
+    q: float,
+    earlier: Floats,
+    group: Indices | None,
 ) -> Quantity:
     """The equivalent dose at each row, or that of each group's mean BED."""
 
     def quantity(doses: Floats) -> tuple[Floats, Callable[[Floats, Floats], None]]:
         x, y = doses[:, rows], doses[:, squares]
-        if group is None:
-            values = equivalent_dose(x, y, shares, q)
-        else:
-            values = dose_for_bed(np.bincount(group, shares @ (x + q * y * y)) / sizes, q)
+        bed = fraction_bed(x, y, shares, q, earlier)
+        values = dose_for_bed(bed if group is None else np.bincount(group, bed) / sizes, q)
 
         def add_gradient(gradient: Floats, multipliers: Floats) -> None:
             slopes = multipliers / np.maximum(1 + 2 * q * values, 1e-3)
@@ -75,6 +78,7 @@ class GoalCopy:
         self.multipliers: Floats = np.zeros((1, 0))
         self._values: Floats = np.zeros((1, 0))
         self.figure, self._last_residual = 0.0, np.inf
+        self._least_rho, self._was_lowered = settings.rho, False
 
     @property
     def miss(self) -> float:
@@ -118,19 +122,22 @@ class GoalCopy:
 
         A higher rho speeds the multipliers, and slows the u-step. So it is raised only where the
         multipliers are what lags: a violation lasts although it is small beside y / rho, or their
-        part of the duality gap is the larger.
+        part of the duality gap is the larger. It never returns to where lowering it broke the goal,
+        or it would cycle.
         """
         settings, residual, factor = self._settings, self.residual, self._settings.rho_factor
         own, shift = self.constraint, float(np.max(self._next / self._rho, initial=0))
         violation = abs(own.level_for(self.miss) - own.level_for(self.miss - residual))
         if residual > self.margin or not self.weight:
             is_slow = residual > 0.7 * self._last_residual and shift > 1.5 * violation
+            if self._was_lowered and self.weight and residual > 2 * self.margin:
+                self._least_rho, self._was_lowered = self.rho * factor, False
             self.rho *= factor if is_slow and self.weight else 1
         elif self._complementarity > descent:
             self.rho *= factor**0.5
         elif self._complementarity < descent / factor:
-            self.rho /= factor**0.5
-        self.rho = min(max(self.rho, settings.rho), settings.max_rho)
+            self.rho, self._was_lowered = self.rho / factor**0.5, self.rho > self._least_rho
+        self.rho = min(max(self.rho, self._least_rho), settings.max_rho)
         self._last_residual = residual
 
     def _exempt(self, excess: Floats) -> Mask:
@@ -177,7 +184,8 @@ class GoalCopy:
             self._quantity = _dose(self._chosen[0], rows, count)
         else:
             group = own.group if own.statistic == "mean" else None
-            self._quantity = _bed(rows, squares, shares, own.quadratic, group)
+            earlier = np.broadcast_to(own.earlier, own.rows.shape)[self._columns]
+            self._quantity = _bed(rows, squares, shares, own.quadratic, earlier, group)
 
     def z_step(self, doses: Floats, gradient: Floats) -> float:
         """Project the shifted values v onto the bound. Returns rho / 2 |v - z|^2 and the slack's

@@ -70,8 +70,14 @@ class OuterLoop:
         return self.is_feasible and self.admm.gap <= self.tolerance
 
     def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
-        """Rounds until `is_done` holds after a correction. Returns whether it came to that."""
-        for _ in range(self.admm.settings.max_rounds):
+        """Rounds until `is_done` holds after a correction. Returns whether it came to that.
+        When the rounds run out, some more are granted to end on a feasible point."""
+        most = self.admm.settings.max_rounds
+        for number in range(most + most // 4):
+            if number >= most and self.is_feasible:
+                self.correct()
+                if self.is_feasible:
+                    break
             self.round(stage)
             if self.deadline.has_passed():
                 break

@@ -94,7 +94,7 @@ def integral_dose(course: Course) -> float:
 
 def extremes(protocol: Protocol, course: Course) -> tuple[Field, ...]:
     """Over the scenarios, each dose voxel's lowest and highest course dose, and highest BED."""
-    case, scenarios, grid = course.case, course.model.scenarios, course.case.dose_grid
+    case, scenarios, grid = course.case, course.scenarios, course.case.dose_grid
     moved_mm = max(own.reach_mm for own in scenarios)
     reach = 2 * np.ceil(moved_mm / np.array(grid.spacing_mm[::-1])).astype(int) + 1
     has_dose = _course_dose(course) > 0

@@ -31,25 +31,28 @@ def _histogram(
 
 def histograms(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> Iterator[Histogram]:
     case = course.case
-    errors = course.model.scenarios[1:] if protocol.robustness else ()
+    errors = course.scenarios[1:] if protocol.robustness else ()
 
-    def of_course(name: str, points: Points) -> list[tuple[Floats, ...]]:
-        alpha_beta, sample_mm = (
-            protocol.biology.alpha_beta_of(name),
-            points.thinned(_BAND_POINTS).mm,
-        )
+    def of_course(name: str, points: Points, **about: Any) -> Iterator[Histogram]:
+        alpha_beta, sample = protocol.biology.alpha_beta_of(name), points.thinned(_BAND_POINTS)
         received = [course.dose_and_bed(points, alpha_beta)]
-        received += [course.dose_and_bed(sample_mm, alpha_beta, error) for error in errors]
-        return list(zip(*received, strict=True))
+        received += [course.dose_and_bed(sample.mm, alpha_beta, error) for error in errors]
+        doses, beds = zip(*received, strict=True)
+        if not about:
+            yield _histogram(name, "dose", *doses)
+        yield _histogram(name, "bed", *beds, **about)
+        if earlier := protocol.earlier:
+            then, sampled = (earlier.bed(own, name, protocol.biology) for own in (points, sample))
+            yield _histogram(name, "earlier_bed", then, **about)
+            totals = then + beds[0], *(sampled + own for own in beds[1:])
+            yield _histogram(name, "total_bed", *totals, **about)
 
     for structure in case.anatomy.structures:
         if len(points := case.points(structure, protocol.judge_on)):
-            doses, beds = of_course(structure.name, points)
-            yield _histogram(structure.name, "dose", *doses)
-            yield _histogram(structure.name, "bed", *beds)
+            yield from of_course(structure.name, points)
     for name in dict.fromkeys(own.structure for own in protocol.limits if own.exclude_target):
-        _, beds = of_course(name, case.points(name, protocol.judge_on, protocol.targets))
-        yield _histogram(name, "bed", *beds, excludes_targets=True)
+        points = case.points(name, protocol.judge_on, protocol.targets)
+        yield from of_course(name, points, excludes_targets=True)
     for target in protocol.targets:
         points = case.points(target.structure, protocol.judge_on)
         sample_mm = points.thinned(_BAND_POINTS).mm

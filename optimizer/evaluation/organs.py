@@ -1,11 +1,15 @@
-"""Organ BED: the figure by which choices of beams and shares are ranked."""
+"""Organ BED, by which choices of beams and shares are ranked, and the BED of hot tissue."""
 
 import numpy as np
 
 from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.structures import union_mask
 from dicom_bridge.dose.course import Course
 from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.curve import AWAY_MM, HOT_CC
 from dicom_bridge.plan.protocol import Protocol
+from dicom_bridge.plan.ranks import at_rank
+from optimizer.problem.objective import distances_mm
 
 _POINTS = 20_000  # of each organ
 
@@ -34,3 +38,15 @@ class OrganBed:
     def __call__(self, course: Course) -> float:
         beds = [course.dose_and_bed(points, own)[1].mean() for points, own, _ in self._organs]
         return float(np.average(beds, weights=[own[2] for own in self._organs])) if beds else 0.0
+
+
+def hot_tissue_bed(protocol: Protocol, course: Course) -> float:
+    """See `HOT_CC`. It is with the general alpha/beta, and zero if no tissue is that far."""
+    case = course.case
+    tissue = case.points(None, protocol.judge_on, protocol.targets)
+    targets = [case.anatomy.find(target.structure)[0] for target in protocol.targets]
+    away_mm = distances_mm(union_mask(targets, tissue.grid), tissue.grid, AWAY_MM)
+    if not (far := tissue.where(np.isinf(away_mm.ravel()[tissue.voxels]))):
+        return 0.0
+    bed = course.dose_and_bed(far, protocol.biology.alpha_beta)[1]
+    return float(at_rank(bed, min(len(far), int(HOT_CC / far.grid.voxel_cc) + 1)))

@@ -96,8 +96,8 @@ def without_noise(
 ) -> tuple[tuple[Goal, ...], tuple[TargetDoses, ...]]:
     """`plan_set` has been judged on the filtered dose, which shows each goal's worst scenario."""
     course, case, protocol = plan_set.course, plan_set.case, plan_set.protocol
-    specs, goals = goal_specs(case, protocol, course.model.scenarios), list(plan_set.goals)
-    named = {str(scenario): scenario for scenario in course.model.scenarios}
+    specs, goals = goal_specs(case, protocol, course.scenarios), list(plan_set.goals)
+    named = {str(scenario): scenario for scenario in course.scenarios}
     figures = {
         (number, name): _of_goal(spec, course, named[name])
         for number, (spec, goal) in enumerate(zip(specs, goals, strict=False))

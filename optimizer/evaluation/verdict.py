@@ -21,6 +21,7 @@ class _Finding(NamedTuple):
     value: float
     plan: int
     point_mm: tuple[float, float, float]
+    earlier_bed: float | None
 
 
 def _find(spec: GoalSpec, course: Course, scenario: Scenario) -> _Finding:
@@ -30,7 +31,11 @@ def _find(spec: GoalSpec, course: Course, scenario: Scenario) -> _Finding:
     figures = bound.figure(values)
     plan = int(bound.miss(figures).argmax())
     x, y, z = points.where((bound.sign * values[plan]).argmax()[None]).mm[0].round(2).tolist()
-    return _Finding(float(figures[plan]), plan, (x, y, z))
+    earlier = None
+    if spec.earlier:  # in the mean, or at the point whose total is the figure
+        beds, deciding = spec.earlier_bed(points), np.abs(values[0] - figures[0]).argmin()
+        earlier = float(beds.mean() if bound.statistic == "mean" else beds[deciding])
+    return _Finding(float(figures[plan]), plan, (x, y, z), earlier)
 
 
 def _goal(spec: GoalSpec, found: dict[Scenario, _Finding], plans: Sequence[Plan]) -> Goal:
@@ -50,6 +55,7 @@ def _goal(spec: GoalSpec, found: dict[Scenario, _Finding], plans: Sequence[Plan]
         worst_mm=found[held].point_mm,
         worst_value=spec.shown(found[worst].value) if len(found) > 1 else None,
         worst_scenario=str(worst) if len(found) > 1 else None,
+        earlier_bed=found[held].earlier_bed,
     )
 
 
@@ -70,7 +76,7 @@ def _spot_goals(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterat
 
 def judge(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> tuple[Goal, ...]:
     """With [robustness], every goal is looked at in every scenario."""
-    scenarios, goals = course.model.scenarios, []
+    scenarios, goals = course.scenarios, []
     findings: dict[object, dict[Scenario, _Finding]] = {}  # a robust goal shares its twin's
     for spec in goal_specs(course.case, protocol, scenarios):
         twin = (
@@ -111,7 +117,7 @@ def conflicts(goals: Sequence[Goal], solver: SolverRun) -> tuple[str, ...]:
 def robust_figures(
     protocol: Protocol, course: Course, plans: Sequence[Plan]
 ) -> RobustFigures | None:
-    case, scenarios = course.case, course.model.scenarios
+    case, scenarios = course.case, course.scenarios
     if len(scenarios) == 1 or not (protocol.targets or protocol.robustness):
         return None
     found = []
@@ -124,4 +130,4 @@ def robust_figures(
         found.append(
             WorstCoverage(target.structure, percent, str(scenarios[scenario]), plans[plan].number)
         )
-    return RobustFigures(course.model.source, tuple(map(str, scenarios)), tuple(found))
+    return RobustFigures(course.source, tuple(map(str, scenarios)), tuple(found))

@@ -66,8 +66,12 @@ class Formulation:
             x, y, _ = objective.mixes(goal.biology, goal.alpha_beta)
         rows, square_rows = (self._book.rows(points.mm, scenario, mix) for mix in (x, y))
         is_new = ~np.isin(rows, constraint.rows, kind="table")
+        earlier = goal.earlier_bed(points.mm[is_new]) / (
+            self.task.protocol.fractions * objective.unit
+        )
         return replace(
             constraint,
+            earlier=np.r_[constraint.earlier, earlier],
             rows=np.r_[constraint.rows, rows[is_new]],
             square_rows=np.r_[constraint.square_rows, square_rows[is_new]],
             group=np.r_[constraint.group, np.full(is_new.sum(), group)],
@@ -88,6 +92,7 @@ class Formulation:
             group=none,
             exempt=np.array([goal.bound.exempt(len(s)) if few is None else few for s in samples]),
             quadratic=quadratic,
+            earlier=np.empty(0),
         )
         for group, (sample, scenario) in enumerate(zip(samples, goal.scenarios, strict=True)):
             constraint = self._with_rows(constraint, sample, scenario, group)

@@ -7,12 +7,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.anatomy.regions import FEW_VOXELS, Region
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.course import Course, Where
+from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Limit, Protocol, Target
@@ -41,6 +44,7 @@ class GoalSpec:
     percent_of: float | None = None  # the dose that counts as 100% when the goal is shown
     alpha_beta: float | None = None
     biology: Biology | None = None
+    earlier: Earlier | None = None  # its BED counts towards the bound
 
     @property
     def name(self) -> str:
@@ -74,11 +78,17 @@ class GoalSpec:
         percent = 100 * self.volume_cc / (self.region.count * self.region.grid.voxel_cc)
         return exempt_count(percent, self.region.count)
 
+    def earlier_bed(self, where: Where) -> Floats:
+        if self.earlier is None or self.biology is None:
+            return np.zeros(len(where))
+        return self.earlier.bed(where, self.name, self.biology)
+
     def values(self, course: Course, where: Where, scenario: Scenario) -> Floats:
         """A row for each plan, or one row of BED."""
         if self.alpha_beta is None:
             return course.doses(where, scenario)
-        return course.dose_and_bed(where, self.alpha_beta, scenario, self.biology)[1:]
+        new = course.dose_and_bed(where, self.alpha_beta, scenario, self.biology)[1:]
+        return new + self.earlier_bed(where)
 
     def worst_voxels(
         self, course: Course, scenario: Scenario, count: int, beyond: float | None = None
@@ -147,11 +157,12 @@ def _of_target(
         yield replace(
             coverage,
             kind="min_bed",
-            quantity=f"BED{covered:g}%",
+            quantity="total " * bool(protocol.earlier) + f"BED{covered:g}%",
             bound=Bound("least", target.min_bed, covered),
             priority=MAXIMA + 1,
             alpha_beta=protocol.biology.alpha_beta_of(name),
             biology=replace(protocol.biology, rbe_model="constant"),
+            earlier=protocol.earlier,
         )
     if target.min_dose is not None:
         yield floor("min_dose", "min dose of any fraction", target.min_dose, 100)
@@ -174,13 +185,16 @@ def _of_limit(
         structure=limit.structure,
         without=without,
         kind=limit.kind,
-        quantity=limit.quantity + " in any scenario" * is_robust,
+        quantity="total " * bool(protocol.earlier)
+        + limit.quantity
+        + " in any scenario" * is_robust,
         bound=Bound("mean" if limit.kind == "mean" else "most", limit.bed, percent),
         volume_cc=limit.volume_cc,
         priority=MAXIMA + limit.priority if limit.priority else FIRST,
         scenarios=scenarios if is_robust else (NOMINAL,),
         alpha_beta=protocol.biology.alpha_beta_of(limit.structure),
         biology=protocol.biology,
+        earlier=protocol.earlier,
     )
 
 

@@ -65,15 +65,18 @@ class RowTerms:
     cap: Floats
 
 
-def equivalent_dose(x: Floats, y: Floats, shares: Floats, quadratic: float) -> Floats:
-    """Given in every fraction, it has the BED of plans whose fractions add x + q y^2."""
-    return dose_for_bed(shares @ (x + quadratic * y * y), quadratic)
+def fraction_bed(
+    x: Floats, y: Floats, shares: Floats, quadratic: float, earlier: Floats | float
+) -> Floats:
+    """The total BED over the number of fractions, for plans whose fractions add x + q y^2."""
+    return earlier + shares @ (x + quadratic * y * y)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Constraint:
     """One goal. It bounds each plan's dose in `rows`; or, with a `quadratic`, their equivalent
-    dose, for which x is in `rows` and y in `square_rows`.
+    dose, which has the total BED if it is given in every fraction. For that, x is in `rows`, y in
+    `square_rows`, and the rows' earlier BED over the number of fractions in `earlier`.
 
     The rows fall into groups, such as scenarios, and the bound holds in each by itself.
     """
@@ -87,6 +90,7 @@ class Constraint:
     group: Indices
     exempt: Indices  # how many rows of each group may break the bound
     quadratic: float | None = None
+    earlier: Floats | float = 0.0
     bias: Floats | float = 0.0  # where the rows are a sample: the true figures, less theirs
 
     @property
@@ -102,10 +106,10 @@ class Constraint:
         if self.quadratic is None:
             return doses[:, self.rows]
         x, y, q = doses[:, self.rows], doses[:, self.square_rows], self.quadratic
-        if self.statistic != "mean":
-            return equivalent_dose(x, y, shares, q)[None]
-        bed = shares @ (x + q * y * y)
-        return dose_for_bed(np.array([[bed[own].mean() for own in self.groups]]), q)
+        bed = fraction_bed(x, y, shares, q, self.earlier)
+        if self.statistic == "mean":
+            bed = np.array([bed[own].mean() for own in self.groups])
+        return dose_for_bed(bed, q)[None]
 
     def figures(self, values: Floats) -> Floats:
         """Of the rows alone: a column for each group."""

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from importers.protocol.text import read_protocol_text
+from importers.protocol.text import protocol_text
 from tests.support import exports
 from tests.support.outside import ROOT, program, run
 
@@ -83,7 +83,7 @@ def recorded(tmp_path):
         assert "failed with status 9" in done.stderr
         settings, place = tmp_path / "kept" / "settings.toml", (tmp_path / "place").read_text()
         settings.write_text(settings.read_text().replace(place.strip(), str(settings.parent)))
-        return tmp_path / "export.mat", read_protocol_text(settings).tables
+        return tmp_path / "export.mat", protocol_text(settings).tables
 
     return call
 

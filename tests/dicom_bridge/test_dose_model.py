@@ -38,8 +38,9 @@ def test_at_its_voxels_the_model_is_the_matrix(phantom):
         case.points("Body", "patient"),
     )
     exact = case.influence.dose(weights).ravel()[points.voxels]
-    assert course.physical(points.mm)[0] == pytest.approx(exact, abs=1e-5)
+    assert course.physical(points)[0] == pytest.approx(exact, abs=1e-5)
     inner = np.hypot(*points.mm[:, :2].T) < 60
+    assert course.physical(points.mm[inner])[0] == pytest.approx(exact[inner], abs=1e-5)
     no_error = course.physical(points.mm[inner], Scenario(range_mm=1e-9))[0]
     assert no_error == pytest.approx(exact[inner], abs=1e-3)
     between = case.points("Target", "patient").mm + 3
@@ -73,7 +74,8 @@ def test_a_stored_set_that_is_robust_only_on_its_8_mm_grid_is_shown_as_missed(tm
 
 def test_a_target_near_the_skin_behind_a_range_shifter(data, tmp_path):
     inputs = [data / "matrad" / f"shifter_{name}.mat" for name in ("scenarios", "weights")]
-    assert worst_d95(inputs, target("CTV") + ESTIMATE, tmp_path) == pytest.approx(89.5, abs=1.5)
+    matrads = worst_d95(inputs, target("CTV") + ESTIMATE.replace("estimate", "export"), tmp_path)
+    assert worst_d95(inputs, target("CTV") + ESTIMATE, tmp_path) == pytest.approx(matrads, abs=0.5)
 
 
 @pytest.mark.parametrize("name", ["plain", "density_cube", "old_hlut"])

@@ -58,7 +58,7 @@ def test_depths_and_mapped_points_in_a_ball(gantry, couch):
     found = depths.mapped(points, depths.view(points, Scenario((3, -2, 4), 3.5, 1)))
     moved = np.tile(frame[:2] @ (3, -2, 4), (50, 1))
     assert (found - points) @ frame[:2].T == pytest.approx(moved, abs=0.01)
-    assert depth(found) == pytest.approx(1.035 * depth(points) + 1, abs=0.3)
+    assert depth(found) == pytest.approx(1.035 * depth(points) + 1, abs=0.4)  # two traces
 
 
 @pytest.mark.parametrize("lateral", ["single", "double"])

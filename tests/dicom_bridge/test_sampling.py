@@ -1,11 +1,9 @@
 """One set of points and one map to them, for the solver and for every figure."""
 
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from optimizer.problem.formulate import Formulation
 
 import multi_impt
 from dicom_bridge.anatomy.regions import Region

@@ -9,7 +9,7 @@ from exporters.protocol_toml import protocol_toml
 from importers.anatomy import Choice
 from importers.inputs import Inputs
 from importers.protocol.resolve import resolve_protocol
-from importers.protocol.text import read_protocol_text
+from importers.protocol.text import protocol_text
 from tests.support import exports
 from tests.support.outside import ROOT
 
@@ -40,7 +40,7 @@ def resolve(case, tmp_path):
     def read(content):
         path = tmp_path / "p.toml"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return resolve_protocol(read_protocol_text(path), case, [])
+        return resolve_protocol(protocol_text(path), case, [])
 
     return read
 
@@ -94,12 +94,12 @@ def test_new_names_in_a_code_page_are_right_or_refused(tmp_path, page):
     case, path = exports.read(exports.save(tmp_path / "a.mat", content)), tmp_path / "p.toml"
     text = exports.PROTOCOL + f'[machine]\nname = "{new}"\n'
     path.write_bytes((text + DERIVED.format(new, known)).encode(page))
-    protocol = resolve_protocol(read_protocol_text(path), case, [])
+    protocol = resolve_protocol(protocol_text(path), case, [])
     assert (protocol.derived[0].name, protocol.machine.name) == (new, new)
     for unclear in text, exports.PROTOCOL + DERIVED.format(new, "Core"):
         path.write_bytes(unclear.encode(page))
         with pytest.raises(InputError, match="Save the protocol as UTF-8"):
-            resolve_protocol(read_protocol_text(path), case, [])
+            resolve_protocol(protocol_text(path), case, [])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Planning with no matrix."""
 
 import json
+import re
 
 import nibabel
 import numpy as np
@@ -47,12 +48,9 @@ def test_a_patient_alone_gives_a_sound_set_that_says_its_machine_is_not_real(pla
     assert multi_impt.validate(out, patient).ok
     assert conformance_errors(out / "dicom") == []
     texts = [(out / name).read_text() for name in ("summary.json", "report.html", "protocol.toml")]
-    texts += [str(pydicom.dcmread(path)) for path in (out / "dicom").glob("R[PD]_*")]
+    texts += [path.read_text("latin-1") for path in (out / "dicom").glob("R[PD]_*")]
     texts += [str(nibabel.load(out / "nifti" / "bed.nii.gz").header["descrip"])]
-    assert all(
-        "real machine" in text.replace("\n# ", " ") or "NoReal" in text or "built-in" in text
-        for text in texts
-    )
+    assert [t[:300] for t in texts if not re.search(r"no[\s#]*real[\s#]*machine", t, re.I)] == []
 
 
 def test_a_set_converts_again_and_notices_another_ct(planned, tmp_path):
@@ -179,7 +177,7 @@ def test_init_and_inspect_need_no_matrix(tmp_path):
     patient = saved(tmp_path)
     assert multi_impt.inspect(patient)["missing"] == []
     text = multi_impt.init(patient, targets="Target=20", fractions=10)
-    assert text.count("[[plan]]") == 6
+    assert text.count("\n[[plan]]") == 6
     found = multi_impt.inspect(patient, protocol=exports.protocol(tmp_path, text))
     assert (len(found["beams"]), found["missing"]) == (24, [])
     assert "no real machine" in found["machine"]

@@ -78,12 +78,12 @@ def test_priority_0_holds_an_organ_at_the_cost_of_coverage(plan, priority):
 
 def test_a_volume_in_cc_and_a_least_dose_hold(plan):
     content = exports.workspace((0, 90, 180, 270))
-    text = TARGET + "min_dose = 98\n" + limit("Core", "volume", 8, "volume_cc = 0.5")
+    text = TARGET + "min_dose = 98\n" + limit("Core", "volume", 3, "volume_cc = 0.5")
     result, dose, bed = plan(content, text)
     hottest = np.sort(bed[exports.in_structure(content, 1)])[::-1]
     assert result.goals_met
-    assert hottest[2] == pytest.approx(8, rel=0.01)  # a voxel is 0.216 cc
-    assert hottest[1] > 8.05
+    assert hottest[2] == pytest.approx(3, rel=0.01)  # a voxel is 0.216 cc
+    assert hottest[1] > 3.02
     assert dose[exports.in_structure(content, 0)].min() >= 1.96
 
 
@@ -116,7 +116,7 @@ def test_a_target_smaller_than_a_voxel_is_planned(tmp_path):
     protocol = exports.protocol(tmp_path, TARGET.replace("Target", "Seed"))
     result = multi_impt.plan(exports.save(tmp_path / "a.mat", content), tmp_path / "out", protocol)
     assert result.goals_met
-    assert result.goals[0].reached == pytest.approx(2, rel=0.005)
+    assert 2 <= result.goals[0].reached <= 2 * 1.04  # the band that the objective aims at
 
 
 def test_two_levels_meet_their_defaults_and_the_lower_counts_the_higher_as_its_own(plan):

@@ -68,7 +68,7 @@ def test_max_plans_keeps_the_best_with_even_shares(case):
 
 @pytest.mark.parametrize("first", ["Front", "Back"])
 def test_the_schedule_follows_the_priorities_and_not_the_size_of_a_miss(case, first):
-    """Each beam breaks the limit of the organ that it enters by. That of priority 0 is the looser."""
+    """Each beam breaks the limit of the organ in its way. That of priority 0 is the looser."""
     (second,) = {"Front", "Back"} - {first}
     text = FREE.replace("fractions = 4", "fractions = 1") + TARGET
     text += limit(second, "mean", 0.05) + limit(first, "mean", 0.6, "priority = 0")

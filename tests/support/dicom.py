@@ -129,10 +129,19 @@ def flat(gray):
 
 
 def write_dose(
-    path, dose, plans, summation="PLAN", beam=None, step=4.0, start=-10.0, group=None, **attributes
+    path,
+    dose,
+    plans,
+    summation="PLAN",
+    beam=None,
+    step=4.0,
+    start=-10.0,
+    group=None,
+    end=10.0,
+    **attributes,
 ):
-    """`dose` is a function of x, y and z, sampled in a cube from `start` to 10 mm."""
-    axis = np.arange(start, 10.001, step)
+    """`dose` is a function of x, y and z, sampled in a cube from `start` to `end`."""
+    axis = np.arange(start, end + 0.001, step)
     z, y, x = np.meshgrid(axis, axis, axis, indexing="ij")
     references = [
         item(ReferencedSOPClassUID=uid.RTPlanStorage, ReferencedSOPInstanceUID=p) for p in plans
@@ -161,6 +170,26 @@ def write_dose(
         **own | _image(np.rint((dose(x, y, z) + 0 * x) / 0.002)) | attributes,
     )
     return path
+
+
+def write_registration(path, source, to, *matrices):
+    """The matrices lead from the frame `source` to the frame `to`, the first one first."""
+
+    def entry(frame, steps):
+        sequence = [
+            item(
+                FrameOfReferenceTransformationMatrixType="RIGID",
+                FrameOfReferenceTransformationMatrix=np.round(step, 8).ravel().tolist(),
+            )
+            for step in steps
+        ]
+        return item(
+            FrameOfReferenceUID=frame, MatrixRegistrationSequence=[item(MatrixSequence=sequence)]
+        )
+
+    entries = [entry(to, [np.eye(4)]), entry(source, matrices)]
+    own = {"Modality": "REG", "FrameOfReferenceUID": to, "RegistrationSequence": entries}
+    write(path, uid.SpatialRegistrationStorage, **own)
 
 
 def dose_values(path):

@@ -13,7 +13,7 @@ TARGET = 'fractions = 10\n[[target]]\nstructure = "Target"\ndose_per_fraction = 
 
 
 def block(depth_mm=60, half_mm=9, tall_mm=140, step_mm=3.0, position="HFS"):
-    """Water from y = 0 down, with a cube whose centre lies so deep, and off the middle in x and z."""
+    """Water from y = 0 down, with a cube that is centred so deep, off the middle in x and z."""
     x, z = (step_mm * np.arange(-(mm // step_mm), mm // step_mm + 1) for mm in (60, 45))
     y = step_mm * (np.arange(-5, tall_mm // step_mm + 2) + 0.5)
     shape = np.array([len(y), len(x), len(z)], float)

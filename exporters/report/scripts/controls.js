@@ -41,7 +41,7 @@ function volumeControls() {
 }
 
 function layerControls() {
-  for (const key of ["wash", "lines", "contours"]) {
+  for (const key of ["wash", "lines", "contours", ...(data.earlierCt ? ["earlierCt"] : [])]) {
     const box = find(`#show-${key}`);
     box.addEventListener("change", () => update({ [key]: box.checked }));
     follow([key], () => (box.checked = state[key]));

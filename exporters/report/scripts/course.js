@@ -1,4 +1,4 @@
-// Every quantity of a course on a raster, as dicom_bridge/volumes.py gives it on a grid.
+// Every quantity of a course on a raster, as dicom_bridge/plan/volumes.py gives it on a grid.
 
 import { data } from "data.js";
 import { unpacked } from "packing.js";
@@ -61,6 +61,15 @@ class Course {
       }
     }
     return total;
+  }
+
+  earlierBed(raster) {
+    return this.fields.earlierBed.sample(raster);
+  }
+
+  totalBed(raster) {
+    const earlier = this.earlierBed(raster);
+    return this.bed(raster).map((bed, k) => bed + earlier[k]);
   }
 
   eqd2(raster) {

@@ -8,6 +8,12 @@ import { fixed } from "numbers.js";
 import { follow, state } from "state.js";
 
 const MOST_TIP_ROWS = 16;
+const OF_COURSE = [
+  ["dose", "Course dose", "Gy(RBE)"],
+  ["bed", "Cumulative BED", "Gy"],
+  ["earlier_bed", "Earlier BED", "Gy"],
+  ["total_bed", "Total BED", "Gy"],
+];
 const all = data.arms.flatMap(({ histograms }, arm) => histograms.map((own) => ({ ...own, arm })));
 
 // `percents` at any level, for levels that ascend.
@@ -65,7 +71,7 @@ function draw(figure, curves, marks, { label, unit, low = 0 }) {
 }
 
 function drawCourse() {
-  for (const [quantity, label, unit] of [["dose", "Course dose", "Gy(RBE)"], ["bed", "Cumulative BED", "Gy"]]) {
+  for (const [quantity, label, unit] of OF_COURSE.filter(([own]) => find(`#histogram-${own}`))) {
     const curves = state.shown
       .flatMap((name) => all.filter((own) => own.structure === name && own.quantity === quantity))
       .map((own) => ({

@@ -2,7 +2,7 @@
 //
 // A frame is {plane, at, width, height, perMm, u, v}: a window of so many pixels, centred on u, v.
 
-import { ctNumbers } from "ct.js";
+import { ctNumbers, earlierCtNumbers } from "ct.js";
 import { data, structureNamed } from "data.js";
 import { freshPen } from "dom.js";
 import { isoline, transformed } from "isolines.js";
@@ -31,9 +31,11 @@ function paintCells(pen, raster, cell, fill) {
 
 function paintCt(pen, frame) {
   const raster = rasterOf(frame, 1), hu = ctNumbers(raster), [level, width] = state.window;
+  const green = state.earlierCt ? earlierCtNumbers(raster) : hu; // grey where the two agree
   paintCells(pen, raster, 1, (pixels) => {
     for (let k = 0; k < hu.length; k++) {
-      pixels[4 * k] = pixels[4 * k + 1] = pixels[4 * k + 2] = 255 * ((hu[k] - level) / width + 0.5);
+      pixels[4 * k] = pixels[4 * k + 2] = 255 * ((hu[k] - level) / width + 0.5);
+      pixels[4 * k + 1] = 255 * ((green[k] - level) / width + 0.5);
       pixels[4 * k + 3] = 255;
     }
   });

@@ -8,8 +8,10 @@ import { clamp, short, ticks } from "numbers.js";
 const ALL = {
   dose: { name: "Course dose", unit: "Gy(RBE)", like: "dose" },
   fraction: { name: "One fraction", unit: "Gy(RBE)", like: "fraction", decimals: 3 },
-  bed: { name: "BED", unit: "Gy", like: "bed", followsRbeModel: true },
+  bed: { name: "totalBed" in data.arms[0].tops ? "New BED" : "BED", unit: "Gy", like: "bed", followsRbeModel: true },
   eqd2: { name: "EQD2", unit: "Gy", like: "eqd2", followsRbeModel: true },
+  earlierBed: { name: "Earlier BED", unit: "Gy", like: "totalBed" },
+  totalBed: { name: "Total BED", unit: "Gy", like: "totalBed", followsRbeModel: true },
   let: { name: "LET", unit: "keV/µm", like: "let" },
   lowestDose: { name: "Lowest dose", unit: "Gy(RBE)", like: "dose", isWorstCase: true },
   highestDose: { name: "Highest dose", unit: "Gy(RBE)", like: "dose", isWorstCase: true },

@@ -35,6 +35,7 @@ export const state = {
   wash: true,
   lines: true,
   contours: true,
+  earlierCt: Boolean(data.earlierCt),
   shown: data.structures.filter((own) => own.shown).map((own) => own.name),
   goal: null, // the one that was followed to the cursor
 };

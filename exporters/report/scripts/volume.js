@@ -9,7 +9,7 @@ import { clamp } from "numbers.js";
 // the outermost voxel centres a volume reaches, in voxels.
 const linear = (t) => [0, 1 - t, t, 0];
 const KERNELS = {
-  // As dicom_bridge/cubic.py and Field
+  // As dicom_bridge/geometry/cubic.py and Field
   cubic: {
     reach: () => 1.001,
     weights(t) {

@@ -6,6 +6,7 @@ from typing import Any
 
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.earlier import Earlier, GivenPlan
 from dicom_bridge.errors import quoted
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Limit, Protocol
@@ -51,6 +52,15 @@ def _with_same_bed(
     return protocol
 
 
+def _on_top_of(protocol: Protocol, plans: tuple[GivenPlan, ...], notices: list[str]) -> Protocol:
+    if protocol.limits:
+        notices.append(
+            "The input's limits were meant for one course. They are taken as BED, for the total."
+        )
+    limits = tuple(replace(own, bed=round(own.bed, DECIMALS), dose=None) for own in protocol.limits)
+    return replace(protocol, limits=limits, earlier=Earlier(plans))
+
+
 def suggest_protocol(
     case: Case, notices: list[str], targets: Targets = (), fractions: int | None = None
 ) -> Protocol:
@@ -75,10 +85,14 @@ def suggest_protocol(
         **translation.tables,
     }
     source = "The prescription" if targets or fractions else "The input's own prescription"
-    protocol = resolve_protocol(ProtocolText(source, tables), case, notices)
+    protocol = resolve_protocol(ProtocolText(source, tables), replace(case, earlier=None), notices)
     if case.fractions and case.fractions != course.fractions:
         treated = {s.name for s in course.doses}
         treated |= {name for name, source in regions.sources.items() if source in course.doses}
         protocol = _with_same_bed(protocol, case.fractions, treated, notices)
+    if case.earlier:
+        protocol = _on_top_of(
+            protocol, case.earlier.plans(protocol.biology, True, notices), notices
+        )
     notices += [f"Not translated: {objective}" for objective in translation.left_out]
     return protocol

@@ -1,0 +1,142 @@
+"""Dose that the patient has already had."""
+
+import typing
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dicom_bridge.anatomy.patient import Ct
+from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.sampling import JudgeOn
+from dicom_bridge.arrays import Floats, Mask
+from dicom_bridge.dose.biology import Biology, cumulative_bed
+from dicom_bridge.dose.field import Field
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.geometry.rigid import Rigid, by_slice
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GivenPlan:
+    """`dose` is one fraction's, weighted by its RBE, on a grid in its own frame of reference."""
+
+    label: str
+    fractions: int
+    grid: Grid
+    dose: Floats
+    body: Mask | None = None  # see `Field`
+    rbe: float | None = None  # that a physical dose was multiplied by
+    quadratic_ratio: float = 1.0  # rbe_quadratic / rbe
+    to_own: Rigid | None = None  # from the patient's frame, if that is another
+
+    @cached_property
+    def _field(self) -> Field:
+        return Field(self.grid, self.dose, self.body)
+
+    def _own(self, points_mm: Floats) -> Floats:
+        return self.to_own(points_mm) if self.to_own else points_mm
+
+    def at(self, points_mm: Floats) -> Floats:
+        return self._field.at(self._own(points_mm))
+
+    def covers(self, points_mm: Floats) -> Mask:
+        own, (low, high) = self._own(points_mm), self.grid.bounds_mm
+        return np.asarray(((own >= low - 1e-3) & (own <= high + 1e-3)).all(axis=1))
+
+    def on(self, grid: Grid, judge_on: JudgeOn) -> Floats:
+        return by_slice(self.at, grid) if self.to_own else self._field.exported(grid, judge_on)
+
+    def __str__(self) -> str:
+        details = [f"{self.fractions} fraction{'s' * (self.fractions > 1)}"]
+        details += [f"RBE {self.rbe:g}"] if self.rbe not in (None, 1) else []
+        details += [f"registered by {self.to_own}"] if self.to_own else []
+        return f'"{self.label}" ({", ".join(details)})'
+
+
+@dataclass(frozen=True, eq=False)
+class EarlierCt:
+    ct: Ct
+    to_own: Rigid
+
+
+class EarlierCourses(typing.Protocol):
+    """What the input says was given."""
+
+    @property
+    def ct(self) -> EarlierCt | None: ...
+
+    def plans(self, biology: Biology, has_rbe: bool, notices: list[str]) -> tuple[GivenPlan, ...]:
+        """`biology` is a protocol's own, and `has_rbe` says whether that states an RBE."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCourses:
+    """Those that a set was planned on. Their RBE is settled."""
+
+    given: tuple[GivenPlan, ...]
+    ct: None = None
+
+    def plans(self, biology: Biology, has_rbe: bool, notices: list[str]) -> tuple[GivenPlan, ...]:
+        return self.given
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """The earlier plans, and what a protocol assumes of them."""
+
+    plans: tuple[GivenPlan, ...]
+    recovery: Mapping[str, float] = field(default_factory=dict)  # percent, by structure
+    beyond_grid_bed: float | None = None  # added where a plan's grid does not reach
+    _known: WeakKeyDictionary[Points, Floats] = field(default_factory=WeakKeyDictionary, repr=False)
+
+    def is_unknown(self, points_mm: Floats) -> Mask:
+        return ~np.all([plan.covers(points_mm) for plan in self.plans], axis=0)
+
+    def _terms(self, points_mm: Floats) -> Floats:
+        """BED is the first row, plus the second over alpha/beta."""
+        terms = np.zeros((2, len(points_mm)))
+        for plan in self.plans:
+            dose = plan.at(points_mm)
+            terms += plan.fractions * np.array([dose, (plan.quadratic_ratio * dose) ** 2])
+        if self.beyond_grid_bed:
+            terms[0] += self.beyond_grid_bed * self.is_unknown(points_mm)
+        return terms
+
+    def bed(self, where: Points | Floats, structure: str, biology: Biology) -> Floats:
+        """What still counts, by that structure's own alpha/beta and recovery."""
+        if isinstance(where, Points) and where not in self._known:
+            self._known[where] = self._terms(where.mm)
+        linear, square = self._known[where] if isinstance(where, Points) else self._terms(where)
+        kept = 1 - self.recovery.get(structure, 0) / 100
+        return np.asarray(kept * (linear + square / biology.alpha_beta_of(structure)))
+
+    def volume(self, grid: Grid, alpha_beta: Floats | float, recovery: Floats | float) -> Floats:
+        """`alpha_beta` and `recovery` are volumes only if they vary."""
+        bed = np.zeros(grid.shape, np.float32)
+        for plan in self.plans:
+            quadratic = plan.quadratic_ratio**2 / alpha_beta
+            bed += cumulative_bed([plan.on(grid, "patient")], [plan.fractions], quadratic)
+        if self.beyond_grid_bed:
+            bed += self.beyond_grid_bed * by_slice(self.is_unknown, grid)
+        return np.asarray(bed * (1 - recovery / 100), np.float32)
+
+    @property
+    def recovery_assumed(self) -> str:
+        stated = [f"{name} {percent:g}%" for name, percent in self.recovery.items() if percent]
+        return f"recovery of {', '.join(stated)}" if stated else "no recovery"
+
+    def __str__(self) -> str:
+        beyond = self.beyond_grid_bed
+        return (
+            f"Limits concern the total BED, with the earlier {'; '.join(map(str, self.plans))}. "
+            f"Assumed: {self.recovery_assumed}"
+            + (
+                f"; {beyond:g} Gy of BED beyond the earlier dose's grid"
+                if beyond is not None
+                else ""
+            )
+            + "."
+        )

@@ -1,0 +1,41 @@
+"""A course that is known only by its exported volumes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dicom_bridge.anatomy.points import Points
+from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.course import Course, Where
+from dicom_bridge.dose.field import Field
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan.case import Case
+
+
+class StoredCourse(Course):
+    """It has no dose model, and so no scenarios. `volumes` has, for each plan, one fraction's
+    physical dose on the case's dose grid and, if the RBE varies, that times LET."""
+
+    def __init__(
+        self,
+        case: Case,
+        biology: Biology,
+        volumes: Sequence[Sequence[Floats]],
+        counts: Sequence[int],
+    ) -> None:
+        self.case, self.biology, self.counts = case, biology, np.array(counts)
+        self.scenarios, self.source, self.corrections = (NOMINAL,), "export", ()
+        self._fields = [[Field(case.dose_grid, own) for own in plan] for plan in volumes]
+
+    @property
+    def has_let(self) -> bool:
+        return self.biology.needs_let
+
+    def volumes(self, grid: Grid, of_let: bool = False) -> Floats:
+        return np.array([plan[of_let].on(grid) for plan in self._fields])
+
+    def physical(self, where: Where, scenario: Scenario = NOMINAL, of_let: bool = False) -> Floats:
+        points_mm = where.mm if isinstance(where, Points) else where
+        return np.array([plan[of_let].at(points_mm) for plan in self._fields], float)

@@ -1,0 +1,71 @@
+"""`open_set`: a stored set as a `PlanSet`."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from typing import Any, TypeVar
+
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
+from dicom_bridge.delivery.timing import DeliveryFigures
+from dicom_bridge.dose.stored import StoredCourse
+from dicom_bridge.plan import planset
+from importers.decoding import reading
+from importers.discovery import PathLike
+from importers.planned_set import read_planned_set
+from multi_impt.results import PlanSet
+from multi_impt.validation.stored_set import StoredSet, stored_set
+from multi_impt.validation.volumes import fraction_volumes
+from optimizer.evaluation.histograms import histograms
+
+Figures = TypeVar("Figures")
+
+
+def _all(kind: type[Figures], records: list[Mapping[str, Any]]) -> tuple[Figures, ...]:
+    """What an earlier format lacks has its default, or else is None."""
+
+    def values(record: Mapping[str, Any]) -> dict[str, Any]:
+        own = (f.name for f in fields(kind) if f.name in record or f.default is MISSING)  # type: ignore[arg-type]
+        stored = {name: record.get(name) for name in own}
+        return {name: tuple(v) if isinstance(v, list) else v for name, v in stored.items()}
+
+    return tuple(kind(**values(record)) for record in records)
+
+
+def _stored_figures(stored: StoredSet) -> dict[str, Any]:
+    summary = stored.summary
+    with reading(stored.folder / "summary.json"):
+        metrics, robust = summary["metrics"], summary.get("robustness")
+        if robust:
+            worst = _all(planset.WorstCoverage, robust["targets"])
+            robust = planset.RobustFigures(robust["source"], tuple(robust["scenarios"]), worst)
+        return {
+            "goals": _all(planset.Goal, summary["goals"]),
+            "targets": _all(planset.TargetFigures, metrics["targets"]),
+            "structures": _all(planset.StructureFigures, metrics["structures"]),
+            "let": _all(planset.LetFigures, metrics.get("let", [])),
+            "totals": _all(planset.TotalFigures, metrics.get("totals", [])),
+            "delivery": _all(DeliveryFigures, summary["plans"]),
+            "integral_dose_gy_l": metrics["integral_dose_gy_l"],
+            "robustness": robust,
+            "notices": tuple(summary["notices"]),
+            "conflicts": tuple(summary.get("conflicts", ())),
+        }
+
+
+def open_set(out: PathLike) -> PlanSet:
+    """Read a set of any release, with no other input. Its verdict and figures are those stored.
+    Its histograms are nominal, and taken from its volumes. `validate` checks the files."""
+    stored = stored_set(out, "open")
+    figures, result = _stored_figures(stored), stored.result
+    found = read_planned_set(stored.folder, stored.dicom, to_compute=False)
+    case, protocol = found.case.under(found.protocol), found.protocol
+    volumes = [fraction_volumes(stored, stored.file_of(n)) for n in result.plan_numbers]
+    each = zip(result.plan_numbers, protocol.plans, result.weights, volumes, strict=True)
+    plans = tuple(
+        planset.Plan(number, spec.beams, spec.fractions, weights * PROTONS_PER_WEIGHT, *own)
+        for number, spec, weights, own in each
+    )
+    course = StoredCourse(case, protocol.biology, volumes, result.fractions.tolist())
+    curves = tuple(histograms(protocol, course, plans))
+    return PlanSet(
+        case, protocol, plans, course=course, histograms=curves, folder=stored.folder, **figures
+    )

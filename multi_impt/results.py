@@ -1,0 +1,183 @@
+"""A plan set as a program or a notebook sees it."""
+
+import html
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Mask
+from dicom_bridge.delivery.built_in import CAVEAT
+from dicom_bridge.errors import InputError, suggest
+from dicom_bridge.geometry.frames import machine_angles, spot_sign
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.plan import planset
+from dicom_bridge.plan.volumes import CourseVolumes, course_volumes, file_stem
+from dicom_bridge.version import DISCLAIMER
+from exporters.plots import Plane, draw_histograms, draw_slice
+from exporters.staging import check_destination, staged
+from exporters.tables import goal_rows, plan_rows, structure_rows
+from importers.discovery import PathLike
+from multi_impt.job import Job, export
+from multi_impt.run import Progress, Run
+
+
+def _records(columns: Mapping[str, Any]) -> np.recarray:
+    kinds = [(name, column.dtype) for name, column in columns.items()]
+    return np.rec.fromarrays(list(columns.values()), dtype=kinds)
+
+
+def _html_table(rows: Sequence[Sequence[str]]) -> str:
+    lines = (
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
+    )
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PlanSet(planset.PlanSet):
+    """Volumes are indexed [z, y, x], and lie on `grid`."""
+
+    folder: Path | None = None  # that it was opened from
+
+    @property
+    def grid(self) -> Grid:
+        return self.case.dose_grid
+
+    @cached_property
+    def _volumes(self) -> CourseVolumes:
+        return course_volumes(self, self.grid)
+
+    @cached_property
+    def volumes(self) -> dict[str, Floats]:
+        """`dose`, `bed` and `eqd2`; with earlier dose, `earlier_bed` and the totals too."""
+        own = self._volumes
+        totals = {file_stem(title): values for title, values in own.with_earlier().items()}
+        return {"dose": own.course_dose, "bed": own.bed, "eqd2": own.eqd2} | totals
+
+    @property
+    def dose(self) -> Floats:
+        """Of the whole course, in Gy(RBE)."""
+        return self.volumes["dose"]
+
+    @property
+    def bed(self) -> Floats:
+        return self.volumes["bed"]
+
+    @property
+    def eqd2(self) -> Floats:
+        return self.volumes["eqd2"]
+
+    @cached_property
+    def masks(self) -> dict[str, Mask]:
+        measured = {figures.structure for figures in self.structures}
+        return {
+            s.name: s.mask(self.grid) for s in self.case.anatomy.structures if s.name in measured
+        }
+
+    @cached_property
+    def spots(self) -> np.recarray:
+        """Those with weight, in the machine's terms, as the RT Ion Plans have them."""
+        case, spots, sign = self.case, self.case.spots, spot_sign(self.case.anatomy.position)
+        protons = np.array([plan.protons for plan in self.plans])
+        plan, spot = np.nonzero(protons)
+        angles = np.array([machine_angles(beam, case.anatomy.position) for beam in case.beams])
+        columns = {
+            "plan": np.array([own.number for own in self.plans])[plan],
+            "beam": spots.beam[spot],
+            "gantry": angles[spots.beam[spot], 0],
+            "couch": angles[spots.beam[spot], 1],
+            "energy_mev": spots.energy_mev[spot],
+            "x_mm": sign * spots.x_mm[spot],
+            "y_mm": sign * spots.y_mm[spot],
+            "range_shifter_mm": spots.shifter_thickness_mm[spot],
+            "protons": protons[plan, spot],
+        }
+        return _records(columns)
+
+    @cached_property
+    def beams(self) -> np.recarray:
+        """A record for each beam of each plan. `beam` is its place in `case.beams`."""
+        spots, names = self.spots, ["plan", "beam", "gantry", "couch"]
+        _, first, which, counts = np.unique(spots[names[:2]], True, True, True)
+        isocentres = np.array([self.case.beams[k].isocentre_mm for k in spots.beam[first]]).T
+        columns = {name: spots[name][first] for name in names}
+        columns |= {f"isocentre_{k}_mm": own for k, own in zip("xyz", isocentres, strict=True)}
+        columns |= {"spots": counts, "protons": np.bincount(which, spots.protons)}
+        return _records(columns)
+
+    def plot_dvh(
+        self,
+        ax: Any = None,
+        *,
+        quantity: str = "dose",
+        structures: Sequence[str] | None = None,
+        label: str = "",
+    ) -> Any:
+        """Draw the cumulative histograms, on new axes or on `ax`, and return the axes."""
+        return draw_histograms(self, ax, quantity, structures, label)
+
+    def plot_slice(
+        self,
+        ax: Any = None,
+        *,
+        quantity: str = "dose",
+        plane: Plane = "axial",
+        at_mm: float | None = None,
+        structures: Sequence[str] | None = None,
+    ) -> Any:
+        """Draw one of `volumes` on the CT, by default through the high dose. Returns the axes."""
+        if quantity not in self.volumes:
+            raise InputError(f'There is no volume "{quantity}". {suggest(quantity, self.volumes)}')
+        volume = quantity, self.volumes[quantity]
+        return draw_slice(self, ax, volume, self.masks, plane, at_mm, structures)
+
+    def save(
+        self,
+        out: PathLike,
+        *,
+        per_fraction: bool = False,
+        grid: str = "dose",
+        force: bool = False,
+        separate_bed: bool = False,
+        progress: Progress | None = None,
+    ) -> None:
+        """Write what `plan` writes. A set that was opened is copied as it is."""
+        files = (*self.case.files, *self.case.earlier_files)
+        if self.folder and (per_fraction or separate_bed or grid != "dose"):
+            raise InputError(
+                "An opened set is saved as it is. `convert` writes it in another form."
+            )
+        if self.folder and Path(out).resolve().is_relative_to(self.folder.resolve()):
+            raise InputError(f"{out} lies in the set itself. Name a folder beside it.")
+        check_destination(Path(out), force, [self.folder] if self.folder else files)
+        with staged(Path(out), force) as folder:
+            if self.folder:
+                shutil.copytree(self.folder, folder, dirs_exist_ok=True)
+            else:
+                job = Job(self.case, None, files, grid)
+                export(Run(progress), job, self, folder, per_fraction, separate_bed)
+
+    def __repr__(self) -> str:
+        met = sum(goal.met for goal in self.goals)
+        return (
+            f"<PlanSet: {len(self.plans)} plan(s) in {self.protocol.fractions} fractions, "
+            f"{met} of {len(self.goals)} goals met>"
+        )
+
+    def _repr_html_(self) -> str:
+        figures = goal_rows(self.goals) if self.goals else structure_rows(self.structures)
+        caveats = dict.fromkeys([*self.notices, *[CAVEAT] * self.case.has_built_in_machine])
+        remarks = [*self.conflicts, *caveats, DISCLAIMER]
+        return "".join(
+            [
+                f"<p><b>{html.escape(self.verdict)}</b></p>",
+                *map(_html_table, (figures, plan_rows(self))),
+                *(f"<p><small>{html.escape(remark)}</small></p>" for remark in remarks),
+            ]
+        )
