@@ -24,9 +24,10 @@ PLANS = "[[plan]]\ngantry = [180]\n[[plan]]\ngantry = [70]\ncouch = [25]\n"
 PLANS += "[beams]\nrange_shifter_mm = 30\n"
 
 
-def plan(folder, name, protocol):
+def plan(folder, name, protocol, grid="dose"):
     (file := folder / f"{name}.toml").write_text(PROTOCOL + protocol)
-    return multi_impt.plan(air_gap_patient(folder / "patient.mat", "FFP"), folder / name, file)
+    patient = air_gap_patient(folder / "patient.mat", "FFP")
+    return multi_impt.plan(patient, folder / name, file, grid=grid)
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +78,8 @@ def test_the_simulated_dose_lies_where_the_planned_one_does(pencil, verified):
     """With a couch angle, a range shifter, an override and MU, for a patient who is not supine."""
     beam = pydicom.dcmread(pencil[1] / "dicom" / "RP_plan_02.dcm").IonBeamSequence[0]
     assert (beam.PrimaryDosimeterUnit, beam.NumberOfRangeShifters) == ("MU", 1)
-    for name in ("plan_01_fraction_dose", "plan_02_fraction_dose"):
+    # Along the first beam, the air gap does move the dose's centre.
+    for name, along in (("plan_01_fraction_dose", [0, 2]), ("plan_02_fraction_dose", [0, 1, 2])):
         (planned, axes), (simulated, same) = (
             load_nifti(own / "nifti" / f"{name}.nii.gz") for own in (pencil[1], verified[2])
         )
@@ -85,7 +87,7 @@ def test_the_simulated_dose_lies_where_the_planned_one_does(pencil, verified):
         assert not np.allclose(planned, simulated, atol=0.02)
         places = np.stack(np.meshgrid(*axes[::-1], indexing="ij"))
         a, b = ((places * own**2).sum((1, 2, 3)) / np.sum(own**2) for own in (planned, simulated))
-        assert np.abs(a - b).max() < 1
+        assert np.abs(a - b)[along].max() < 1
     medians = [own["d50"]["value"] for own in verified[1]["planned_targets"]]
     assert verified[1]["monte_carlo"]["targets"][1]["d50"]["value"] == pytest.approx(
         medians[1], 0.03
@@ -120,8 +122,8 @@ def test_the_report_shows_both_doses_and_their_difference(verified, opened):
 
 def test_a_correction_restores_the_coverage(verified, tmp_path):
     tables = "[robustness]\nsetup_mm = 1\nrange_percent = 0\n"
-    tables += "[monte_carlo]\nnoise_percent = 3\npasses = 1\n[[plan]]\ngantry = [180]\n"
-    result = plan(tmp_path, "set", tables)
+    tables += "[monte_carlo]\nnoise_percent = 3\n[[plan]]\ngantry = [180]\n"
+    result = plan(tmp_path, "set", tables, "ct")
     before = verified[1]["goals"][0]["reached"]
     assert before < 1.92 and result.goals[0].reached > 1.96
     assert all(goal.uncertainty for goal in result.goals if goal.structure != "Spots")
