@@ -13,19 +13,17 @@ from typing import Any
 import numpy as np
 import scipy.io
 from isal import isal_zlib
-from scipy import ndimage
 
 from benchmarks.mat73 import Blocks, save_v73
 
 HERE = Path(__file__).parent
+TG119_PROTOCOL = (HERE / "tg119.toml").read_text()
 # pyRadPlan 0.5.0 does not run with the newest pydantic or numpydantic.
 _PYRADPLAN = ("pyRadPlan==0.5.0", "pydantic==2.12.5", "numpydantic==1.7.0", "ipyopt")
 _PATIENTS = {
     "lung": ("lung.mat", "CTV-1"),
     "head_neck": ("head_neck.mat", "PTV70", "PTV56", "--angles", "12"),
-    "head_neck_let": ("head_neck.mat", "PTV70", "PTV56", "--angles", "12", "--let"),
 }
-_LARGE_ORGAN_CT_VOXELS = 112_000
 
 
 def options(description: str | None) -> argparse.ArgumentParser:
@@ -82,29 +80,17 @@ def inputs(cache: Path, shared: Path, name: str) -> list[Path]:
         patient, *options = _PATIENTS[name]
         tool, source = shared / "tools" / "make_case.py", data / "patients" / patient
         return [cached(cache / name, lambda to: run_pyradplan(cache, tool, source, to, *options))]
-    if name == "head":
-        return [head(cache, data / "dicom" / "head_phantom"), data / "dicom" / "head_phantom"]
-    if name == "tg119":
-        return [tg119(cache)]
     return [data / "matrad" / {"oblique": "oblique.mat", "prostate": "prostate"}[name]]
 
 
 def tg119(cache: Path) -> Path:
     """patient.mat and six plans, as pyRadPlan saves them: float32, not compressed."""
-    return cached(
-        cache / "tg119", lambda to: run_pyradplan(cache, "pyradplan_build.py", "tg119", to)
-    )
+    return cached(cache / "tg119", lambda to: run_pyradplan(cache, "pyradplan_build.py", to))
 
 
 def generic_machine(cache: Path) -> Path:
     """matRad's base data, from pyRadPlan's package."""
     return next(pyradplan(cache).parents[1].rglob("protons_Generic.mat"))
-
-
-def head(cache: Path, dicom: Path) -> Path:
-    return cached(
-        cache / "head", lambda to: run_pyradplan(cache, "pyradplan_build.py", "head", to, dicom)
-    )
 
 
 def plan_files(cache: Path) -> list[Path]:
@@ -158,24 +144,3 @@ def tg119_v73(cache: Path) -> Path:
         save_v73(folder / "all.mat", whole)
 
     return cached(cache / "tg119-v73", build)
-
-
-def tg119_large_organ(cache: Path) -> Path:
-    """A patient.mat with one more structure, "Lung": the tissue nearest to the target."""
-
-    def build(folder: Path) -> None:
-        content = _load(tg119(cache) / "patient.mat")
-        cst, shape = content["cst"], content["ct"]["cubeHU"][0, 0].flat[0].shape
-        voxels = {row[1].item(): row[3].flat[0].ravel().astype(int) - 1 for row in cst}
-        outside = np.ones(np.prod(shape), bool)
-        outside[voxels["OuterTarget"]] = False
-        distance = ndimage.distance_transform_edt(outside.reshape(shape, order="F")).ravel("F")
-        tissue = voxels["BODY"][outside[voxels["BODY"]]]
-        nearest = np.sort(
-            tissue[np.argsort(distance[tissue], kind="stable")[:_LARGE_ORGAN_CT_VOXELS]]
-        )
-        lung = cst[:1].copy()
-        lung[0, 1], lung[0, 3] = np.array(["Lung"]), nearest[:, None] + 1.0
-        scipy.io.savemat(folder / "patient.mat", content | {"cst": np.vstack([cst, lung])})
-
-    return cached(cache / "tg119-large-organ", build)

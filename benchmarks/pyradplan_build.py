@@ -1,10 +1,8 @@
-"""Compute a 24-angle case with pyRadPlan's pencil-beam engine. Runs in pyRadPlan's environment.
+"""Compute TG-119 at 24 angles with pyRadPlan's pencil beam. Runs in pyRadPlan's environment.
 
-    python pyradplan_build.py tg119 FOLDER
-    python pyradplan_build.py head FOLDER DICOM_FOLDER
+    python pyradplan_build.py FOLDER
 
-FOLDER gets one MAT v7 file for each of the paper's six four-beam plans. For TG-119 it also gets
-patient.mat with `ct` and `cst`; the head case takes those from its DICOM folder.
+FOLDER gets patient.mat with `ct` and `cst`, and a file for each of the paper's six four-beam plans.
 """
 
 import sys
@@ -32,19 +30,11 @@ def four_beam_plan(number: int) -> pyRadPlan.IonPlan:
     return pln
 
 
-def load_head(folder: str) -> tuple[pyRadPlan.CT, pyRadPlan.StructureSet]:
-    """The head phantom with the CTV as its only target."""
-    ct, cst = pyRadPlan.load_patient(folder)
-    cst.vois = [voi for voi in cst.vois if voi.name in ("CTV", "BrainStem", "BODY")]
-    return ct, cst
-
-
-def main(case: str, folder: str, dicom: str = "") -> None:
+def main(folder: str) -> None:
     out = Path(folder)
     out.mkdir(parents=True, exist_ok=True)
-    ct, cst = load_head(dicom) if case == "head" else pyRadPlan.load_tg119()
-    if case == "tg119":
-        scipy.io.savemat(out / "patient.mat", {"ct": ct.to_matrad(), "cst": cst.to_matrad()})
+    ct, cst = pyRadPlan.load_tg119()
+    scipy.io.savemat(out / "patient.mat", {"ct": ct.to_matrad(), "cst": cst.to_matrad()})
     for number in range(PLANS):
         pln = four_beam_plan(number)
         stf = pyRadPlan.generate_stf(ct, cst, pln)

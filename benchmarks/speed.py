@@ -1,8 +1,8 @@
-"""Full-size TG-119: our six plans beside pyRadPlan's one.
+"""Full-size TG-119: our six plans beside pyRadPlan's one. It needs only a clone.
 
-    python -m benchmarks.speed [--only NAME ...] [--ours-only]
+    python -m benchmarks.speed [--only NAME ...] [--runs N] [--ours-only]
 
-Run nothing else meanwhile. The first run builds the cases, which need 17 GB of disk.
+Run nothing else meanwhile. The first run builds the cases, which need up to 17 GB of disk.
 """
 
 import json
@@ -16,44 +16,40 @@ from benchmarks import cases
 from benchmarks.measuring import Measured, print_table, run_command
 
 _PHASES = ("read", "setup", "iterations", "judge", "export", "report")
-_LUNG = """
-[[limit]]
-structure = "Lung"
-kind = "mean"
-bed = 25.2
-
-[[limit]]
-structure = "Lung"
-kind = "volume"
-volume = 30
-bed = 15.6
-"""
 
 
-def _variants(cache: Path, text: str) -> dict[str, tuple[Callable[[], list[Path]], str]]:
+def _variants(cache: Path) -> dict[str, tuple[Callable[[], list[Path]], str]]:
     """Each one's inputs, which are built when they are first asked for, and its protocol."""
-    folder = cases.tg119(cache)
-    patient, plans = folder / "patient.mat", cases.plan_files(cache)
+    folder, text = cases.tg119(cache), cases.TG119_PROTOCOL
+    patient, robust = folder / "patient.mat", text + "\n[robustness]\n"
+    protocols = {"": text, "-robust": robust, "-chosen": 'beam_choice = "optimise"\n' + robust}
+    routes = {
+        "patient": lambda: [patient, cases.generic_machine(cache)],
+        "export": lambda: [folder],
+    }
     return {
-        "plain": (lambda: [folder], text),
+        **{
+            route + kind: (routes[route], own)
+            for route in routes
+            for kind, own in protocols.items()
+        },
         "compressed": (lambda: [patient, cases.tg119_compressed(cache)], text),
         "v7.3": (lambda: [patient, cases.tg119_v73(cache)], text),
-        "large-organ": (lambda: [cases.tg119_large_organ(cache), *plans], text + _LUNG),
-        "evaluated": (lambda: [folder], text + "\n[robustness]\noptimise = false\n"),
-        "robust": (lambda: [folder], text + "\n[robustness]\n"),
-        "chosen": (lambda: [folder], 'beam_choice = "optimise"\n' + text),
     }
 
 
-def time_ours(cache: Path, text: str, work: Path, only: list[str] | None) -> dict[str, Measured]:
+def time_ours(cache: Path, work: Path, only: list[str] | None, runs: int) -> dict[str, Measured]:
+    """The run of median time."""
     measured = {}
-    for number, (name, (build, own)) in enumerate(_variants(cache, text).items()):
-        if name == "plain" or not only or name in only:
+    for number, (name, (build, own)) in enumerate(_variants(cache).items()):
+        if not only or name in only:
             inputs = build()
             for path in (file for given in inputs for file in (given, *given.glob("*"))):
                 if path.is_file():
                     path.read_bytes()  # into the page cache: pyRadPlan's matrix is in memory
-            measured[name] = run_command("plan", inputs, own, work / f"ours-{number}")
+            found = [run_command("plan", inputs, own, work / f"ours-{number}") for _ in range(runs)]
+            measured[name] = sorted(found, key=lambda run: run.seconds)[runs // 2]
+            print_ours(measured)
     return measured
 
 
@@ -71,7 +67,7 @@ def _conformity(run: Measured) -> str:
 
 
 def print_ours(ours: dict[str, Measured]) -> None:
-    rows = [["Case", "Whole, s", *_PHASES, "Peak, GB", "Rows", "Non-zeros kept", "CI", "Goals"]]
+    rows = [["Case", "Whole, s", *_PHASES, "Peak, GB", "Iterations", "Gap", "CI", "Goals"]]
     for name, run in ours.items():
         solver = run.summary["solver"]
         rows.append(
@@ -79,8 +75,8 @@ def print_ours(ours: dict[str, Measured]) -> None:
                 name,
                 *(f"{s:.1f}" for s in (run.seconds, *(run.summary["seconds"][p] for p in _PHASES))),
                 f"{run.peak_gb:.1f}",
-                f"{solver['rows']:,}",
-                f"{solver['non_zeros'] / 1e6:.0f} M",
+                str(solver["iterations"]),
+                f"{solver['gap'] or 1:.1%}",
                 _conformity(run),
                 "met" if run.summary["goals_met"] else "MISSED",
             ]
@@ -115,19 +111,21 @@ def print_side_by_side(ours: Measured, theirs: Measured, timing: dict[str, float
 
 def main() -> None:
     parser = cases.options(__doc__)
-    parser.add_argument("--only", nargs="+", help="these variants, beside the plain one")
+    parser.add_argument("--only", nargs="+", help="these variants")
+    parser.add_argument("--runs", type=int, default=3, help="of each of ours")
     parser.add_argument("--ours-only", action="store_true", help="leave out pyRadPlan's solve")
     parser.add_argument("--keep", type=Path, help="keep the sets in this folder")
     arguments = parser.parse_args()
-    cache, protocol = arguments.cache, cases.in_patient(arguments.shared, "tg119")
+    cache, protocol = arguments.cache, cases.TG119_PROTOCOL
     with tempfile.TemporaryDirectory() as name:
         work = Path(arguments.keep or name)
-        ours = time_ours(cache, protocol, work, arguments.only)
-        print_ours(ours)
+        ours = time_ours(cache, work, arguments.only, arguments.runs)
         if not arguments.ours_only:
             cases.run_pyradplan(cache, "pyradplan_solve.py", work)
             timing = json.loads((work / "timing.json").read_text())
-            print_side_by_side(ours["plain"], judge_pyradplan(cache, protocol, work), timing)
+            print_side_by_side(
+                next(iter(ours.values())), judge_pyradplan(cache, protocol, work), timing
+            )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The head and neck with a cord limit that binds: at RBE 1.1, and under McNamara's model.
+"""The demo's phantom with a limit that binds: at RBE 1.1, and under McNamara's model.
 
 python -m benchmarks.variable_rbe
 """
@@ -6,31 +6,33 @@ python -m benchmarks.variable_rbe
 import tempfile
 from pathlib import Path
 
-from benchmarks import cases
-from benchmarks.measuring import print_table, run_command
+import scipy.io
+
+import multi_impt
+from benchmarks.measuring import print_table
+from multi_impt.phantom import Phantom
+
+_CONSTANT = {
+    "target": {"structure": "Target", "dose_per_fraction": 2},
+    "limit": {"structure": "Core", "kind": "max", "bed": 25},
+    "plan": {"gantry": [0, 120, 240]},
+}
 
 
 def main() -> None:
-    arguments = cases.options(__doc__).parse_args()
-    inputs = cases.inputs(arguments.cache, arguments.shared, "head_neck_let")
-    cord = 'structure = "SpinalCord"\nkind = "max"\ndose = '
-    constant = cases.in_patient(arguments.shared, "head_neck").replace(cord + "45", cord + "35")
-    variable = constant.replace("[biology]", '[biology]\nrbe_model = "mcnamara"')
+    variable = _CONSTANT | {"biology": {"rbe_model": "mcnamara"}}
     with tempfile.TemporaryDirectory() as name:
         work = Path(name)
-        runs = {"Planned at RBE 1.1": run_command("plan", inputs, constant, work / "constant")}
-        weights = [*inputs, work / "constant" / "result.mat"]
-        runs["The same under McNamara"] = run_command("convert", weights, variable, work / "same")
-        runs["Planned under McNamara"] = run_command("plan", inputs, variable, work / "variable")
+        scipy.io.savemat(patient := work / "phantom.mat", Phantom().workspace())
+        runs = {"Planned at RBE 1.1": multi_impt.plan(patient, work / "constant", _CONSTANT)}
+        weights = patient, work / "constant" / "result.mat"
+        runs["The same under McNamara"] = multi_impt.convert(weights, work / "same", variable)
+        runs["Planned under McNamara"] = multi_impt.plan(patient, work / "variable", variable)
     rows = [["", "Bound", *runs]]
-    for goals in zip(*(run.summary["goals"] for run in runs.values()), strict=True):
-        cells = (f"{goal['reached']:.4g}" + " MISSED" * (not goal["met"]) for goal in goals)
-        rows.append(
-            [f"{goals[0]['structure']} {goals[0]['quantity']}", f"{goals[0]['asked']:.4g}", *cells]
-        )
-    rows.append(["Time, s", "", *(f"{run.seconds:.0f}" for run in runs.values())])
-    rows.append(["Peak, GB", "", *(f"{run.peak_gb:.1f}" for run in runs.values())])
-    print_table("Head and neck", rows)
+    for goals in zip(*(run.goals for run in runs.values()), strict=True):
+        cells = (f"{goal.reached:.4g}" + " MISSED" * (not goal.met) for goal in goals)
+        rows.append([f"{goals[0].structure} {goals[0].quantity}", f"{goals[0].asked:.4g}", *cells])
+    print_table("Phantom", rows)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,11 @@
 """From pyRadPlan to a multi-IMPT plan set: TG-119, coarsely, with two plans of four beams.
 
-Run this where pyRadPlan is installed, and then, where multi-impt is:
-
-    multi-impt init tg119.mat > goals.toml
-    multi-impt plan tg119.mat -p goals.toml -o out
+Run this where both pyRadPlan and multi-impt are installed.
 """
 
 import pyRadPlan
-import scipy.io
+
+import multi_impt
 
 ct, cst = pyRadPlan.load_tg119()
 pln = pyRadPlan.IonPlan(radiation_mode="protons", machine="Generic", num_of_fractions=25)
@@ -16,6 +14,12 @@ pln.prop_dose_calc = {"dose_grid": {"resolution": {"x": 5, "y": 5, "z": 5}}, "ca
 stf = pyRadPlan.generate_stf(ct, cst, pln)
 dij = pyRadPlan.calc_dose_influence(ct, cst, stf, pln)
 
-# Call to_matrad() only once on a dij: each call reorders its rows in place.
-parts = {"ct": ct, "cst": cst, "pln": pln, "stf": stf, "dij": dij}
-scipy.io.savemat("tg119.mat", {name: part.to_matrad() for name, part in parts.items()})
+case = multi_impt.Case.from_pyradplan(ct, cst, stf, dij, pln)
+protocol = {
+    "target": [{"structure": "OuterTarget", "dose_per_fraction": 2}],
+    "spare": [{"structure": "Core"}],
+    "biology": {"rbe": 1.1},
+}
+result = multi_impt.optimise(case, protocol)
+print(result.verdict)
+result.save("out")

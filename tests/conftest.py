@@ -14,6 +14,8 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared():
     folder = ROOT.parent / "shared"
+    if not folder.exists():  # it is not distributed, so even CI may lack it
+        pytest.skip("needs the reference data in ../shared")
     if not (folder / "data").is_dir():
         unavailable("the reference data in ../shared")
     return folder

@@ -14,6 +14,7 @@ from exporters.report.anatomy import ct_record, earlier_ct_record, shape_records
 from exporters.report.doses import arm_fields, field_records, tissue_record
 from exporters.report.packing import Record, box_of, geometry, part
 from exporters.report.palette import plan_colour, shown_at_first, structure_colours
+from exporters.tables import goal_value
 
 _CHARACTERS = 14_500_000
 _LEAST_FOR_DOSE = 5_000_000
@@ -49,6 +50,7 @@ def _goal(goal: Goal) -> Record:
         "point": None if goal.worst_mm is None else [float(mm) for mm in goal.worst_mm],
         "extreme": "coldest" if goal.relation == ">=" else "hottest",
         "quantity": quantity,
+        "reached": f"{goal_value(goal.reached)} {goal.unit}",
         "plan": goal.plan,
         "scenario": goal.scenario,
         "bound": goal.asked if goal.kind in ("max", "volume") else None,

@@ -10,6 +10,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.dose.biology import dose_for_bed
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from optimizer.problem.problem import Constraint, fraction_bed
 from optimizer.settings import Settings
 
@@ -130,7 +131,7 @@ class GoalCopy:
         violation = abs(own.level_for(self.miss) - own.level_for(self.miss - residual))
         if residual > self.margin or not self.weight:
             is_slow = residual > 0.7 * self._last_residual and shift > 1.5 * violation
-            if self._was_lowered and self.weight and residual > 2 * self.margin:
+            if self._was_lowered and self.weight and residual > GOAL_TOLERANCE:
                 self._least_rho, self._was_lowered = self.rho * factor, False
             self.rho *= factor if is_slow and self.weight else 1
         elif self._complementarity > descent:

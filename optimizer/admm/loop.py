@@ -21,6 +21,7 @@ class State(NamedTuple):
     objective: float
     gap: float
     goals: list[dict[str, Any]]
+    bounds: Floats
 
 
 def even_weights(problem: Problem) -> Floats:
@@ -62,11 +63,14 @@ class Admm:
 
     def save(self) -> State:
         goals = [vars(goal) | {"multipliers": goal.multipliers.copy()} for goal in self.goals]
-        return State(self.weights, self.objective, self.gap, goals)
+        return State(
+            self.weights, self.objective, self.gap, goals, np.array([self.lower, self.upper])
+        )
 
     def restore(self, state: State) -> None:
         """The problem keeps any corrections that it has had since."""
         self.objective, self.gap = state.objective, state.gap
+        self.lower, self.upper = state.bounds.copy()
         for goal, saved in zip(self.goals, state.goals, strict=True):
             vars(goal).update(saved)
         self.move_to(state.weights)

@@ -8,6 +8,7 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -88,21 +89,47 @@ def _status(loop: OuterLoop, has_converged: bool, at_odds: dict[int, object]) ->
     return "converged" if has_converged else "goals_met"
 
 
+def _round_and_finish(loop: OuterLoop, at_odds: dict[int, tuple[int, ...]], share: float) -> bool:
+    """Returns whether it converged."""
+    admm = loop.admm
+    for _ in range(round(admm.settings.rounding_stages * 0.5 / share)):
+        if not loop.deadline.has_passed() and round_spots(admm, share):
+            loop.round("Rounding spots")
+    round_spots(admm, 1)
+    if loop.deadline.has_passed():
+        admm.gap = np.inf
+        return False
+    first = _shortfall(admm), admm.save()
+    has_converged = _solve_convex(loop, "Finishing", at_odds)
+    if loop.deadline.has_passed() and first[0] < _shortfall(admm):
+        admm.restore(first[1])
+    return has_converged
+
+
+def _best_rounding(loop: OuterLoop, at_odds: dict[int, tuple[int, ...]]) -> bool:
+    """If rounding by halves costs a goal, it is tried again in smaller steps."""
+    admm, unrounded = loop.admm, loop.admm.save()
+    missed, tries = [count for count, _ in _shortfall(admm)], list[Any]()
+    for share in 0.5, 0.125:
+        if tries:
+            admm.restore(unrounded)
+        causes = dict(at_odds)
+        has_converged = _round_and_finish(loop, causes, share)
+        tries.append((_shortfall(admm), admm.save(), causes, has_converged))
+        if [count for count, _ in tries[-1][0]] <= missed or loop.deadline.has_passed():
+            break
+    _, state, causes, has_converged = best = min(tries, key=lambda own: own[0])
+    if best is not tries[-1]:
+        admm.restore(state)
+    at_odds.update(causes)
+    return has_converged
+
+
 def _solve(loop: OuterLoop) -> Solution:
     admm, at_odds = loop.admm, dict[int, tuple[int, ...]]()
     has_converged, gap = _solve_convex(loop, "Optimising", at_odds), admm.gap
     if admm.problem.spots.min_weight.any():
-        for _ in range(admm.settings.rounding_stages):
-            if not loop.deadline.has_passed() and round_spots(admm, 0.5):
-                loop.round("Rounding spots")
-        round_spots(admm, 1)
-        if loop.deadline.has_passed():
-            has_converged, gap = False, np.inf
-        else:
-            first = _shortfall(admm), admm.save()
-            has_converged &= _solve_convex(loop, "Finishing", at_odds)
-            if loop.deadline.has_passed() and first[0] < _shortfall(admm):
-                admm.restore(first[1])
+        has_converged &= _best_rounding(loop, at_odds)
     loop.correct()
     if any(own.miss > max(own.aim, 0) + GOAL_TOLERANCE for own in admm.goals):
         before = _shortfall(admm), admm.save()

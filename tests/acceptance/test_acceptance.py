@@ -2,9 +2,12 @@
 
 import json
 
+import numpy as np
 import pytest
+import scipy.io
 
-from benchmarks.patients import linear_d95, recompute
+import multi_impt
+from benchmarks.patients import differences, linear_d95, recompute
 from tests.support import exports
 from tests.support.outside import ROOT, check_planset, conformance_errors, program, run, unavailable
 
@@ -60,40 +63,50 @@ def python():
     return found
 
 
-def test_another_dose_engine_finds_the_goals_met_in_the_patient(
-    python, shared, data, tmp_path, cli
-):
+def test_another_dose_engine_finds_the_goals_met_in_the_patient(python, shared, data, tmp_path):
     protocol, export = in_patient(shared, "oblique", tmp_path), data / "matrad" / "oblique.mat"
     out = tmp_path / "out"
-    assert cli("plan", export, "-p", protocol, "-o", out)[0] == 0
+    result = multi_impt.plan(export, out, protocol)
+    assert result.goals_met
     assert check_planset(shared, out, protocol, export)["plans"] == 2
-    summary = json.loads((out / "summary.json").read_text())
-    found = recompute(python, shared, out, summary, errors=True)
+    found = recompute(python, shared, out, "CTV", "Cord", "--alpha-beta", "3")
     nominal = found["nominal"]
     assert nominal["d95_of_worst_plan"] >= 0.98 * 3
     assert max(nominal["max_of_worst_plan"], nominal["max_outside_of_worst_plan"]) <= 1.13 * 3
     assert nominal["conformity"] >= 0.73
     assert nominal["Cord max BED"] <= 1.005 * 30
-    worst = min(own["d95_of_worst_plan"] for own in found.values()) / 0.03
-    assert summary["robustness"]["targets"][0]["d95_percent"] == pytest.approx(worst, abs=1.5)
+    errors = np.abs(differences(result, found))
+    assert errors.shape == (9, 3)
+    assert (errors[:, 0].max() <= 1.5, errors[:, 2].max() <= 4) == (True, True)
     program("plastimatch")
     assert linear_d95(out, "CTV") >= 0.96 * 45
 
 
-def test_another_dose_engine_finds_a_robust_sets_worst_cases(python, shared, data, tmp_path, cli):
-    """The spots end near the target, so coverage takes hot edges, and the cord gives way."""
-    text = in_patient(shared, "oblique", tmp_path).read_text() + "\n[robustness]\n"
-    protocol, out = exports.protocol(tmp_path, text), tmp_path / "out"
-    assert cli("plan", data / "matrad" / "oblique.mat", "-p", protocol, "-o", out)[0] == 3
-    summary = json.loads((out / "summary.json").read_text())
-    goals = {goal["kind"]: goal for goal in summary["goals"]}
-    assert [goals[kind]["met"] for kind in ("robust_coverage", "max")] == [True, False]
-    assert goals["robust_max_dose"]["reached"] <= 118
-    found = recompute(python, shared, out, summary, errors=True).values()
-    coldest = min(own["d95_of_worst_plan"] for own in found) / 0.03
-    hottest = max(own["max_of_worst_plan"] for own in found) / 0.03
-    assert goals["robust_coverage"]["reached"] == pytest.approx(coldest, abs=2)
-    assert goals["robust_max_dose"]["reached"] == pytest.approx(hottest, abs=2.5)
+def test_another_dose_engine_confirms_a_robust_set_with_no_matrix(python, shared, data, tmp_path):
+    text = in_patient(shared, "oblique", tmp_path).read_text()
+    text = text.replace("[0, 215]", "[0, 215]\ncouch = [0, 30]")
+    text += '\n[robustness]\n[dose]\nlateral = "single"\n'
+    content = scipy.io.loadmat(data / "matrad" / "oblique.mat")
+    patient = exports.save(tmp_path / "a.mat", {name: content[name] for name in ("ct", "cst")})
+    inputs, out = [patient, data / "machines" / "protons_Generic.mat"], tmp_path / "out"
+    result = multi_impt.plan(inputs, out, text)
+    assert result.goals_met
+    found = recompute(python, shared, out, "CTV")
+    assert min(own["d95_of_worst_plan"] for own in found.values()) >= 0.94 * 3
+    assert (np.abs(differences(result, found)).max(axis=0) <= (1.2, 1.7, 4)).all()
+
+
+def test_pyradplans_objects_are_read_in_memory(python, tmp_path):
+    script = ROOT / "tests" / "support" / "pyradplan_in_memory.py"
+    found = json.loads(run(python, script, cwd=tmp_path).stdout.splitlines()[-1])
+    assert max(found.pop("errors")) < 1e-6
+    assert found == {
+        "same_ct": True,
+        "same_target": True,
+        "machines": ["NoRealMachine", "Generic"],
+        "angles": [[40, 0]],
+        "plans": 1,
+    }
 
 
 def test_pyradplan_export_with_dicom_anatomy(shared, data, tmp_path, cli):

@@ -6,6 +6,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import multi_impt
 from dicom_bridge.anatomy.patient import Ct, Identity
+from dicom_bridge.dose.field import Field
 from dicom_bridge.geometry.grid import Grid
 from exporters.report import anatomy, doses
 from exporters.report.packing import packed
@@ -96,9 +97,9 @@ def convert(folder, position, grid, protocol):
 
 @pytest.fixture(scope="module")
 def feet_first(tmp_path_factory):
-    """A plan set with LET and scenarios, and its folder, which has volumes on the CT's grid."""
+    """A plan set with LET and scenarios, and its folder, which has volumes on the dose grid."""
     folder = tmp_path_factory.mktemp("slices")
-    return convert(folder, "FFS", "ct", WITH_EVERYTHING), folder / "out"
+    return convert(folder, "FFS", "dose", WITH_EVERYTHING), folder / "out"
 
 
 @pytest.fixture
@@ -152,10 +153,13 @@ def test_a_click_on_a_goal_goes_to_its_worst_point(feet_first, opened):
         return goal, report.text(".pane .title"), report.values()
 
     goal, title, values = follow("Box", "max")
-    assert (title, values["bed"]) == ("BED (McNamara)", pytest.approx([goal.reached], rel=1e-3))
+    assert title == "BED (McNamara)"
+    assert f"max BED is {goal.reached:.2f} Gy" in report.text("#followed")
+    assert 0.85 * goal.reached < values["bed"][0] < goal.reached  # between voxels of 6 mm
     goal, title, values = follow("Target", "max_dose")
     assert title == f"One fraction of plan {goal.plan}"
-    assert values["fraction"] == pytest.approx([2 * goal.reached / 100], rel=1e-3)
+    field = Field(plan_set.grid, 1.1 * plan_set.plans[goal.plan - 1].physical_dose)
+    assert values["fraction"] == pytest.approx(field.at(np.array([goal.worst_mm]), False), rel=1e-3)
     assert follow("Target", "robust_coverage")[1] == "Lowest dose"
     goal, title, _ = follow("Core", "max")
     assert title == "Highest BED (McNamara)"

@@ -15,9 +15,9 @@ from benchmarks.mat73 import save_v73
 from dicom_bridge.errors import InputError
 from importers.decoding import reading
 from importers.mat.file import read_mat
-from multi_impt.phantom import Phantom
 from tests.support import exports
 from tests.support.outside import ROOT, run
+from tests.support.phantom import ExportedPhantom
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's resource limits")
 
@@ -54,7 +54,9 @@ def test_the_systems_error_is_named(number):
 
 
 def tiny(path, is_v73, angle=0):
-    content = Phantom((angle,), voxel_mm=12, spot_mm=24, half_length_mm=6, fractions=9).workspace()
+    content = ExportedPhantom(
+        (angle,), voxel_mm=12, spot_mm=24, half_length_mm=6, fractions=9
+    ).workspace()
     exports.save(path, {name: content[name] for name in ("stf", "dij")})
     return save_v73(path, scipy.io.loadmat(path)) if is_v73 else path
 

@@ -162,7 +162,10 @@ FAULTS = {
     "other rows": (set_field("dij", "physicalDose", to=lambda cell: cell[0, 0][:-1]), "rows"),
     "no matrix": (set_field("dij", "physicalDose", to=0), "no physicalDose"),
     "no stf": (lambda content: content.pop("stf"), "no stf"),
-    "no dij": (lambda content: content.pop("dij"), "no dose-influence matrix"),
+    "no dij or ct": (
+        lambda content: [content.pop(name) for name in ("dij", "ct", "cst")],
+        "no dose-influence matrix",
+    ),
     "unreadable shifter": (
         lambda content: set_field("stf", "ray", (0, 0), "rangeShifter", (0, 0), to="40 mm")(
             exports.add_range_shifter(content)

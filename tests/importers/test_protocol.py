@@ -159,7 +159,7 @@ PROBLEMS = [
     ("2.0", "2.0\nmax_dose = 1.1", "max_dose = 1.1"),
     ("bed = 12", "bed = 5400", "cGy"),
     ("bed = 12", "bed = -1", "above 0"),
-    ("bed = 12", "bed = 12\ndose = 3", "not both"),
+    ("bed = 12", "bed = 12\ndose = 3", "one of bed, eqd2 and dose"),
     ("bed = 12", "bed = 12\nvolume = 3", "does not use"),
     ('"max"', '"volume"', "needs volume"),
     ('"max"', '"maximum"', '"max", "mean", "volume"'),

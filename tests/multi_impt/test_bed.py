@@ -181,7 +181,7 @@ def test_a_set_of_format_1_gives_its_own_bed(tmp_path):
     result = multi_impt.bed(old, tmp_path / "out", old / "protocol.toml")
     assert np.allclose(result.bed, dicom.dose_values(old / "dicom" / "RD_bed.dcm"), atol=5e-3)
     stored = json.loads((old / "summary.json").read_text())["metrics"]["structures"]
-    assert [astuple(own)[1:] for own in result.structures] == [
+    assert [astuple(own)[1:7] for own in result.structures] == [
         pytest.approx(tuple(own.values())[1:], rel=1e-3) for own in stored
     ]
 

@@ -240,7 +240,7 @@ def test_the_offered_robustness_table_works_once_uncommented(phantom):
         for version in (text, text.replace(offer, re.sub("(?m)^# ", "", offer)))
     )
     assert plain.robustness is None
-    assert robust == replace(plain, robustness=Robustness())
+    assert robust == replace(plain, robustness=Robustness(), robust_max_dose_outside=115)
 
 
 @pytest.mark.parametrize(

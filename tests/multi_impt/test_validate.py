@@ -139,13 +139,17 @@ def test_a_folder_that_is_no_set_is_bad_input(tmp_path, cli):
     "stored", sorted((ROOT / "tests" / "released").iterdir()), ids=lambda path: path.name
 )
 def test_what_each_release_stored_still_opens(stored, tmp_path):
-    export, out = stored / "export.mat", stored / "out"
-    assert multi_impt.validate(out, export).ok
-    goals = json.loads((out / "summary.json").read_text())["goals"]
+    inputs, out = sorted(stored.glob("*.mat")), stored / "out"
+    checked, summary = (
+        multi_impt.validate(out, inputs),
+        json.loads((out / "summary.json").read_text()),
+    )
+    assert (checked.ok, checked.verdict) == (True, summary["verdict"])
     for number, protocol in enumerate([None, out / "protocol.toml"]):
-        again = multi_impt.convert([export, out / "result.mat"], tmp_path / str(number), protocol)
-        # An estimate may be corrected. `test_peaks` holds format-2's against the true dose.
-        for goal, then in zip(again.goals, goals, strict=True):
+        again = multi_impt.convert([*inputs, out / "result.mat"], tmp_path / str(number), protocol)
+        for goal, then in zip(again.goals, summary["goals"], strict=True):
             assert (goal.kind, goal.asked) == (then["kind"], pytest.approx(then["asked"]))
-            if not (goal.scenario and again.robustness.source == "estimate"):
-                assert goal.reached == pytest.approx(then["reached"])
+            if goal.reached != pytest.approx(then["reached"], abs=0.005 * goal.asked):
+                # Format 2 only interpolated. `test_dose_model` holds it against the true dose.
+                assert summary["format_version"] == 2
+                assert f"{goal.structure} {goal.quantity} is" in again.notices[-1]

@@ -81,10 +81,9 @@ def test_a_variable_rbe_limit_reaches_a_conic_solvers_optimum(kind):
 
 @pytest.mark.parametrize("kind", ["max", "mean"])
 def test_an_impossible_limit_is_missed_by_as_little_as_possible(kind):
-    """The least is for a coverage that has the solver's margin. Only that goal is the cause."""
+    """Only coverage is the cause."""
     problem = line_problem(limits=[(NEAR, kind, 0.03), (FAR, "max", 9)], uncovered=0)
-    solution, (floor, *others) = solve(problem), problem.constraints
-    least = conic_solution(replace(problem, constraints=(replace(floor, level=1.003), *others)), 0)
+    solution, least = solve(problem, Settings(margin=2e-4)), conic_solution(problem, 0)
     assert solution.run.status == "conflict"
     assert check_solution(problem, solution)[0] == pytest.approx(least, rel=0.01)
     assert 0 in solution.run.at_odds[2]

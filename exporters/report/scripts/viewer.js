@@ -29,10 +29,11 @@ function describeGoal() {
   if (!goal) return;
   const { name, plans } = data.arms[goal.arm];
   note.textContent = [
-    `${name && `${name}, `}${goal.structure}, ${goal.name}: the cross is on its ${goal.extreme} point`,
+    `${name && `${name}, `}${goal.structure}, ${goal.name} is ${goal.reached}: the cross is on its ${goal.extreme} point`,
     goal.plan && plans.length > 1 ? ` in plan ${goal.plan}` : "",
     goal.scenario ? ` (scenario: ${goal.scenario}).` : ".",
     goal.plan && state.quantity !== "fraction" ? " The slices show the whole course." : "",
+    data.interpolation === "cubic" ? " The slices interpolate the dose grid, and may show less of an extreme." : "",
     goal.bound ? " The white line is the bound." : "",
   ].join("");
 }
