@@ -3,7 +3,9 @@
     the pencil beam at the point  +  the interpolated residual, matrix - pencil beam.
 
 At the matrix's voxels that is the matrix. With no matrix there is no residual. In a scenario that
-has no matrix of its own, the nominal residual is read at the mapped point.
+has no matrix of its own, the nominal residual is read at the mapped point. If the pencil beam fits
+well, the residual's fine grain is that of the other engine's rays. An error changes those, so only
+the smooth part is carried over, or a solver would fit the grain.
 """
 
 from functools import partial
@@ -30,6 +32,7 @@ ScenarioSource = Literal["export", "estimate", "computed"]
 Kinds = tuple[bool, ...]  # for each: physical dose times LET, or else the dose itself
 
 _USELESS_MISFIT = 0.4  # a pencil beam that is farther from the matrix sharpens nothing
+_NEAR_MISFIT = 0.15
 
 
 class BeamModel:
@@ -134,6 +137,11 @@ class DoseModel:
             self._beams[number] = BeamModel(self, number)
         return self._beams[number]
 
+    @property
+    def fits_well(self) -> bool:
+        """Whether the residual is a small part of the dose."""
+        return self.calibration.misfit <= _NEAR_MISFIT
+
     def matrix_scenario(self, scenario: Scenario) -> Scenario:
         """The one whose matrix gives this scenario's residual."""
         return scenario if scenario in self._exported else NOMINAL
@@ -160,7 +168,7 @@ class BeamDose:
         self._weights, pencil = weights[self._beam.columns], self._beam.pencil
         self._table = pencil.table(self._weights) if pencil else None
         self._matrix_doses: dict[tuple[Scenario, bool], tuple[ResidualBox, Floats]] = {}
-        self._residuals: dict[tuple[Scenario, bool], Floats] = {}
+        self._residuals: dict[tuple[Scenario, bool, bool], Floats] = {}
 
     def _pencil(self, view: View, of_let: bool, count: int) -> Floats:
         if self._beam.pencil is None or self._table is None:
@@ -177,12 +185,17 @@ class BeamDose:
         return self._matrix_doses[scenario, of_let]
 
     def _residual(self, scenario: Scenario, of_let: bool) -> tuple[ResidualBox, Floats]:
-        box, dose = self.matrix_dose(scenario, of_let)
-        if (scenario, of_let) not in self._residuals:
-            view = self._beam.depths.view(box.grid.all_points_mm(), scenario)
-            residual = dose.ravel() - self._pencil(view, of_let, dose.size)
-            self._residuals[scenario, of_let] = box.padded(residual)
-        return box, self._residuals[scenario, of_let]
+        model, own = self._model, self._model.matrix_scenario(scenario)
+        box, dose = self.matrix_dose(own, of_let)
+        key = own, of_let, own != scenario and model.fits_well
+        if key not in self._residuals and key[2]:
+            self._residuals[key] = ndimage.gaussian_filter(
+                self._residual(own, of_let)[1], 1, radius=2
+            )
+        elif key not in self._residuals:
+            view = self._beam.depths.view(box.grid.all_points_mm(), own)
+            self._residuals[key] = box.padded(dose.ravel() - self._pencil(view, of_let, dose.size))
+        return box, self._residuals[key]
 
     def pencil_at(self, points_mm: Floats, scenario: Scenario, kinds: Kinds) -> Floats:
         view = self._beam.depths.view(points_mm, scenario)
@@ -197,7 +210,7 @@ class BeamDose:
         # Beyond its box the matrix is zero. Beyond the dose grid, only the pencil beam is known.
         is_on_grid = cubic.places(model.case.dose_grid, points_mm)[:, 0] >= 0
         for values, of_let in zip(rows, kinds, strict=True):
-            box, residual = self._residual(model.matrix_scenario(scenario), of_let)
+            box, residual = self._residual(scenario, of_let)
             at = cubic.places(box.grid, points_mm)
             values += cubic.gather(residual, at, False)
             values[is_on_grid & (at[:, 0] < 0)] = 0

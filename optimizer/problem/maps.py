@@ -19,12 +19,6 @@ from dicom_bridge.geometry import cubic
 from optimizer.problem.problem import DoseMap
 from optimizer.problem.rows import Lookup
 
-_NEAR_MISFIT = 0.15
-
-
-def holds_matrix(model: DoseModel) -> bool:
-    return model.calibration.misfit > _NEAR_MISFIT
-
 
 def _selected(taps: Taps, position: Indices) -> Taps:
     moved = position[taps.numbers]
@@ -149,7 +143,7 @@ class BeamMaps:
                 if factor and pencil:
                     index, places, gains = pencil.taps(view, of_let)
                     in_table.append(Taps(rows[index], places, np.float32(factor) * gains))
-                if factor and holds_matrix(model):
+                if factor and not model.fits_well:
                     residual = self._residual(model.matrix_scenario(scenario), of_let)
                     is_mapped = model.is_estimated(scenario)
                     read_mm = depths.mapped(points_mm, view) if is_mapped else points_mm

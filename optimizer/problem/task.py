@@ -12,7 +12,7 @@ from dicom_bridge.dose.scenarios import NOMINAL
 from dicom_bridge.parallel import blas_on_one_thread, thread_map
 from dicom_bridge.plan.protocol import PlanSpec, Protocol
 from optimizer.problem.goals import goal_specs
-from optimizer.problem.maps import BeamMaps, holds_matrix
+from optimizer.problem.maps import BeamMaps
 from optimizer.problem.objective import Objective
 from optimizer.problem.problem import SpotTerms
 from optimizer.settings import Settings
@@ -60,6 +60,6 @@ class Task:
     def course(self, plans: Sequence[PlanSpec], weights: Floats, is_coarse: bool = False) -> Course:
         """A coarse one is without the residual, if the maps are."""
         placed, counts = self.case_weights(plans, weights), [plan.fractions for plan in plans]
-        with_residual = not is_coarse or holds_matrix(self.model)
+        with_residual = not is_coarse or not self.model.fits_well
         course = Course(self.model, self.protocol.biology, placed, counts, with_residual)
         return course.corrected(self.corrections)

@@ -10,9 +10,9 @@ from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.anatomy.sampling import Sampling
 from dicom_bridge.anatomy.structures import ContourPlane, ContourStructure
 from dicom_bridge.dose.field import Field
+from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.geometry.grid import Grid
 from multi_impt import pipeline
-from optimizer.problem import maps
 from optimizer.problem.formulation import Formulation
 from optimizer.problem.task import Task
 from optimizer.settings import Settings
@@ -114,7 +114,7 @@ def test_a_contour_on_voxel_faces_that_lies_between_slices_is_measured():
 @pytest.mark.parametrize("is_held", [False, True])
 def test_the_solvers_rows_are_the_models_values(fine_ct, monkeypatch, is_held):
     """With scenarios and a variable RBE. Unless the matrix is held, they lack the residual."""
-    monkeypatch.setattr(maps, "_NEAR_MISFIT", 0 if is_held else 1)
+    monkeypatch.setattr(DoseModel, "fits_well", not is_held)
     text = exports.PROTOCOL + '[robustness]\n[biology]\nrbe_model = "mcnamara"\n'
     model, protocol = patients.model_of(exports.read(fine_ct), text)
     task, random = Task(model, protocol, Settings()), np.random.default_rng(0)
