@@ -37,6 +37,7 @@ class Settings:
     inner_iterations: int = 20  # u- and z-steps between two updates of the multipliers
     memory: int = 12  # of L-BFGS
     max_rounds: int = 80  # updates of the multipliers, for each stage
+    patience: float = 4e7  # iterations times spots, after which a stalled solve may stop
     relaxation_rounds: int = 8  # in which multipliers count in choosing dose-volume points
     rounding_stages: int = 5
 

@@ -31,7 +31,7 @@ class SolverRun:
     def __str__(self) -> str:
         outcome = {
             "converged": "converged",
-            "goals_met": "met the goals but had not settled",
+            "goals_met": "met the goals, without proof that the plans are the best,",
             "conflict": "found no way to meet all goals together, and stopped at its nearest miss",
             "iteration_limit": "had neither met the goals nor shown them to conflict",
             "time_limit": "reached its time limit",

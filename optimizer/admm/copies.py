@@ -17,6 +17,8 @@ from optimizer.settings import Settings
 # From the plans' doses to the bounded values, and to what adds their gradient times multipliers
 Quantity = Callable[[Floats], tuple[Floats, Callable[[Floats, Floats], None]]]
 
+_CYCLES = 3
+
 
 def best_slack(excess: Floats, rho: Floats, weight: float) -> float:
     """argmin over t >= 0 of  weight t + sum rho / 2 max(excess - t, 0)^2"""
@@ -79,7 +81,7 @@ class GoalCopy:
         self.multipliers: Floats = np.zeros((1, 0))
         self._values: Floats = np.zeros((1, 0))
         self.figure, self._last_residual = 0.0, np.inf
-        self._least_rho, self._was_lowered = settings.rho, False
+        self._least_rho, self._was_lowered, self._cycles = settings.rho, False, 0
 
     @property
     def miss(self) -> float:
@@ -100,6 +102,8 @@ class GoalCopy:
 
     def observe(self, constraint: Constraint, doses: Floats, shares: Floats) -> None:
         """`doses` has all the rows. The constraint may have gained some."""
+        if constraint is not self.constraint:  # what it breaks now is not for rho to answer for
+            self._was_lowered, self._last_residual = False, np.inf
         self.constraint, self._values = constraint, constraint.values(doses, shares)
         self.figure = constraint.worst(self._values)
         known, self.multipliers = self.multipliers, np.zeros(self._values.shape)
@@ -123,8 +127,8 @@ class GoalCopy:
 
         A higher rho speeds the multipliers, and slows the u-step. So it is raised only where the
         multipliers are what lags: a violation lasts although it is small beside y / rho, or their
-        part of the duality gap is the larger. It never returns to where lowering it broke the goal,
-        or it would cycle.
+        part of the duality gap is the larger. Where lowering it keeps breaking the goal, it stays
+        higher, or it would cycle.
         """
         settings, residual, factor = self._settings, self.residual, self._settings.rho_factor
         own, shift = self.constraint, float(np.max(self._next / self._rho, initial=0))
@@ -132,7 +136,8 @@ class GoalCopy:
         if residual > self.margin or not self.weight:
             is_slow = residual > 0.7 * self._last_residual and shift > 1.5 * violation
             if self._was_lowered and self.weight and residual > GOAL_TOLERANCE:
-                self._least_rho, self._was_lowered = self.rho * factor, False
+                self._cycles, self._was_lowered = self._cycles + 1, False
+                self._least_rho = self.rho * factor if self._cycles > _CYCLES else self._least_rho
             self.rho *= factor if is_slow and self.weight else 1
         elif self._complementarity > descent:
             self.rho *= factor**0.5

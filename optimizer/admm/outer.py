@@ -14,7 +14,8 @@ from optimizer.problem.problem import Problem
 Progress = Callable[[str], None]
 Correction = Callable[[Floats], tuple[Problem, Floats]]  # see `Formulation.corrected`
 
-_CORRECT_EVERY = 12  # rounds, from the fourth; and whenever a stage seems to be done
+_FIRST_CORRECTION = 4  # rounds; one also comes whenever a stage seems to be done
+_STALL_ROUNDS, _FAR = 5, 10  # the latter in tolerances
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class OuterLoop:
     correction: Correction | None
     history: list[Checkpoint] = field(default_factory=list)
     _corrected: Floats | None = None  # the weights that the problem was last corrected for
+    _corrected_in: int = 0
+    _interval: int = _FIRST_CORRECTION
 
     def round(self, stage: str) -> None:
         admm = self.admm
@@ -58,8 +61,16 @@ class OuterLoop:
     def correct(self) -> None:
         """Check every goal at all its points, with the whole dose model."""
         if self.correction and self._corrected is not self.admm.weights:
+            before = self.admm.primal_residual
             self.admm.adopt(*self.correction(self.admm.weights))
-            self._corrected = self.admm.weights
+            self._corrected, self._corrected_in = self.admm.weights, len(self.history)
+            has_found = self.admm.primal_residual > before + self.admm.settings.margin
+            self._interval = _FIRST_CORRECTION if has_found else 2 * self._interval
+
+    @property
+    def _is_due(self) -> bool:
+        """Corrections become rarer while they find nothing."""
+        return len(self.history) >= self._corrected_in + self._interval
 
     @property
     def is_feasible(self) -> bool:
@@ -68,6 +79,14 @@ class OuterLoop:
 
     def has_converged(self) -> bool:
         return self.is_feasible and self.admm.gap <= self.tolerance
+
+    def has_stalled(self, since: int) -> bool:
+        """The objective has settled, but the lower bound is too far off to be worth the wait."""
+        if self.admm.iterations * len(self.admm.weights) < self.admm.settings.patience:
+            return False
+        recent = [point.objective for point in self.history[since:][-_STALL_ROUNDS - 1 :]]
+        is_steady = len(recent) > _STALL_ROUNDS and np.ptp(recent) < self.tolerance * recent[-1]
+        return is_steady and self.is_feasible and self.admm.gap > _FAR * self.tolerance
 
     def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
         """Rounds until `is_done` holds after a correction. Returns whether it came to that.
@@ -81,7 +100,7 @@ class OuterLoop:
             self.round(stage)
             if self.deadline.has_passed():
                 break
-            if len(self.history) % _CORRECT_EVERY == 4 or is_done():
+            if self._is_due or is_done():
                 self.correct()
                 if is_done():
                     return True

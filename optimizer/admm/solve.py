@@ -55,16 +55,15 @@ def _solve_convex(loop: OuterLoop, stage: str, at_odds: dict[int, tuple[int, ...
     def is_done() -> bool:
         recent = [point.worst_miss for point in loop.history[start:][-4:]]
         is_stuck = len(recent) == 4 and np.ptp(recent) < 0.1 * recent[-1]
-        return loop.has_converged() or (
-            is_stuck and conflicts.first_violated(unresolved) is not None
-        )
+        is_stuck = is_stuck and conflicts.first_violated(unresolved) is not None
+        return is_stuck or loop.has_converged() or loop.has_stalled(start)
 
     unresolved = list(loop.admm.goals)
     while True:
         start = len(loop.history)
-        has_converged, goal = loop.run(stage, is_done), conflicts.first_violated(unresolved)
+        is_checked, goal = loop.run(stage, is_done), conflicts.first_violated(unresolved)
         if goal is None or loop.deadline.has_passed():
-            return has_converged and goal is None
+            return is_checked and goal is None and loop.has_converged()
         unresolved.remove(goal)
         if (causes := conflicts.resolve(loop, goal)) is not None:
             at_odds[goal.constraint.goal] = causes
@@ -129,6 +128,8 @@ def _solve(loop: OuterLoop) -> Solution:
     admm, at_odds = loop.admm, dict[int, tuple[int, ...]]()
     has_converged, gap = _solve_convex(loop, "Optimising", at_odds), admm.gap
     if admm.problem.spots.min_weight.any():
+        if np.isfinite(gap):  # the larger gap is reported, so a smaller one would show nothing
+            loop.tolerance = max(loop.tolerance, gap)
         has_converged &= _best_rounding(loop, at_odds)
     loop.correct()
     if any(own.miss > max(own.aim, 0) + GOAL_TOLERANCE for own in admm.goals):

@@ -19,6 +19,7 @@ from dicom_bridge.plan.ranks import TREATED
 from optimizer.problem.goals import higher_levels
 
 _VOXELS_AT_ONCE = 200_000
+_FAINT = 0.005  # of the highest dose
 
 
 def _course_dose(course: Course) -> Floats:
@@ -93,15 +94,18 @@ def integral_dose(course: Course) -> float:
 
 
 def extremes(protocol: Protocol, course: Course) -> tuple[Field, ...]:
-    """Over the scenarios, each dose voxel's lowest and highest course dose, and highest BED."""
+    """Over the scenarios, each dose voxel's lowest and highest course dose, and highest BED.
+    Where all dose within an error's reach is faint, they are the nominal ones."""
     case, scenarios, grid = course.case, course.scenarios, course.case.dose_grid
     moved_mm = max(own.reach_mm for own in scenarios)
     reach = 2 * np.ceil(moved_mm / np.array(grid.spacing_mm[::-1])).astype(int) + 1
-    has_dose = _course_dose(course) > 0
-    is_near = ndimage.maximum_filter(has_dose, reach) & case.patient_points(grid).mask()
-    voxels = np.flatnonzero(has_dose | is_near)
-    alpha_beta = np.broadcast_to(case.alpha_beta_map(protocol, grid), grid.shape).ravel()
-    volumes = np.zeros((3, grid.size), np.float32)
+    nominal, tissues = _course_dose(course), case.alpha_beta_map(protocol, grid)
+    is_near = ndimage.maximum_filter(nominal > _FAINT * nominal.max(), reach)
+    voxels = np.flatnonzero(is_near & ((nominal > 0) | case.patient_points(grid).mask()))
+    let_doses = course.volumes(grid, True) if course.biology.needs_let else 0.0
+    bed = course.biology.fraction_bed(course.volumes(grid), let_doses, tissues)
+    volumes = np.array([nominal, nominal, np.tensordot(course.counts, bed, 1)], np.float32)
+    volumes, alpha_beta = volumes.reshape(3, -1), np.broadcast_to(tissues, grid.shape).ravel()
     for part in np.array_split(voxels, len(voxels) // _VOXELS_AT_ONCE + 1):
         points = Points(grid, part)
         received = [course.dose_and_bed(points, alpha_beta[part], own) for own in scenarios]
