@@ -21,7 +21,8 @@ def _minimise_violation(loop: OuterLoop, goal: GoalCopy, enough: float) -> None:
     def is_done() -> bool:
         misses[len(loop.history)] = goal.miss
         recent = list(misses.values())[-_STEADY_ROUNDS - 1 :]
-        is_steady = len(recent) > _STEADY_ROUNDS and np.ptp(recent) < goal.margin * (1 + goal.miss)
+        still = min(goal.margin * (1 + goal.miss), max(goal.miss, goal.margin) / 20)
+        is_steady = len(recent) > _STEADY_ROUNDS and np.ptp(recent) < still
         return loop.is_feasible and (goal.miss <= enough or is_steady)
 
     loop.run(_STAGE, is_done)
@@ -62,6 +63,7 @@ def resolve(loop: OuterLoop, goal: GoalCopy) -> tuple[int, ...] | None:
         own.is_firm = own not in lesser
         own.weight = own.is_firm * _FIRM * own.usual_weight
     admm.has_objective, goal.weight = False, admm.settings.slack_weight
+    loop.relax()
     _minimise_violation(loop, goal, goal.aim + goal.margin)
     if goal.miss > GOAL_TOLERANCE and not loop.deadline.has_passed():
         causes = _causes(loop, goal)
