@@ -116,8 +116,8 @@ class _BeamSearch:
                 break
         if sets:
             best = min(sets, key=lambda trial: trial.merit)
-            is_ahead = best.merit < single.merit
-            most_trials = self.settings.max_trials // (1 if is_ahead else 4)
+            is_promising = best.merit < single.merit or single.is_far_off
+            most_trials = int(self.settings.max_trials * (2 if is_promising else 0.25))
             best = self.search.descend(best, self.exchanges, most_trials)
             share_freely(self.search, best, range(len(best.choice)), most, most_trials // 3)
 
