@@ -39,7 +39,7 @@ class Trial:
     @property
     def is_far_off(self) -> bool:
         """A goal is missed by more than a short solve explains."""
-        return any(goal.miss > 3 * _COARSE_MISS for goal in self.goals)
+        return any(goal.miss > _COARSE_MISS for goal in self.goals)
 
     @property
     def has_binding_limit(self) -> bool:
