@@ -174,7 +174,9 @@ def converted(run: Run, case: Case, text: ProtocolText | None) -> PlanSet:
     if text and "dose" in as_planned.tables and "dose" not in text.tables:
         text = replace(text, tables=text.tables | {"dose": as_planned.tables["dose"]})
         notices.append(f"The protocol has no [dose], so that of {source} is kept.")
-    if text and "earlier" in as_planned.tables and "earlier" not in text.tables:
+    if "earlier" in as_planned.tables and case.earlier_files:
+        notices.append(f"--earlier replaces the earlier dose that {source} holds.")
+    elif text and "earlier" in as_planned.tables and "earlier" not in text.tables:
         notices.append(f"The earlier dose that {source} holds is counted, with no recovery.")
     protocol = resolve_protocol(text or as_planned, case, notices, converting=True)
     if len(stored) > 1 and stored[0].fractions is None:

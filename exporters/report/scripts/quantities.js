@@ -4,12 +4,13 @@ import { RAMPS, Scale } from "colours.js";
 import { data } from "data.js";
 import { clamp, short, ticks } from "numbers.js";
 
+const NEW = "totalBed" in data.arms[0].tops ? "New " : "";
 // `like` names the quantity whose colour scale is used.
 const ALL = {
   dose: { name: "Course dose", unit: "Gy(RBE)", like: "dose" },
   fraction: { name: "One fraction", unit: "Gy(RBE)", like: "fraction", decimals: 3 },
-  bed: { name: "totalBed" in data.arms[0].tops ? "New BED" : "BED", unit: "Gy", like: "bed", followsRbeModel: true },
-  eqd2: { name: "EQD2", unit: "Gy", like: "eqd2", followsRbeModel: true },
+  bed: { name: `${NEW}BED`, unit: "Gy", like: "bed", followsRbeModel: true },
+  eqd2: { name: `${NEW}EQD2`, unit: "Gy", like: "eqd2", followsRbeModel: true },
   earlierBed: { name: "Earlier BED", unit: "Gy", like: "totalBed" },
   totalBed: { name: "Total BED", unit: "Gy", like: "totalBed", followsRbeModel: true },
   let: { name: "LET", unit: "keV/µm", like: "let" },
