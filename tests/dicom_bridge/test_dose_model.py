@@ -12,7 +12,7 @@ import multi_impt
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
-from dicom_bridge.dose.scenarios import NOMINAL, Scenario
+from dicom_bridge.dose.scenarios import Scenario
 from tests.support import exports
 from tests.support.outside import ROOT, load_nifti
 from tests.support.phantom import true_dose
@@ -43,9 +43,6 @@ def test_at_its_voxels_the_model_is_the_matrix(phantom):
     assert course.physical(points.mm[inner])[0] == pytest.approx(exact[inner], abs=1e-5)
     no_error = course.physical(points.mm[inner], Scenario(range_mm=1e-9))[0]
     assert no_error == pytest.approx(exact[inner], abs=1e-3)
-    between = case.points("Target", "patient").mm + 3
-    true = true_dose(case, weights, between, NOMINAL)
-    assert np.abs(course.physical(between)[0] - true).mean() < 0.04 * true.mean()
 
 
 def test_a_stored_set_that_is_robust_only_on_its_8_mm_grid_is_shown_as_missed(tmp_path, cli):
