@@ -39,7 +39,9 @@ class Calibration:
 
 def trace(case: Case, medium: Medium, beam: int) -> BeamDepths:
     spots_mm = case.spots.positions_mm(case.spots.of_beams((beam,)))
-    return BeamDepths(case.beams[beam], spots_mm if len(spots_mm) else np.zeros((1, 2)), medium)
+    ct = case.planned_anatomy.ct if case.influence else None
+    field_mm = spots_mm if len(spots_mm) else np.zeros((1, 2))
+    return BeamDepths(case.beams[beam], field_mm, medium, ct.grid.evened() if ct else None)
 
 
 def _sample(

@@ -2,6 +2,10 @@
 
 Those two settle a pencil beam's dose. A shift of the patient changes the first, and a range error
 the second.
+
+matRad and pyRadPlan trace depths to the CT's voxel centres, and interpolate them linearly to the
+dose grid. Beside a matrix we do the same. Otherwise the blur of that interpolation would be part
+of the residual, and be carried to the CT's centres, where the engine itself has none.
 """
 
 from functools import cached_property
@@ -15,12 +19,14 @@ from dicom_bridge.delivery.beams import Beam
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.frames import beam_frame
+from dicom_bridge.geometry.grid import Grid
 
 # Rays lie close together over the spots and `_NEAR_MM` round them, and wider apart beyond.
 _RAYS, _CLOSE_MM = 12_000, (1.0, 2.5)  # about how many, and the range of their spacing
 _NEAR_MM, _WIDE_MM, _WIDE_RAYS = 15.0, 6.0, 9
 _ALONG_MM = 2.0
 _SKIN_MM = 0.5  # deeper than this, a ray has left the air
+_ON_CENTRE = 1e-3  # of a voxel
 
 
 class _Rays(NamedTuple):
@@ -123,6 +129,54 @@ def _view(rays: _Rays, shift: Floats, points: Floats, index: Indices, seen: Floa
     return count
 
 
+@inlined
+def _depth_at(rays: _Rays, x: float, y: float, past: float) -> float:
+    """Beside the field, that of its outermost ray."""
+    depth, low, high, close, source, _, _ = rays
+    (tall, wide, steps), scale = depth.shape, source / (source + past)
+    a = min(max(_ray_number(x * scale, low[0], high[0], close), 0.0), wide - 1.001)
+    b = min(max(_ray_number(y * scale, low[1], high[1], close), 0.0), tall - 1.001)
+    along = min(max((past - low[2]) * (1 / _ALONG_MM), 0.0), steps - 1.001)
+    step = int(along)
+    before, after = _between(depth, b, a, step), _between(depth, b, a, step + 1)
+    return before + (along - step) * (after - before)
+
+
+@inlined
+def _past_centre(mm: float, first_mm: float, step_mm: float) -> float:
+    """How far a point is beyond the last voxel centre, in voxels."""
+    place = (mm - first_mm) / step_mm
+    part = place - np.floor(place + _ON_CENTRE)
+    return part * (part > _ON_CENTRE)
+
+
+@kernel
+def _interpolate(rays: _Rays, centres: Floats, points: Floats, index: Indices, mm: Floats) -> None:
+    """Replace each point's depth by the trilinear mean of those at the voxel centres round it.
+    `centres` has rows of the first centre and of the spacing."""
+    edges = rays.frame * centres[1]  # a column for each axis of the grid
+    for k, n in enumerate(index):
+        p = _past_centre(points[n, 0], centres[0, 0], centres[1, 0])
+        q = _past_centre(points[n, 1], centres[0, 1], centres[1, 1])
+        r = _past_centre(points[n, 2], centres[0, 2], centres[1, 2])
+        if p + q + r == 0:
+            continue
+        x, y, past = _in_frame(rays.frame, rays.isocentre, points, n)
+        total = 0.0
+        for corner in range(8):
+            u, v, w = (corner & 1) - p, (corner >> 1 & 1) - q, (corner >> 2) - r
+            share = (1 - abs(u)) * (1 - abs(v)) * (1 - abs(w))
+            if share > 0:
+                depth_mm = _depth_at(
+                    rays,
+                    x + u * edges[0, 0] + v * edges[0, 1] + w * edges[0, 2],
+                    y + u * edges[1, 0] + v * edges[1, 1] + w * edges[1, 2],
+                    past + u * edges[2, 0] + v * edges[2, 1] + w * edges[2, 2],
+                )
+                total += share * depth_mm
+        mm[k] = total
+
+
 @kernel
 def _map(rays: _Rays, view: View, points: Floats, found: Floats) -> None:
     """The search along a ray starts level with the point itself."""
@@ -158,8 +212,14 @@ def _map(rays: _Rays, view: View, points: Floats, found: Floats) -> None:
 class BeamDepths:
     """Water-equivalent depth along the rays of one beam."""
 
-    def __init__(self, beam: Beam, field_mm: Floats, medium: Medium) -> None:
-        """`field_mm` has rows of X and Y, which the rays are to cover."""
+    def __init__(
+        self, beam: Beam, field_mm: Floats, medium: Medium, ct_grid: Grid | None = None
+    ) -> None:
+        """`field_mm` has rows of X and Y, which the rays are to cover. With an even `ct_grid`,
+        depths between its voxel centres are interpolated."""
+        self._centres = ct_grid and np.array(
+            [[ct_grid.x[0], ct_grid.y[0], ct_grid.z[0]], ct_grid.spacing_mm], float
+        )
         frame, grid = beam_frame(beam.gantry, beam.couch) * [[1], [1], [-1]], medium.grid
         low, high = field_mm.min(axis=0) - _NEAR_MM, field_mm.max(axis=0) + _NEAR_MM
         close_mm = float(np.clip(np.sqrt(np.prod(high - low) / _RAYS), *_CLOSE_MM))
@@ -192,8 +252,11 @@ class BeamDepths:
     def view(self, points_mm: Floats, scenario: Scenario = NOMINAL) -> View:
         index, seen = np.empty(len(points_mm), np.int32), np.empty((4, len(points_mm)), np.float32)
         shift = self._rays.frame @ scenario.shift_mm
-        count = _view(self._rays, shift, np.ascontiguousarray(points_mm, float), index, seen)
+        points_mm = np.ascontiguousarray(points_mm, float)
+        count = _view(self._rays, shift, points_mm, index, seen)
         x, y, depth, fluence = (row[:count] for row in seen)
+        if self._centres is not None:
+            _interpolate(self._rays, self._centres, points_mm, index[:count], depth)
         if scenario.range_percent or scenario.range_mm:
             depth = np.maximum(depth * (1 + scenario.range_percent / 100) + scenario.range_mm, 0)
         return View(index[:count], x, y, depth, fluence)

@@ -3,9 +3,7 @@
     the pencil beam at the point  +  the interpolated residual, matrix - pencil beam.
 
 At the matrix's voxels that is the matrix. With no matrix there is no residual. In a scenario that
-has no matrix of its own, the nominal residual is read at the mapped point. If the pencil beam fits
-well, the residual's fine grain is that of the other engine's rays. An error changes those, so only
-the smooth part is carried over, or a solver would fit the grain.
+has no matrix of its own, the nominal residual is read at the mapped point.
 """
 
 from functools import partial
@@ -168,7 +166,7 @@ class BeamDose:
         self._weights, pencil = weights[self._beam.columns], self._beam.pencil
         self._table = pencil.table(self._weights) if pencil else None
         self._matrix_doses: dict[tuple[Scenario, bool], tuple[ResidualBox, Floats]] = {}
-        self._residuals: dict[tuple[Scenario, bool, bool], Floats] = {}
+        self._residuals: dict[tuple[Scenario, bool], Floats] = {}
 
     def _pencil(self, view: View, of_let: bool, count: int) -> Floats:
         if self._beam.pencil is None or self._table is None:
@@ -185,17 +183,13 @@ class BeamDose:
         return self._matrix_doses[scenario, of_let]
 
     def _residual(self, scenario: Scenario, of_let: bool) -> tuple[ResidualBox, Floats]:
-        model, own = self._model, self._model.matrix_scenario(scenario)
+        own = self._model.matrix_scenario(scenario)
         box, dose = self.matrix_dose(own, of_let)
-        key = own, of_let, own != scenario and model.fits_well
-        if key not in self._residuals and key[2]:
-            self._residuals[key] = ndimage.gaussian_filter(
-                self._residual(own, of_let)[1], 1, radius=2
-            )
-        elif key not in self._residuals:
+        if (own, of_let) not in self._residuals:
             view = self._beam.depths.view(box.grid.all_points_mm(), own)
-            self._residuals[key] = box.padded(dose.ravel() - self._pencil(view, of_let, dose.size))
-        return box, self._residuals[key]
+            residual = dose.ravel() - self._pencil(view, of_let, dose.size)
+            self._residuals[own, of_let] = box.padded(residual)
+        return box, self._residuals[own, of_let]
 
     def pencil_at(self, points_mm: Floats, scenario: Scenario, kinds: Kinds) -> Floats:
         view = self._beam.depths.view(points_mm, scenario)
