@@ -26,7 +26,7 @@ class Formulation:
     def __init__(self, task: Task, points: int) -> None:
         """`points` is the size of a sample."""
         self.task, self._points, self._book = task, points, RowBook()
-        self._terms = task.objective.row_terms(self._book, points)
+        self._terms = task.objective.row_terms(self._book, points, task.scenarios)
         self._maps: dict[int, tuple[int, DoseMap]] = {}
         self._constraints = [
             self._constraint(number, goal)

@@ -3,7 +3,7 @@
 No limit has a part in it, so a limit that is met anyway changes nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.meterset import spot_bounds
 from dicom_bridge.dose.biology import Biology
-from dicom_bridge.dose.scenarios import NOMINAL
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.grid import Grid, box_round
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol, Target
@@ -105,6 +105,22 @@ class Objective:
             terms |= {"excess": settings.band_weight * weight, "floor": dose}
             yield book.rows(sample.mm, NOMINAL, self.plain), terms | {"cap": cap}
 
+    def _scenario_terms(
+        self, book: RowBook, count: int, scenarios: Sequence[Scenario]
+    ) -> Iterator[tuple[Indices, dict]]:
+        """The band's lower edge, averaged over the errors. With robust coverage as a constraint
+        alone, many points lie exactly on its bound, and any error of the dose model takes half of
+        them below it."""
+        settings = self.settings
+        for target, points in zip(self.levels, self._targets, strict=True):
+            floor = min(target.robust_dose / 100 + settings.band / 2, 1)
+            edges = {"floor": floor * target.dose_per_fraction / self.unit, "cap": np.inf}
+            for turn, scenario in enumerate(scenarios[1:], 1):
+                sample = points.thinned(count // 3, turn)
+                share = points.volume_cc / self.target_cc / max(1, len(sample))
+                terms = {"excess": settings.band_weight * share / (len(scenarios) - 1)}
+                yield book.rows(sample.mm, scenario, self.plain), terms | edges
+
     def _shell_terms(self, book: RowBook, count: int) -> Iterator[tuple[Indices, dict]]:
         """A point beside several targets goes by the highest prescription."""
         shell, settings = self.near_targets(self.settings.shell_mm), self.settings
@@ -120,9 +136,11 @@ class Objective:
             terms | {"cap": settings.shell_level * doses / self.unit},
         )
 
-    def row_terms(self, book: RowBook, count: int) -> RowTerms:
-        """They take the first rows of the book. `count` is the size of the targets' sample."""
+    def row_terms(self, book: RowBook, count: int, scenarios: Sequence[Scenario]) -> RowTerms:
+        """They take the first rows of the book. `count` is the size of the targets' sample, and
+        the first scenario is the nominal one."""
         parts = [*self._target_terms(book, count), *self._shell_terms(book, count)]
+        parts += self._scenario_terms(book, count, scenarios)
         for points, cost, (_, y, quadratic) in self._spares():
             sample = points.thinned(count / 6)
             weight = cost * quadratic / len(sample)
