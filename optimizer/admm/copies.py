@@ -5,6 +5,7 @@ centre, less a constant. So to clip that dose is to project onto the ball, as th
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -30,13 +31,11 @@ def best_slack(excess: Floats, rho: Floats, weight: float) -> float:
     return float(np.max((np.cumsum((rho * excess)[order]) - weight) / np.cumsum(rho[order])))
 
 
-def _dose(plans: Indices, rows: Indices, count: int) -> Quantity:
-    flat = plans * count + rows
-
+def _dose(places: Indices) -> Quantity:
     def add_gradient(gradient: Floats, multipliers: Floats) -> None:
-        gradient.ravel()[flat] += multipliers
+        gradient[places] += multipliers
 
-    return lambda doses: (doses.ravel()[flat], add_gradient)
+    return lambda doses: (doses[places], add_gradient)
 
 
 def _bed(
@@ -47,23 +46,31 @@ def _bed(
     earlier: Floats,
     group: Indices | None,
 ) -> Quantity:
-    """The equivalent dose at each row, or that of each group's mean BED."""
+    """The equivalent dose at each point, or that of each group's mean BED. `rows` and `squares`
+    are the points' places among the doses, with a row for each plan."""
 
     def quantity(doses: Floats) -> tuple[Floats, Callable[[Floats, Floats], None]]:
-        x, y = doses[:, rows], doses[:, squares]
+        x, y = doses[rows], doses[squares]
         bed = fraction_bed(x, y, shares, q, earlier)
         values = dose_for_bed(bed if group is None else np.bincount(group, bed) / sizes, q)
 
         def add_gradient(gradient: Floats, multipliers: Floats) -> None:
             slopes = multipliers / np.maximum(1 + 2 * q * values, 1e-3)
             slopes = shares[:, None] * (slopes if group is None else (slopes / sizes)[group])
-            gradient[:, rows] += slopes
-            gradient[:, squares] += 2 * q * y * slopes
+            gradient[rows] += slopes
+            gradient[squares] += 2 * q * y * slopes
 
         return values, add_gradient
 
     sizes = np.bincount(group) if group is not None else np.empty(0)
     return quantity
+
+
+def _widened(known: Any, shape: tuple[int, ...]) -> Any:
+    """With zeros for the new columns."""
+    wider = np.zeros(shape, known.dtype)
+    wider[:, : known.shape[1]] = known
+    return wider
 
 
 class GoalCopy:
@@ -77,7 +84,8 @@ class GoalCopy:
         factor = ratio ** (1 - priority) if priority < 1 else 1 / priority
         self.weight = self.usual_weight = settings.slack_weight * factor
         self.margin, self.is_firm = settings.margin, False
-        self._is_watched: Mask = np.zeros(0, bool)
+        self._is_watched: Mask = np.zeros((1, 0), bool)
+        self._was_far: Mask = np.zeros((1, 0), bool)
         self.multipliers: Floats = np.zeros((1, 0))
         self._values: Floats = np.zeros((1, 0))
         self.figure, self._last_residual = 0.0, np.inf
@@ -106,9 +114,10 @@ class GoalCopy:
             self._was_lowered, self._last_residual = False, np.inf
         self.constraint, self._values = constraint, constraint.values(doses, shares)
         self.figure = constraint.worst(self._values)
-        known, self.multipliers = self.multipliers, np.zeros(self._values.shape)
-        self.multipliers[:, : known.shape[1]] = known
-        self._is_watched = np.pad(self._is_watched, (0, self._values.shape[1] - known.shape[1]))
+        self.multipliers, self._is_watched, self._was_far = (
+            _widened(own, self._values.shape)
+            for own in (self.multipliers, self._is_watched, self._was_far)
+        )
 
     def start_from(self, earlier: "GoalCopy") -> None:
         """From the same goal, of other plans."""
@@ -157,9 +166,11 @@ class GoalCopy:
                 np.put_along_axis(is_exempt, columns[worst], True, axis=1)
         return is_exempt
 
-    def choose_working_set(self, shares: Floats, point_weight: float, is_relaxing: bool) -> Indices:
-        """Returns its rows. While it `is_relaxing`, a point that is dear to hold may be exempted,
-        although it meets the bound."""
+    def choose_working_set(
+        self, shares: Floats, point_weight: float, is_relaxing: bool
+    ) -> tuple[Indices | slice, Indices]:
+        """Returns its plans and rows. While it `is_relaxing`, a point that is dear to hold may be
+        exempted, although it meets the bound."""
         own, is_mean = self.constraint, self.constraint.statistic == "mean"
         bias = np.broadcast_to(own.bias, (len(self._values), len(own.exempt)))
         levels = own.level_for(self.aim) - (bias if is_mean else bias[:, own.group])
@@ -169,8 +180,9 @@ class GoalCopy:
         )
         rho = np.broadcast_to(self.rho * weights[:, None], excess.shape)
         is_near = (excess > -self._settings.working_set_gap) | (self.multipliers > 0)
-        self._is_watched = self._is_watched | (excess > 0).any(axis=0)  # or it could come and go
+        self._is_watched = self._is_watched | (excess > 0) & self._was_far  # or it comes and goes
         is_near |= self._is_watched
+        self._was_far = ~is_near
         if is_mean:
             is_near[:] = is_near.any()
         elif own.exempt.any():
@@ -180,18 +192,21 @@ class GoalCopy:
         self._shift = self.multipliers[self._chosen] / self._rho
         self.constant = float(self._rho @ self._shift**2) / 2  # which `z_step` does not subtract
         self._columns = slice(None) if is_mean and self._rho.size else self._chosen[1]
-        return np.r_[own.rows[self._columns], own.square_rows[self._columns]]
-
-    def place(self, position: Indices, count: int, shares: Floats) -> None:
-        """`position` gives each row's place among the `count` of all working sets."""
-        own = self.constraint
-        rows, squares = position[own.rows[self._columns]], position[own.square_rows[self._columns]]
         if own.quadratic is None:
-            self._quantity = _dose(self._chosen[0], rows, count)
+            return self._chosen[0], own.rows[self._columns]
+        return slice(None), np.r_[own.rows[self._columns], own.square_rows[self._columns]]
+
+    def place(self, position: Indices, shares: Floats) -> None:
+        """`position` gives the place of each plan's rows among the doses of all working sets."""
+        own = self.constraint
+        rows, squares = own.rows[self._columns], own.square_rows[self._columns]
+        if own.quadratic is None:
+            self._quantity = _dose(position[self._chosen[0], rows])
         else:
             group = own.group if own.statistic == "mean" else None
             earlier = np.broadcast_to(own.earlier, own.rows.shape)[self._columns]
-            self._quantity = _bed(rows, squares, shares, own.quadratic, earlier, group)
+            places = position[:, rows], position[:, squares]
+            self._quantity = _bed(*places, shares, own.quadratic, earlier, group)
 
     def z_step(self, doses: Floats, gradient: Floats) -> float:
         """Project the shifted values v onto the bound. Returns rho / 2 |v - z|^2 and the slack's

@@ -10,8 +10,9 @@ import numpy as np
 from dicom_bridge.arrays import Floats
 from optimizer.admm.copies import GoalCopy
 from optimizer.admm.lower_bound import most_descent
-from optimizer.admm.products import Products
+from optimizer.admm.products import Products, all_doses
 from optimizer.admm.quasi_newton import Iterate, QuasiNewton
+from optimizer.admm.squares import Squares
 from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
@@ -48,16 +49,17 @@ class Admm:
         terms = per_x, shares * spots.cost * per_x, shares * spots.ridge * per_x**2
         self._per_x, self._cost, self._ridge = np.array(terms, np.float32)
         self._point_weight = 1 / np.count_nonzero(problem.terms.aim)
+        self._squares = Squares(problem.terms, problem.shares)
         self._quasi_newton = QuasiNewton(len(shares), settings.memory)
         self.move_to(even_weights(problem) if weights is None else weights)
 
     def move_to(self, weights: Floats) -> None:
         self.weights = np.clip(weights, self.lower, self.upper)
-        self._observe(Products(self.problem, self._pool).doses(self.weights))
+        self._observe(all_doses(self.problem, self._pool, self.weights))
 
     def adopt(self, problem: Problem, doses: Floats) -> None:
         """Go on with a corrected problem, in whose rows the weights are to give `doses`."""
-        offset = doses - Products(problem, self._pool).doses(self.weights)
+        offset = doses - all_doses(problem, self._pool, self.weights)
         self.problem = replace(problem, offset=offset)
         self._observe(doses)
 
@@ -76,31 +78,28 @@ class Admm:
         self.move_to(state.weights)
 
     def _observe(self, doses: Floats) -> None:
+        self._doses = doses
         for goal, constraint in zip(self.goals, self.problem.constraints, strict=True):
             goal.observe(constraint, doses, self.problem.shares)
 
     def _choose_working_sets(self, is_relaxing: bool) -> None:
-        problem, is_used = self.problem, np.zeros(self.problem.rows, bool)
-        is_used[: len(problem.terms.aim)] = True
+        problem, squares, is_used = self.problem, self._squares, np.zeros(self._doses.shape, bool)
+        gap = self.settings.working_set_gap
+        is_used[:, : squares.rows] = squares.choose_working_set(self._doses, gap)
         for goal in self.goals:
             is_used[goal.choose_working_set(problem.shares, self._point_weight, is_relaxing)] = True
-        self._position = np.where(is_used, np.cumsum(is_used) - 1, -1).astype(np.int32)
-        self._products = Products(problem, self._pool, self._position)
+        self._products = Products(problem, self._pool, is_used)
+        squares.place(self._products.position)
         for goal in self.goals:
-            goal.place(self._position, self._products.rows, problem.shares)
+            goal.place(self._products.position, problem.shares)
 
     def _lagrangian(self, x: Floats) -> Iterate:
         """The augmented Lagrangian, after a z-step."""
-        terms, shares = self.problem.terms, self.problem.shares[:, None]
         doses = self._products.doses(x * self._per_x)
         self._row_gradient = gradient = np.zeros(doses.shape)
         if self.has_objective:
-            own = doses[:, : len(terms.aim)]
-            off, over = own - terms.aim, own - np.minimum(np.maximum(own, terms.floor), terms.cap)
-            half = terms.deviation * off, terms.excess * over
-            gradient[:, : len(terms.aim)] = 2 * shares * (half[0] + half[1])
+            self.objective = self._squares.value(doses, gradient)
             slopes = self._cost + 2 * self._ridge * x
-            self.objective = float((shares * (half[0] * off + half[1] * over)).sum())
             self.objective += float(np.sum((self._cost + slopes) * x, dtype=np.float64)) / 2
         else:  # a proximal term, which vanishes as the weights settle
             slopes = 2 * self._ridge * (x - self._start)
@@ -131,12 +130,13 @@ class Admm:
                 break
         for goal in self.goals:
             goal.update_multipliers()
+        self.move_to(np.where(at.x > lower, at.x / self._scale, self.lower))
         self.gap = descent = np.inf
         if self.has_objective:
             descent = most_descent(tangents, self._ridge, lower, upper)
+            self.objective += self._squares.unseen(self._doses)
             self.gap = self._duality_gap(at, descent)
         self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
-        self.move_to(np.where(at.x > lower, at.x / self._scale, self.lower))
         for goal in self.goals:
             goal.adapt_rho(descent)
 
@@ -147,4 +147,5 @@ class Admm:
     @property
     def row_gradient(self) -> Floats:
         """Of the Lagrangian, in all the problem's rows, after a round."""
-        return np.where(self._position >= 0, self._row_gradient[:, self._position], 0)
+        position = self._products.position
+        return np.where(position >= 0, self._row_gradient[position], 0)

@@ -5,23 +5,31 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.parallel import WORKERS
 from optimizer.problem.problem import DoseMap, Problem
 
 
 class Products:
-    """For all of a problem's rows, or for those that have a `position`."""
+    """For the working set: those of each plan's rows that are used. Doses are one vector, in which
+    each such row has its `position`."""
 
-    def __init__(self, problem: Problem, pool: Executor, position: Indices | None = None) -> None:
+    def __init__(self, problem: Problem, pool: Executor, is_used: Mask | None = None) -> None:
+        """By default all rows are used."""
         self._problem, self._pool = problem, pool
         self._maps: Sequence[DoseMap] = [beam.map for beam in problem.beams]
-        self._offset, self.rows = problem.offset, problem.rows
-        if position is not None:
-            self._maps = list(pool.map(lambda own: own.select(position), self._maps))
-            self.rows = int(position.max()) + 1
+        self._offset = np.ravel(problem.offset)
+        counts = np.full(len(problem.counts), problem.rows)
+        if is_used is not None:
+            counts = is_used.sum(axis=1)
+            in_plan = np.where(is_used, np.cumsum(is_used, axis=1, dtype=np.int32) - 1, -1)
+            self._maps = list(pool.map(lambda own: own.map.select(in_plan[own.plan]), problem.beams))
+            self.position = np.where(is_used, in_plan + (np.cumsum(counts) - counts)[:, None], -1)
             if isinstance(problem.offset, np.ndarray):
-                self._offset = problem.offset[:, position >= 0]
+                self._offset = problem.offset[is_used]
+        ends, self.rows = np.cumsum(counts), int(counts.sum())
+        plans = (beam.plan for beam in problem.beams)
+        self._parts = [slice(ends[plan] - counts[plan], ends[plan]) for plan in plans]
 
     def _each_beam(self, work: Callable[[int], None]) -> None:
         beams = iter(range(len(self._maps)))
@@ -36,21 +44,25 @@ class Products:
             other.result()
 
     def doses(self, weights: Floats) -> Floats:
-        """A row for each plan."""
-        problem, single = self._problem, weights.astype(np.float32, copy=False)
-        by_beam = np.zeros((len(self._maps), self.rows), np.float32)
-        self._each_beam(lambda k: self._maps[k].add_to(by_beam[k], single[problem.spans[k]]))
-        doses = np.zeros((len(problem.counts), self.rows))
-        for beam, own in zip(problem.beams, by_beam, strict=True):
-            doses[beam.plan] += own
-        return doses + self._offset
+        spans, single = self._problem.spans, weights.astype(np.float32, copy=False)
+        by_beam = [np.zeros(part.stop - part.start, np.float32) for part in self._parts]
+        self._each_beam(lambda k: self._maps[k].add_to(by_beam[k], single[spans[k]]))
+        doses = np.zeros(self.rows) + self._offset
+        for part, own in zip(self._parts, by_beam, strict=True):
+            doses[part] += own
+        return doses
 
     def transposed(self, rows: Floats) -> Floats:
         problem, single = self._problem, rows.astype(np.float32)
         slopes = np.empty(len(problem.plan_of_spot), np.float32)
 
         def work(k: int) -> None:
-            slopes[problem.spans[k]] = self._maps[k].transposed(single[problem.beams[k].plan])
+            slopes[problem.spans[k]] = self._maps[k].transposed(single[self._parts[k]])
 
         self._each_beam(work)
         return slopes
+
+
+def all_doses(problem: Problem, pool: Executor, weights: Floats) -> Floats:
+    """A row for each plan, and a column for each of the problem's rows."""
+    return Products(problem, pool).doses(weights).reshape(len(problem.counts), -1)
