@@ -33,11 +33,11 @@ class Settings:
     # The ADMM
     rho: float = 30.0  # at the start
     rho_factor: float = 3.0  # by which a goal's rho adapts ...
-    max_rho: float = 1e6  # ... up to this
+    stiff_rho: float = 1e3  # ... beyond this only while the u-step keeps up ...
+    max_rho: float = 1e6  # ... and never beyond this
     inner_iterations: int = 20  # u- and z-steps between two updates of the multipliers
     memory: int = 12  # of L-BFGS
     max_rounds: int = 80  # updates of the multipliers, for each stage
-    patience: float = 4e7  # iterations times spots, after which a stalled solve may stop
     relaxation_rounds: int = 8  # in which multipliers count in choosing dose-volume points
     rounding_stages: int = 5
 

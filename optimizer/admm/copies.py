@@ -136,7 +136,8 @@ class GoalCopy:
 
         A higher rho speeds the multipliers, and slows the u-step. So it is raised only where the
         multipliers are what lags: a violation lasts although it is small beside y / rho, or their
-        part of the duality gap is the larger. Where lowering it keeps breaking the goal, it stays
+        part of the duality gap is the larger. Once it is stiff, a violation alone is no reason: it
+        then comes from unfinished u-steps. Where lowering rho keeps breaking the goal, it stays
         higher, or it would cycle.
         """
         settings, residual, factor = self._settings, self.residual, self._settings.rho_factor
@@ -144,6 +145,8 @@ class GoalCopy:
         violation = abs(own.level_for(self.miss) - own.level_for(self.miss - residual))
         if residual > self.margin or not self.weight:
             is_slow = residual > 0.7 * self._last_residual and shift > 1.5 * violation
+            if self.rho * factor > settings.stiff_rho and np.isfinite(descent):
+                is_slow = is_slow and self._complementarity > descent
             if self._was_lowered and self.weight and residual > GOAL_TOLERANCE:
                 self._cycles, self._was_lowered = self._cycles + 1, False
                 self._least_rho = self.rho * factor if self._cycles > _CYCLES else self._least_rho

@@ -15,7 +15,6 @@ Progress = Callable[[str], None]
 Correction = Callable[[Floats], tuple[Problem, Floats]]  # see `Formulation.corrected`
 
 _FIRST_CORRECTION = 4  # rounds; one also comes whenever a stage seems to be done
-_STALL_ROUNDS, _FAR = 5, 10  # the latter in tolerances
 
 
 @dataclass(frozen=True)
@@ -87,14 +86,6 @@ class OuterLoop:
 
     def has_converged(self) -> bool:
         return self.is_feasible and self.admm.gap <= self.tolerance
-
-    def has_stalled(self, since: int) -> bool:
-        """The objective has settled, but the lower bound is too far off to be worth the wait."""
-        if self.admm.iterations * len(self.admm.weights) < self.admm.settings.patience:
-            return False
-        recent = [point.objective for point in self.history[since:][-_STALL_ROUNDS - 1 :]]
-        is_steady = len(recent) > _STALL_ROUNDS and np.ptp(recent) < self.tolerance * recent[-1]
-        return is_steady and self.is_feasible and self.admm.gap > _FAR * self.tolerance
 
     def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
         """Rounds until `is_done` holds after a correction. Returns whether it came to that.

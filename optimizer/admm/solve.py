@@ -56,7 +56,7 @@ def _solve_convex(loop: OuterLoop, stage: str, at_odds: dict[int, tuple[int, ...
         recent = [point.worst_miss for point in loop.history[start:][-4:]]
         is_stuck = len(recent) == 4 and np.ptp(recent) < 0.1 * recent[-1]
         is_stuck = is_stuck and conflicts.first_violated(unresolved) is not None
-        return is_stuck or loop.has_converged() or loop.has_stalled(start)
+        return is_stuck or loop.has_converged()
 
     unresolved = list(loop.admm.goals)
     while True:
