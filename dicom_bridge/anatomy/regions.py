@@ -96,7 +96,12 @@ class Region:
             region = region._narrowed(values, count, above, cell_mm, headroom)
         voxels = np.flatnonzero(region.mask)
         parts = np.array_split(voxels, 1 + len(voxels) // _VOXELS_AT_ONCE)
-        found = [own[_highest(values(Points(region.grid, own)), count)] for own in parts]
+        found = []
+        for part in parts:
+            own = values(Points(region.grid, part))
+            chosen = _highest(own, count)
+            highest = own[:, chosen].max(axis=0)
+            found.append(part[chosen[highest >= min(above, highest.max(initial=-np.inf))]])
         return Points(region.grid, np.concatenate(found))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property, partial
-from itertools import product
+from itertools import chain, product
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -24,6 +24,7 @@ Where = Points | Floats  # the latter as rows of x, y, z in mm
 
 _POINTS_AT_ONCE = 50_000  # their arrays stay in the processor's cache
 _THREADS_PAY_FROM = 20_000  # points, times beams
+_KEPT_POINTS = 50_000  # of more, the dose is kept for only one error at a time
 _HIGHEST_LET = 100.0  # keV/um, which protons do not exceed
 
 
@@ -44,7 +45,6 @@ class Course:
         self.model, self.case, self.biology = model, model.case, biology
         self.scenarios, self.source = model.scenarios, model.source
         self.weights, self.counts = weights, np.array(counts)
-        self._read = BeamDose.at if self._has_matrix else BeamDose.pencil_at
         self._used = used = [
             (plan, beam)
             for plan, own in enumerate(weights)
@@ -90,30 +90,46 @@ class Course:
             return list(map(function, self._beams))
         return thread_map(function, self._beams)
 
-    def _at(self, points_mm: Floats, scenario: Scenario, kinds: Kinds) -> Floats:
-        """By kind, plan and point."""
-        total = np.zeros((len(kinds), len(self.weights), len(points_mm)), np.float32)
-        read = partial(self._read, scenario=scenario, kinds=kinds)
-        for start in range(0, len(points_mm), _POINTS_AT_ONCE):
-            part = slice(start, start + _POINTS_AT_ONCE)
+    def _at(self, points_mm: Floats, scenarios: Sequence[Scenario], kinds: Kinds) -> Floats:
+        """By scenario, kind, plan and point."""
+        shape = len(scenarios), len(kinds), len(self.weights), len(points_mm)
+        total, at_once = np.zeros(shape, np.float32), _POINTS_AT_ONCE // len(scenarios)
+        read = partial(
+            BeamDose.at, scenarios=scenarios, kinds=kinds, with_residual=self._has_matrix
+        )
+        for start in range(0, len(points_mm), at_once):
+            part = slice(start, start + at_once)
             own_mm = points_mm[part]
-            doses = self._each_beam(partial(read, points_mm=own_mm), len(own_mm))
+            doses = self._each_beam(partial(read, points_mm=own_mm), len(own_mm) * len(scenarios))
             for plan, dose in zip(self._plan_of, doses, strict=True):
-                total[:, plan, part] += dose
+                total[:, :, plan, part] += dose
         return np.maximum(total, 0, out=total)
+
+    def _compute(self, points: Points, scenarios: Sequence[Scenario], kinds: Kinds) -> None:
+        parts = np.array_split(points.voxels, 1 + len(points) // (20 * _POINTS_AT_ONCE))
+        doses = np.concatenate(
+            [self._at(points.grid.points_mm(p), scenarios, kinds) for p in parts], 3
+        )
+        found = zip(product(scenarios, kinds), chain.from_iterable(doses), strict=True)
+        self._known.setdefault(points, {}).update(found)
+
+    def prefetch(self, points: Points) -> None:
+        """For points whose dose will be asked for in every scenario, so that they are traced only
+        once."""
+        if unknown := [own for own in self.scenarios if not self._is_in_matrix(points, own)]:
+            self._compute(points, unknown, (False, True)[: 1 + self.biology.needs_let])
 
     def _at_voxels(self, points: Points, scenario: Scenario, of_let: bool) -> Floats:
         """Tracing the points is most of the work. So where LET will be asked for too, it is
         computed along with the dose."""
         known = self._known.setdefault(points, {})
         if (scenario, of_let) not in known:
+            for stale in [key for key in known if key[0] not in (NOMINAL, scenario)]:
+                if len(points) > _KEPT_POINTS:
+                    del known[stale]
             is_cheap = not self._has_matrix and self.case.has_let and scenario == NOMINAL
             kinds = (False, True) if is_cheap or self.biology.needs_let else (of_let,)
-            parts = np.array_split(points.voxels, 1 + len(points) // (20 * _POINTS_AT_ONCE))
-            doses = [self._at(points.grid.points_mm(own), scenario, kinds) for own in parts]
-            for stale in [key for key in known if key[0] not in (NOMINAL, scenario)]:
-                del known[stale]
-            known.update(zip(product([scenario], kinds), np.dstack(doses), strict=True))
+            self._compute(points, [scenario], kinds)
         return known[scenario, of_let]
 
     def _volume(self, points: Points, of_let: bool) -> Floats:
@@ -171,11 +187,14 @@ class Course:
             return self._with_corrections(where, self._uncorrected(where, scenario, False), values)
         return self._with_corrections(where, values, None)
 
+    def _is_in_matrix(self, points: Points, scenario: Scenario) -> bool:
+        has_matrix = self._has_matrix and not self.model.is_estimated(scenario)
+        return has_matrix and points.grid.matches(self.case.dose_grid)
+
     def _uncorrected(self, where: Where, scenario: Scenario, of_let: bool) -> Floats:
         if not isinstance(where, Points):
-            return self._at(where, scenario, (of_let,))[0].astype(float)
-        has_matrix = self._has_matrix and not self.model.is_estimated(scenario)
-        if has_matrix and where.grid.matches(self.case.dose_grid):
+            return self._at(where, [scenario], (of_let,))[0, 0].astype(float)
+        if self._is_in_matrix(where, scenario):
             volumes = self._on_dose_grid(scenario, of_let)
             return volumes.reshape(len(volumes), -1)[:, where.voxels].astype(float)
         return self._at_voxels(where, scenario, of_let).astype(float)
@@ -185,7 +204,9 @@ class Course:
         doses = np.zeros(len(self.case.beams))
         for (own, number), beam in zip(self._used, self._beams, strict=True):
             if own == plan:
-                doses[number] = max(self._read(beam, point_mm[None], NOMINAL, (False,))[0, 0], 0)
+                doses[number] = max(
+                    beam.at(point_mm[None], [NOMINAL], (False,), self._has_matrix).item(), 0
+                )
         if self.corrections and doses.any():
             doses *= self.physical(point_mm[None])[plan, 0] / doses.sum()
         return doses

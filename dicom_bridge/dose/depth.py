@@ -108,27 +108,6 @@ def _ray_number(mm: float, low: float, high: float, close_mm: float) -> float:
     return _WIDE_RAYS + (close - low) * (1 / close_mm) + (mm - close) * (1 / _WIDE_MM)
 
 
-@kernel
-def _view(rays: _Rays, shift: Floats, points: Floats, index: Indices, seen: Floats) -> int:
-    """`shift` is along the rows of the frame. Returns how many points are in the field."""
-    depth, low, high, close, source, frame, isocentre = rays
-    (tall, wide, steps), count = depth.shape, 0
-    for n in range(len(points)):
-        x, y, past = _in_frame(frame, isocentre, points, n)
-        scale = source / (source + past)
-        a = _ray_number(x * scale, low[0], high[0], close)
-        b = _ray_number(y * scale, low[1], high[1], close)
-        if min(past, past + shift[2]) > -source and 0 <= a < wide - 1 and 0 <= b < tall - 1:
-            along = min(max((past - low[2]) / _ALONG_MM, 0.0), steps - 1.001)
-            step, moved = int(along), source / (source + past + shift[2])
-            before, after = _between(depth, b, a, step), _between(depth, b, a, step + 1)
-            index[count] = n
-            seen[0, count], seen[1, count] = (x + shift[0]) * moved, (y + shift[1]) * moved
-            seen[2, count], seen[3, count] = before + (along - step) * (after - before), moved**2
-            count += 1
-    return count
-
-
 @inlined
 def _depth_at(rays: _Rays, x: float, y: float, past: float) -> float:
     """Beside the field, that of its outermost ray."""
@@ -148,6 +127,40 @@ def _past_centre(mm: float, first_mm: float, step_mm: float) -> float:
     place = (mm - first_mm) / step_mm
     part = place - np.floor(place + _ON_CENTRE)
     return part * (part > _ON_CENTRE)
+
+
+@kernel
+def _view(rays: _Rays, points: Floats, index: Indices, seen: Floats) -> int:
+    """Returns how many points are in the field."""
+    depth, low, high, close, source, frame, isocentre = rays
+    (tall, wide, steps), count = depth.shape, 0
+    for n in range(len(points)):
+        x, y, past = _in_frame(frame, isocentre, points, n)
+        scale = source / (source + past)
+        a = _ray_number(x * scale, low[0], high[0], close)
+        b = _ray_number(y * scale, low[1], high[1], close)
+        if past > -source and 0 <= a < wide - 1 and 0 <= b < tall - 1:
+            along = min(max((past - low[2]) / _ALONG_MM, 0.0), steps - 1.001)
+            step = int(along)
+            before, after = _between(depth, b, a, step), _between(depth, b, a, step + 1)
+            index[count], seen[0, count], seen[1, count] = n, x * scale, y * scale
+            seen[2, count], seen[3, count] = before + (along - step) * (after - before), scale**2
+            count += 1
+    return count
+
+
+@kernel
+def _shifted(view: View, shift: Floats, source: float) -> View:
+    """`shift` is along the rows of the frame. A point keeps its depth, since it moves with the
+    tissue in front of it."""
+    (index, x, y, depth, fluence), (by_x, by_y, away) = view, shift
+    moved, part = np.empty((3, len(index)), np.float32), np.float32(away / source)
+    for n in range(len(index)):
+        scale = np.sqrt(fluence[n])
+        factor = np.float32(1) / (np.float32(1) + part * scale)
+        moved[0, n], moved[1, n] = (x[n] + by_x * scale) * factor, (y[n] + by_y * scale) * factor
+        moved[2, n] = fluence[n] * factor * factor
+    return View(index, moved[0], moved[1], depth, moved[2])
 
 
 @kernel
@@ -251,15 +264,22 @@ class BeamDepths:
 
     def view(self, points_mm: Floats, scenario: Scenario = NOMINAL) -> View:
         index, seen = np.empty(len(points_mm), np.int32), np.empty((4, len(points_mm)), np.float32)
-        shift = self._rays.frame @ scenario.shift_mm
         points_mm = np.ascontiguousarray(points_mm, float)
-        count = _view(self._rays, shift, points_mm, index, seen)
-        x, y, depth, fluence = (row[:count] for row in seen)
+        count = _view(self._rays, points_mm, index, seen)
+        view = View(index[:count], *(row[:count] for row in seen))
         if self._centres is not None:
-            _interpolate(self._rays, self._centres, points_mm, index[:count], depth)
+            _interpolate(self._rays, self._centres, points_mm, view.numbers, view.depth_mm)
+        return self.under(scenario, view)
+
+    def under(self, scenario: Scenario, view: View) -> View:
+        """From the nominal view."""
+        if any(scenario.shift_mm):
+            shift = (self._rays.frame @ scenario.shift_mm).astype(np.float32)
+            view = _shifted(view, shift, self._rays.source_mm)
         if scenario.range_percent or scenario.range_mm:
-            depth = np.maximum(depth * (1 + scenario.range_percent / 100) + scenario.range_mm, 0)
-        return View(index[:count], x, y, depth, fluence)
+            depth_mm = view.depth_mm * (1 + scenario.range_percent / 100) + scenario.range_mm
+            view = view._replace(depth_mm=np.maximum(depth_mm, 0))
+        return view
 
     def mapped(self, points_mm: Floats, view: View) -> Floats:
         """For each point, the one that nominally has the ray and the depth which it has in `view`.

@@ -6,6 +6,7 @@ At the matrix's voxels that is the matrix. With no matrix there is no residual. 
 has no matrix of its own, the nominal residual is read at the mapped point.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Literal
 
@@ -191,21 +192,29 @@ class BeamDose:
             self._residuals[own, of_let] = box.padded(residual)
         return box, self._residuals[own, of_let]
 
-    def pencil_at(self, points_mm: Floats, scenario: Scenario, kinds: Kinds) -> Floats:
-        view = self._beam.depths.view(points_mm, scenario)
-        return np.array([self._pencil(view, of_let, len(points_mm)) for of_let in kinds])
+    def at(
+        self, points_mm: Floats, scenarios: Sequence[Scenario], kinds: Kinds, with_residual: bool
+    ) -> Floats:
+        """By scenario, kind and point. With the residual, a value may be slightly negative."""
+        depths, count = self._beam.depths, len(points_mm)
+        nominal, found = depths.view(points_mm), np.empty((len(scenarios), len(kinds), count), "f4")
+        for rows, scenario in zip(found, scenarios, strict=True):
+            view = depths.under(scenario, nominal)
+            for values, of_let in zip(rows, kinds, strict=True):
+                values[:] = self._pencil(view, of_let, count)
+            if with_residual:
+                is_mapped = self._model.is_estimated(scenario)
+                read_mm = depths.mapped(points_mm, view) if is_mapped else points_mm
+                self._add_residual(rows, read_mm, scenario, kinds)
+        return found
 
-    def at(self, points_mm: Floats, scenario: Scenario, kinds: Kinds) -> Floats:
-        """With a matrix: a row for each kind. A value may be slightly negative."""
-        model, view = self._model, self._beam.depths.view(points_mm, scenario)
-        rows = np.array([self._pencil(view, of_let, len(points_mm)) for of_let in kinds])
-        if model.is_estimated(scenario):
-            points_mm = self._beam.depths.mapped(points_mm, view)
-        # Beyond its box the matrix is zero. Beyond the dose grid, only the pencil beam is known.
-        is_on_grid = cubic.places(model.case.dose_grid, points_mm)[:, 0] >= 0
+    def _add_residual(
+        self, rows: Floats, read_mm: Floats, scenario: Scenario, kinds: Kinds
+    ) -> None:
+        """Beyond its box the matrix is zero. Beyond the dose grid, only the pencil beam is known."""
+        is_on_grid = cubic.places(self._model.case.dose_grid, read_mm)[:, 0] >= 0
         for values, of_let in zip(rows, kinds, strict=True):
             box, residual = self._residual(scenario, of_let)
-            at = cubic.places(box.grid, points_mm)
+            at = cubic.places(box.grid, read_mm)
             values += cubic.gather(residual, at, False)
             values[is_on_grid & (at[:, 0] < 0)] = 0
-        return rows

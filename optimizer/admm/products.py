@@ -23,7 +23,9 @@ class Products:
         if is_used is not None:
             counts = is_used.sum(axis=1)
             in_plan = np.where(is_used, np.cumsum(is_used, axis=1, dtype=np.int32) - 1, -1)
-            self._maps = list(pool.map(lambda own: own.map.select(in_plan[own.plan]), problem.beams))
+            self._maps = list(
+                pool.map(lambda own: own.map.select(in_plan[own.plan]), problem.beams)
+            )
             self.position = np.where(is_used, in_plan + (np.cumsum(counts) - counts)[:, None], -1)
             if isinstance(problem.offset, np.ndarray):
                 self._offset = problem.offset[is_used]

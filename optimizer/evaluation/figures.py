@@ -18,7 +18,7 @@ from dicom_bridge.plan.protocol import Protocol, Target
 from dicom_bridge.plan.ranks import TREATED
 from optimizer.problem.goals import higher_levels
 
-_VOXELS_AT_ONCE = 200_000
+_VOXELS_AT_ONCE = 100_000
 _FAINT = 0.005  # of the highest dose
 
 
@@ -108,6 +108,7 @@ def extremes(protocol: Protocol, course: Course) -> tuple[Field, ...]:
     volumes, alpha_beta = volumes.reshape(3, -1), np.broadcast_to(tissues, grid.shape).ravel()
     for part in np.array_split(voxels, len(voxels) // _VOXELS_AT_ONCE + 1):
         points = Points(grid, part)
+        course.prefetch(points)
         received = [course.dose_and_bed(points, alpha_beta[part], own) for own in scenarios]
         doses, beds = np.swapaxes(received, 0, 1)
         volumes[:, part] = doses.min(axis=0), doses.max(axis=0), beds.max(axis=0)

@@ -23,21 +23,27 @@ class RowBook:
     """Hands out row numbers. Goals that share a point share its row, and numbers never change."""
 
     def __init__(self) -> None:
-        self.lookups: list[Lookup] = []
+        self._lookups: dict[tuple[Scenario, Mix], Lookup] = {}
         self.count = 0
-        self._known: dict[tuple[Scenario, Mix], tuple[Indices, Indices]] = {}
+        self._keys: dict[tuple[Scenario, Mix], Indices] = {}  # of each lookup's points
+
+    @property
+    def lookups(self) -> list[Lookup]:
+        return list(self._lookups.values())
 
     def rows(self, points_mm: Floats, scenario: Scenario, mix: Mix) -> Indices:
         """The points must differ from each other."""
         x, y, z = (np.rint(points_mm * 64).astype(np.int64) % (1 << 21)).T
         keys = x | y << 21 | z << 42
         rows = np.full(len(keys), -1, np.int32)
-        known, numbers = self._known.get((scenario, mix), (keys[:0], rows[:0]))
+        known = self._keys.get((scenario, mix), keys[:0])
+        numbers, known_mm, *_ = self._lookups.get((scenario, mix), (rows[:0], points_mm[:0]))
         _, wanted, had = np.intersect1d(keys, known, assume_unique=True, return_indices=True)
         rows[wanted] = numbers[had]
         if (new := np.flatnonzero(rows < 0)).size:
             rows[new] = self.count + np.arange(len(new))
             self.count += len(new)
-            self.lookups.append(Lookup(rows[new], points_mm[new], scenario, mix))
-            self._known[scenario, mix] = np.r_[known, keys[new]], np.r_[numbers, rows[new]]
+            self._keys[scenario, mix] = np.r_[known, keys[new]]
+            all_rows, all_mm = np.r_[numbers, rows[new]], np.r_[known_mm, points_mm[new]]
+            self._lookups[scenario, mix] = Lookup(all_rows, all_mm, scenario, mix)
         return rows
