@@ -131,7 +131,7 @@ class GoalCopy:
             1e-9
         )
 
-    def adapt_rho(self, descent: float) -> None:
+    def adapt_rho(self, descent: float, may_lower: bool) -> None:
         """Balance the residuals. `descent` is what further u-steps could gain.
 
         A higher rho speeds the multipliers, and slows the u-step. So it is raised only where the
@@ -153,7 +153,7 @@ class GoalCopy:
             self.rho *= factor if is_slow and self.weight else 1
         elif self._complementarity > descent:
             self.rho *= factor**0.5
-        elif self._complementarity < descent / factor:
+        elif may_lower and self._complementarity < descent / factor:
             self.rho, self._was_lowered = self.rho / factor**0.5, self.rho > self._least_rho
         self.rho = min(max(self.rho, self._least_rho), settings.max_rho)
         self._last_residual = residual

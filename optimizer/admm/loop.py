@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, Mask
 from optimizer.admm.copies import GoalCopy
 from optimizer.admm.lower_bound import most_descent
 from optimizer.admm.products import Products, all_doses
@@ -115,8 +115,9 @@ class Admm:
         size = self.objective + sum(goal.penalty for goal in self.goals)
         return (abs(primal - value) + descent) / size
 
-    def round(self, is_relaxing: bool, is_late: Callable[[], bool]) -> None:
-        """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED."""
+    def round(self, is_relaxing: bool, is_late: Callable[[], bool], tolerance: float = 0) -> None:
+        """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED.
+        Once the gap is within `tolerance`, no rho is lowered for the u-step's sake."""
         self._choose_working_sets(is_relaxing)
         lower, upper, x = (self._scale * [self.lower, self.upper, self.weights]).astype(np.float32)
         self._start = x
@@ -138,7 +139,12 @@ class Admm:
             self.gap = self._duality_gap(at, descent)
         self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
         for goal in self.goals:
-            goal.adapt_rho(descent)
+            goal.adapt_rho(descent, may_lower=self.gap > tolerance)
+
+    @property
+    def open_spots(self) -> Mask:
+        """Those that are not yet fixed on or off."""
+        return (self.lower < self.problem.spots.min_weight) & (self.upper > 0)
 
     @property
     def primal_residual(self) -> float:

@@ -47,6 +47,7 @@ class OuterLoop:
         admm.round(
             len(self.history) < self._relaxing_from + admm.settings.relaxation_rounds,
             self.deadline.has_passed,
+            self.tolerance,
         )
         worst = max([0.0, *(goal.miss for goal in admm.goals)])
         self.history.append(
@@ -85,7 +86,10 @@ class OuterLoop:
         return self.admm.primal_residual <= self.admm.settings.margin + 1e-4
 
     def has_converged(self) -> bool:
-        return self.is_feasible and self.admm.gap <= self.tolerance
+        """Rounding will move the goals, so until then they need only be about met."""
+        admm = self.admm
+        is_near = bool(admm.open_spots.any()) and admm.primal_residual <= 2 * admm.settings.margin
+        return (self.is_feasible or is_near) and admm.gap <= self.tolerance
 
     def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
         """Rounds until `is_done` holds after a correction. Returns whether it came to that.

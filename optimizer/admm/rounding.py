@@ -13,7 +13,7 @@ def round_spots(admm: Admm, share: float) -> bool:
     """Decide that share of the spots between zero and their minimum. Returns whether there were
     any. With a share of 1, each passes its rounding error on to the next."""
     weights, least = admm.weights, admm.problem.spots.min_weight
-    is_open = (admm.lower < least) & (admm.upper > 0)
+    is_open = admm.open_spots
     on, off = is_open & (weights >= least), is_open & (weights == 0)
     between = np.flatnonzero(is_open & ~on & ~off)
     part = weights[between] / least[between]
