@@ -1,6 +1,6 @@
 """Seeded patients and protocols whose limits are known to be within reach, or known not to be.
 
-    python -m benchmarks.generated [--first SEED] [--count N] [--impossible] [--set NAME=VALUE ...]
+    python -m benchmarks.generated [--first SEED] [--count N] [--impossible]
 
 Each patient is first planned with its organs spared. The limits are then set 3% above that plan's
 figures, and the sparing is taken out. An impossible limit is on a part of the target, and is under
@@ -130,7 +130,7 @@ def plan(case: Case, tables: Tables, settings: Settings) -> PlanSet:
     protocol = resolve_protocol(ProtocolText("generated", tables), case, [])
     model = DoseModel(case.under(protocol), protocol.robustness)
     outcome = planning.optimise(Task(model, protocol, settings), lambda _: None)
-    return assemble(model, protocol, outcome.plans, (), outcome.run)
+    return assemble(model, protocol, outcome.plans, (), outcome.run, outcome.choice)
 
 
 def _just_above(tables: Tables, known: PlanSet) -> Tables:
@@ -161,6 +161,22 @@ class Generated:
     about: str
     case: Case
     tables: Tables
+    lenient: Tables  # of the known plan
+    impossible: tuple[int, Tables]  # a limit, and its place among the others
+
+    def with_impossible_limit(self) -> "Generated":
+        (place, limit), limits = self.impossible, self.tables["limit"]
+        return replace(
+            self, tables=self.tables | {"limit": [*limits[:place], limit, *limits[place:]]}
+        )
+
+    def with_beams_to_choose(self) -> "Generated":
+        """As many for each plan as the known ones have."""
+        tables = dict(self.tables)
+        plans = [own["gantry"] for own in tables.pop("plan")]
+        tables["beams"] = tables["beams"] | {"gantry": np.concatenate(plans).tolist()}
+        choice = {"beam_choice": "optimise", "beams_per_plan": max(map(len, plans))}
+        return replace(self, tables=tables | choice)
 
 
 def generate(seed: int, is_impossible: bool = False) -> Generated:
@@ -173,15 +189,15 @@ def generate(seed: int, is_impossible: bool = False) -> Generated:
     known = plan(case, lenient, Settings())
     if not known.goals_met:
         raise RuntimeError(f"Seed {seed} has no known plan: {known.verdict}")
-    tables = _just_above(lenient, known)
-    if is_impossible:
-        kinds = {"kind": "max"}, {"kind": "mean"}, {"kind": "volume", "volume": 30}
-        dose = tables["fractions"] * tables["target"][0]["dose_per_fraction"]
-        limit = {"structure": IMPOSSIBLE, "dose": dose * random.uniform(0.3, 0.75)}
-        tables["limit"].insert(random.integers(3), limit | kinds[random.integers(3)])
+    kinds = {"kind": "max"}, {"kind": "mean"}, {"kind": "volume", "volume": 30}
+    dose = lenient["fractions"] * lenient["target"][0]["dose_per_fraction"]
+    limit = {"structure": IMPOSSIBLE, "dose": dose * random.uniform(0.3, 0.75)}
+    impossible = int(random.integers(3)), limit | kinds[random.integers(3)]
     beams = f"{len(known.case.beams)} beams in {len(known.plans)}"
-    traits = [site, beams, *["two levels"] * (levels - 1), *["robust"] * ("robustness" in tables)]
-    return Generated(", ".join(traits + ["LET"] * known.protocol.biology.needs_let), case, tables)
+    traits = [site, beams, *["two levels"] * (levels - 1), *["robust"] * ("robustness" in lenient)]
+    about = ", ".join(traits + ["LET"] * known.protocol.biology.needs_let)
+    found = Generated(about, case, _just_above(lenient, known), lenient, impossible)
+    return found.with_impossible_limit() if is_impossible else found
 
 
 def is_right(result: PlanSet, is_impossible: bool) -> bool:
@@ -196,16 +212,13 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--count", type=int, default=40)
     parser.add_argument("--impossible", action="store_true")
-    parser.add_argument("--set", nargs="+", default=[], help="other values for the settings")
     arguments = parser.parse_args()
-    changes = (entry.split("=") for entry in arguments.set)
-    settings = replace(Settings(), **{k: type(getattr(Settings, k))(v) for k, v in changes})
     rows = [["Seed", "Case", "Status", "Iterations", "Gap", "Seconds", "Missed"]]
     right, gaps = 0, list[float]()
     for seed in range(arguments.first, arguments.first + arguments.count):
         own = generate(seed, arguments.impossible)
         started = time.perf_counter()
-        result = plan(own.case, own.tables, settings)
+        result = plan(own.case, own.tables, Settings())
         seconds, run = time.perf_counter() - started, result.solver
         assert run is not None
         missed = (f"{g.structure} {g.kind} {g.miss:.1%}" for g in result.goals if not g.met)

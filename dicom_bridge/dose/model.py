@@ -211,7 +211,7 @@ class BeamDose:
     def _add_residual(
         self, rows: Floats, read_mm: Floats, scenario: Scenario, kinds: Kinds
     ) -> None:
-        """Beyond its box the matrix is zero. Beyond the dose grid, only the pencil beam is known."""
+        """Beyond its box the matrix is zero. Beyond the dose grid, the pencil beam is all."""
         is_on_grid = cubic.places(self._model.case.dose_grid, read_mm)[:, 0] >= 0
         for values, of_let in zip(rows, kinds, strict=True):
             box, residual = self._residual(scenario, of_let)

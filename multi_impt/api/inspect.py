@@ -1,5 +1,6 @@
 """`inspect`: what the input holds, and what it lacks."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -141,8 +142,9 @@ def inspect(
         names, judge_on = match_names(text, anatomy, ct_grid)
         matches, structures = names.matched, names.anatomy.structures
     if text and case:
+        tables = {key: own for key, own in text.tables.items() if key != "earlier"}  # not an input
         try:
-            case = case.under(resolve_protocol(text, case, export.notices))
+            case = case.under(resolve_protocol(replace(text, tables=tables), case, export.notices))
         except InputError as error:
             missing.append(f"a protocol that fits. {error}")
     sampling = Sampling(dose_grid or ct_grid.evened(), ct_grid, judge_on) if ct_grid else None

@@ -1,0 +1,151 @@
+"""What each of the optimiser's settings is for: generated cases, planned with it taken out.
+
+    python -m benchmarks.ablation [--only NAME ...] [--first SEED] [--count N]
+
+A removal is noticed if a case goes wrong, or if a figure gets worse by more than its threshold, as
+a geometric mean over the cases that change. It needs no reference data.
+"""
+
+import argparse
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from benchmarks import generated
+from benchmarks.generated import Generated
+from benchmarks.measuring import print_table
+from dicom_bridge.plan.solving import BeamChoice
+from optimizer.evaluation.organs import OrganBed
+from optimizer.settings import Settings
+
+_PLAIN, _HARD, _SEARCH = ("tight",), ("tight", "impossible"), ("chosen",)
+# Each setting's value with no effect, or with the least that the solver runs with, and its cases
+REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
+    "band_weight": (0.0, _PLAIN),
+    "band": (0.0, _PLAIN),
+    "fall_off_per_mm": (1e3, _PLAIN),
+    "shell_weight": (0.0, _PLAIN),
+    "shell_level": (1.0, _PLAIN),
+    "shell_mm": (0.0, _PLAIN),
+    "ring_cost": (0.0, _PLAIN),
+    "ring_mm": (1e3, _PLAIN),
+    "tissue_cost": (0.0, _PLAIN),
+    "organ_cost": (0.0, _PLAIN),
+    "spare_cost": (0.0, ("spared",)),
+    "ridge": (1e-9, _PLAIN),
+    "points": (1_000_000, _PLAIN),
+    "margin": (0.0, _HARD),
+    "working_set_gap": (0.0, _PLAIN),
+    "slack_weight": (1e6, _HARD),
+    "priority_ratio": (1.0, _HARD),
+    "rho": (1.0, _PLAIN),
+    "rho_factor": (1.0, _HARD),
+    "stiff_rho": (1e9, _HARD),
+    "max_rho": (1e30, _HARD),
+    "inner_iterations": (1, _PLAIN),
+    "memory": (1, _PLAIN),
+    "max_rounds": (1_000_000, _HARD),
+    "relaxation_rounds": (0, _HARD),
+    "rounding_stages": (0, _HARD),
+    "coarse_points": (Settings.points, _SEARCH),
+    "coarse_rounds": (1, _SEARCH),
+    "max_trials": (0, _SEARCH),
+    "finalists": (1, _SEARCH),
+    "min_gain": (0.0, _SEARCH),
+}
+# By what share each figure must get worse, and which way that is
+_THRESHOLDS = {
+    "conformity": -0.01,
+    "target D98": -0.005,
+    "target D2": 0.005,
+    "organ BED": 0.02,
+    "integral dose": 0.02,
+    "plans": 0.1,
+    "choices tried": 0.15,
+    "iterations": 0.15,
+    "time": 0.5,  # of the processor, which varies that much on a shared host
+}
+_TIME_LIMIT_S = 60
+
+
+@dataclass(frozen=True)
+class Run:
+    is_right: bool
+    figures: dict[str, float]
+
+
+def _suites(first: int, count: int) -> dict[str, list[Generated]]:
+    tight = [generated.generate(seed) for seed in range(first, first + count)]
+    searched = [own for own in tight if len(own.tables["plan"]) > 1][: count // 4]
+    return {
+        "tight": tight,
+        "impossible": [own.with_impossible_limit() for own in tight[: count // 3]],
+        "spared": [replace(own, tables=own.lenient) for own in tight[: count // 3]],
+        "chosen": [own.with_beams_to_choose() for own in searched],
+    }
+
+
+def _run(own: Generated, settings: Settings, is_impossible: bool) -> Run:
+    started = time.process_time()
+    result = generated.plan(
+        own.case, own.tables | {"solver": {"time_limit_s": _TIME_LIMIT_S}}, settings
+    )
+    seconds, choice = time.process_time() - started, result.schedule_choice
+    names = [target.structure for target in result.protocol.targets]
+    targets = [figures for figures in result.structures if figures.structure in names]
+    assert result.solver is not None
+    figures = {
+        "conformity": np.mean([target.conformity_index for target in result.targets]),
+        "target D98": np.mean([target.d98_dose for target in targets]),
+        "target D2": np.mean([target.d2_dose for target in targets]),
+        "organ BED": OrganBed(result.case, result.protocol)(result.course),
+        "integral dose": result.integral_dose_gy_l,
+        "plans": len(result.plans),
+        "choices tried": choice.choices_tried if isinstance(choice, BeamChoice) else 1,
+        "iterations": result.solver.iterations,
+        "time": seconds,
+    }
+    return Run(generated.is_right(result, is_impossible), {k: float(v) for k, v in figures.items()})
+
+
+def _noticed(usual: list[Run], without: list[Run]) -> list[str]:
+    pairs = list(zip(usual, without, strict=True))
+    wrong = sum(a.is_right and not b.is_right for a, b in pairs)
+    found = [f"{wrong} of {len(pairs)} go wrong"] * bool(wrong)
+    changed = [(a, b) for a, b in pairs if a.figures["organ BED"] != b.figures["organ BED"]]
+    for name, threshold in _THRESHOLDS.items() if changed else ():
+        ratios = [(b.figures[name] + 1e-9) / (a.figures[name] + 1e-9) for a, b in changed]
+        if (change := np.exp(np.mean(np.log(ratios))) - 1) / threshold > 1:
+            found.append(f"{name} {change:+.{int(abs(change) < 0.1)}%}")
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=REMOVALS, default=list(REMOVALS))
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=24)
+    arguments = parser.parse_args()
+    suites, usual = _suites(arguments.first, arguments.count), dict[str, list[Run]]()
+
+    def runs(suite: str, settings: Settings) -> list[Run]:
+        return [_run(own, settings, suite == "impossible") for own in suites[suite]]
+
+    rows = [["Setting", "Without it", "What is noticed"]]
+    for name in arguments.only:
+        (value, among), found = REMOVALS[name], []
+        for suite in among:
+            usual[suite] = usual.get(suite) or runs(suite, Settings())
+            noticed = _noticed(usual[suite], runs(suite, replace(Settings(), **{name: value})))  # type: ignore[arg-type]
+            found += [f"{suite}: {', '.join(noticed)}"] * bool(noticed)
+            if found:
+                break
+        rows.append([name, f"{value:g}", "; ".join(found) or "NOTHING"])
+        print(" | ".join(rows[-1]), flush=True)
+    right = (f"{name} {sum(r.is_right for r in own)} of {len(own)}" for name, own in usual.items())
+    print_table(f"With all the settings, these are right: {', '.join(right)}", rows)
+
+
+if __name__ == "__main__":
+    main()
