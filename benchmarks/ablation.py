@@ -7,7 +7,6 @@ a geometric mean over the cases that change. It needs no reference data.
 """
 
 import argparse
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +18,7 @@ from dicom_bridge.plan.solving import BeamChoice
 from optimizer.evaluation.organs import OrganBed
 from optimizer.settings import Settings
 
-_PLAIN, _HARD, _SEARCH = ("tight",), ("tight", "impossible"), ("chosen",)
+_PLAIN, _HARD, _SEARCH = ("tight",), ("impossible", "tight"), ("chosen",)
 # Each setting's value with no effect, or with the least that the solver runs with, and its cases
 REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "band_weight": (0.0, _PLAIN),
@@ -27,32 +26,26 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "fall_off_per_mm": (1e3, _PLAIN),
     "shell_weight": (0.0, _PLAIN),
     "shell_level": (1.0, _PLAIN),
-    "shell_mm": (0.0, _PLAIN),
-    "ring_cost": (0.0, _PLAIN),
-    "ring_mm": (1e3, _PLAIN),
     "tissue_cost": (0.0, _PLAIN),
     "organ_cost": (0.0, _PLAIN),
     "spare_cost": (0.0, ("spared",)),
     "ridge": (1e-9, _PLAIN),
     "points": (1_000_000, _PLAIN),
     "margin": (0.0, _HARD),
-    "working_set_gap": (0.0, _PLAIN),
     "slack_weight": (1e6, _HARD),
     "priority_ratio": (1.0, _HARD),
     "rho": (1.0, _PLAIN),
     "rho_factor": (1.0, _HARD),
-    "stiff_rho": (1e9, _HARD),
-    "max_rho": (1e30, _HARD),
+    "stiff_rho": (0.0, _HARD),
     "inner_iterations": (1, _PLAIN),
     "memory": (1, _PLAIN),
     "max_rounds": (1_000_000, _HARD),
     "relaxation_rounds": (0, _HARD),
-    "rounding_stages": (0, _HARD),
+    "rounding_stages": (0, ("large spots",)),
     "coarse_points": (Settings.points, _SEARCH),
     "coarse_rounds": (1, _SEARCH),
     "max_trials": (0, _SEARCH),
     "finalists": (1, _SEARCH),
-    "min_gain": (0.0, _SEARCH),
 }
 # By what share each figure must get worse, and which way that is
 _THRESHOLDS = {
@@ -64,9 +57,9 @@ _THRESHOLDS = {
     "plans": 0.1,
     "choices tried": 0.15,
     "iterations": 0.15,
-    "time": 0.5,  # of the processor, which varies that much on a shared host
+    "rows": 0.15,
 }
-_TIME_LIMIT_S = 60
+_TIME_LIMIT_S = 120  # for a solve that would never end
 
 
 @dataclass(frozen=True)
@@ -82,16 +75,16 @@ def _suites(first: int, count: int) -> dict[str, list[Generated]]:
         "tight": tight,
         "impossible": [own.with_impossible_limit() for own in tight[: count // 3]],
         "spared": [replace(own, tables=own.lenient) for own in tight[: count // 3]],
+        "large spots": [own.with_large_spots() for own in tight[: count // 2]],
         "chosen": [own.with_beams_to_choose() for own in searched],
     }
 
 
 def _run(own: Generated, settings: Settings, is_impossible: bool) -> Run:
-    started = time.process_time()
     result = generated.plan(
         own.case, own.tables | {"solver": {"time_limit_s": _TIME_LIMIT_S}}, settings
     )
-    seconds, choice = time.process_time() - started, result.schedule_choice
+    choice = result.schedule_choice
     names = [target.structure for target in result.protocol.targets]
     targets = [figures for figures in result.structures if figures.structure in names]
     assert result.solver is not None
@@ -104,7 +97,7 @@ def _run(own: Generated, settings: Settings, is_impossible: bool) -> Run:
         "plans": len(result.plans),
         "choices tried": choice.choices_tried if isinstance(choice, BeamChoice) else 1,
         "iterations": result.solver.iterations,
-        "time": seconds,
+        "rows": result.solver.rows,
     }
     return Run(generated.is_right(result, is_impossible), {k: float(v) for k, v in figures.items()})
 

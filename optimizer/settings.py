@@ -13,11 +13,8 @@ class Settings:
     band_weight: float = 25.0  # on a target's dose outside the band from its prescription ...
     band: float = 0.04  # ... to this share above that
     fall_off_per_mm: float = 0.025  # of the dose that a higher level may leave in a lower one
-    shell_weight: float = 0.3  # on overdose just outside the targets ...
+    shell_weight: float = 1.0  # on overdose in the voxels next to the targets ...
     shell_level: float = 0.93  # ... above this share of the prescription
-    shell_mm: float = 3.0
-    ring_cost: float = 0.004  # on dose beside the targets, falling to nothing ...
-    ring_mm: float = 20.0  # ... this far out
     tissue_cost: float = 0.001  # on all dose outside the targets
     organ_cost: float = 0.004  # on dose in contoured organs
     spare_cost: float = 0.05  # on a [[spare]]'s mean BED
@@ -26,15 +23,13 @@ class Settings:
     # The constraints
     points: int = 12_000  # in the sample of each goal
     margin: float = 0.003  # how far inside each bound the solver aims, as a share of it
-    working_set_gap: float = 0.01  # a point this near its bound is in the working set
     slack_weight: float = 1.0  # the penalty weight on a limit's violation ...
     priority_ratio: float = 4.0  # ... and its factor from one priority to the next
 
     # The ADMM
     rho: float = 30.0  # at the start
     rho_factor: float = 3.0  # by which a goal's rho adapts ...
-    stiff_rho: float = 1e3  # ... beyond this only while the u-step keeps up ...
-    max_rho: float = 1e6  # ... and never beyond this
+    stiff_rho: float = 1e3  # ... beyond this only while the u-step keeps up
     inner_iterations: int = 20  # u- and z-steps between two updates of the multipliers
     memory: int = 12  # of L-BFGS
     max_rounds: int = 80  # updates of the multipliers, for each stage
@@ -46,4 +41,3 @@ class Settings:
     coarse_rounds: int = 4  # from a warm start; twice that from a cold one
     max_trials: int = 40  # coarse solves, for each stage
     finalists: int = 2  # solved in full
-    min_gain: float = 0.01  # of organ BED, for which a further plan is kept

@@ -85,7 +85,7 @@ class GoalCopy:
         self.weight = self.usual_weight = settings.slack_weight * factor
         self.margin, self.is_firm = settings.margin, False
         self._is_watched: Mask = np.zeros((1, 0), bool)
-        self._was_far: Mask = np.zeros((1, 0), bool)
+        self._was_left_out: Mask = np.zeros((1, 0), bool)
         self.multipliers: Floats = np.zeros((1, 0))
         self._values: Floats = np.zeros((1, 0))
         self.figure, self._last_residual = 0.0, np.inf
@@ -114,9 +114,9 @@ class GoalCopy:
             self._was_lowered, self._last_residual = False, np.inf
         self.constraint, self._values = constraint, constraint.values(doses, shares)
         self.figure = constraint.worst(self._values)
-        self.multipliers, self._is_watched, self._was_far = (
+        self.multipliers, self._is_watched, self._was_left_out = (
             _widened(own, self._values.shape)
-            for own in (self.multipliers, self._is_watched, self._was_far)
+            for own in (self.multipliers, self._is_watched, self._was_left_out)
         )
 
     def start_from(self, earlier: "GoalCopy") -> None:
@@ -155,7 +155,7 @@ class GoalCopy:
             self.rho *= factor**0.5
         elif may_lower and self._complementarity < descent / factor:
             self.rho, self._was_lowered = self.rho / factor**0.5, self.rho > self._least_rho
-        self.rho = min(max(self.rho, self._least_rho), settings.max_rho)
+        self.rho = max(self.rho, self._least_rho)
         self._last_residual = residual
 
     def _exempt(self, excess: Floats) -> Mask:
@@ -182,15 +182,15 @@ class GoalCopy:
             1 if is_mean else point_weight
         )
         rho = np.broadcast_to(self.rho * weights[:, None], excess.shape)
-        is_near = (excess > -self._settings.working_set_gap) | (self.multipliers > 0)
-        self._is_watched = self._is_watched | (excess > 0) & self._was_far  # or it comes and goes
-        is_near |= self._is_watched
-        self._was_far = ~is_near
+        # A point that broke the bound while it was left out stays in, or it would come and go.
+        self._is_watched = self._is_watched | (excess > 0) & self._was_left_out
+        is_used = (excess > 0) | (self.multipliers > 0) | self._is_watched
+        self._was_left_out = ~is_used
         if is_mean:
-            is_near[:] = is_near.any()
+            is_used[:] = is_used.any()
         elif own.exempt.any():
-            is_near &= ~self._exempt(excess + is_relaxing * self.multipliers / rho)
-        self._chosen = np.nonzero(is_near & (self.weight > 0))
+            is_used &= ~self._exempt(excess + is_relaxing * self.multipliers / rho)
+        self._chosen = np.nonzero(is_used & (self.weight > 0))
         self._levels, self._rho = levels[self._chosen], rho[self._chosen]
         self._shift = self.multipliers[self._chosen] / self._rho
         self.constant = float(self._rho @ self._shift**2) / 2  # which `z_step` does not subtract

@@ -84,8 +84,7 @@ class Admm:
 
     def _choose_working_sets(self, is_relaxing: bool) -> None:
         problem, squares, is_used = self.problem, self._squares, np.zeros(self._doses.shape, bool)
-        gap = self.settings.working_set_gap
-        is_used[:, : squares.rows] = squares.choose_working_set(self._doses, gap)
+        is_used[:, : squares.rows] = squares.choose_working_set(self._doses)
         for goal in self.goals:
             is_used[goal.choose_working_set(problem.shares, self._point_weight, is_relaxing)] = True
         self._products = Products(problem, self._pool, is_used)

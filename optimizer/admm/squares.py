@@ -1,4 +1,4 @@
-"""The objective's squares on the rows, of which only those near their band's edges are read."""
+"""The objective's squares on the rows, of which those inside their band are not read."""
 
 import numpy as np
 
@@ -24,10 +24,9 @@ class Squares:
     def __init__(self, terms: RowTerms, shares: Floats) -> None:
         self._terms, self._shares, self.rows = terms, shares, len(terms.aim)
 
-    def choose_working_set(self, doses: Floats, gap: float) -> Mask:
+    def choose_working_set(self, doses: Floats) -> Mask:
         terms, own = self._terms, doses[:, : self.rows]
-        is_near = (own < terms.floor + gap) & (terms.floor > 0) | (own > terms.cap - gap)
-        self._is_used = is_near | (terms.deviation > 0)
+        self._is_used = (terms.deviation > 0) | (own < terms.floor) | (own > terms.cap)
         return self._is_used
 
     def place(self, position: Indices) -> None:

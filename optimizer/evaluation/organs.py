@@ -9,7 +9,7 @@ from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.curve import AWAY_MM, HOT_CC
 from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.plan.ranks import at_rank
-from optimizer.problem.objective import distances_mm
+from optimizer.problem.objective import within
 
 _POINTS = 20_000  # of each organ
 
@@ -45,8 +45,8 @@ def hot_tissue_bed(protocol: Protocol, course: Course) -> float:
     case = course.case
     tissue = case.points(None, protocol.judge_on, protocol.targets)
     targets = [case.anatomy.find(target.structure)[0] for target in protocol.targets]
-    away_mm = distances_mm(union_mask(targets, tissue.grid), tissue.grid, AWAY_MM)
-    if not (far := tissue.where(np.isinf(away_mm.ravel()[tissue.voxels]))):
+    is_near = within(union_mask(targets, tissue.grid), tissue.grid, AWAY_MM)
+    if not (far := tissue.where(~is_near.ravel()[tissue.voxels])):
         return 0.0
     bed = course.dose_and_bed(far, protocol.biology.alpha_beta)[1]
     return float(at_rank(bed, min(len(far), int(HOT_CC / far.grid.voxel_cc) + 1)))

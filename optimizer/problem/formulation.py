@@ -44,7 +44,7 @@ class Formulation:
         objective, turn = self.task.objective, self.task.scenarios.index(scenario)
         count = self._points if scenario == NOMINAL else self._points // 3
         if goal.structure is None:
-            return objective.near_targets(self.task.settings.shell_mm).thinned(count / 2, turn)
+            return objective.shell.thinned(count / 2, turn)
         if goal.alpha_beta is None and scenario == NOMINAL:
             return objective.sample(goal.points, count)
         return goal.points.thinned(count / 3 if goal.kind == "mean" else count, turn)
@@ -117,16 +117,16 @@ class Formulation:
         )
 
     def _with_worst_points(self, constraint: Constraint, course: Course) -> Constraint:
-        """Constraint generation: the worst voxels, and a sample of the others near the bound."""
+        """Constraint generation: the worst voxels, and a sample of the others beyond the aim."""
         goal = self.task.goals[constraint.goal]
         bound, exempt = goal.bound, self._few_exempt(goal)
         if exempt is None or len(constraint.rows) == len(goal.scenarios) * goal.region.count:
             return constraint
-        near = bound.level * (1 - 3 * bound.sign * self.task.settings.working_set_gap)
+        aim = bound.level * (1 - bound.sign * self.task.settings.margin)
         for group, scenario in enumerate(goal.scenarios):
-            points = goal.worst_voxels(course, scenario, exempt + self._points, near)
+            points = goal.worst_voxels(course, scenario, exempt + self._points, aim)
             misses = bound.miss(goal.values(course, points, scenario)).max(axis=0)
-            worst = np.argsort(-misses, kind="stable")[: np.sum(misses > bound.miss(near))]
+            worst = np.argsort(-misses, kind="stable")[: np.sum(misses > bound.miss(aim))]
             few, others = np.split(worst, [exempt + self._points // 40])
             for own in points.where(np.sort(few)), points.where(np.sort(others)):
                 own = own if len(own) == len(few) else own.thinned(self._points // 8)

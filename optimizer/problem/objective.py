@@ -29,13 +29,11 @@ _COST_POINTS = 8  # times `Settings.points`: they are read only once
 _SPOT_CC = 40.0  # about what one spot irradiates
 
 
-def distances_mm(inside: Mask, grid: Grid, reach_mm: float) -> Floats:
-    """Each voxel's distance from the nearest one `inside`; infinite beyond `reach_mm`."""
-    box = box_round(inside, int(reach_mm / min(grid.spacing_mm)) + 1)
-    distance = np.full(grid.shape, np.inf, np.float32)
-    distance[box] = ndimage.distance_transform_edt(~inside[box], grid.spacing_mm[::-1])
-    distance[distance > reach_mm] = np.inf
-    return distance
+def within(inside: Mask, grid: Grid, reach_mm: float) -> Mask:
+    """The voxels that are no farther than this from one `inside`."""
+    box, near = box_round(inside, int(reach_mm / min(grid.spacing_mm)) + 1), np.zeros_like(inside)
+    near[box] = ndimage.distance_transform_edt(~inside[box], grid.spacing_mm[::-1]) <= reach_mm
+    return near
 
 
 class Objective:
@@ -50,24 +48,18 @@ class Objective:
         ]
         self.target_cc = sum(points.volume_cc for points in self._targets)
         self._outside = case.points(None, protocol.judge_on, protocol.targets)
-        self._distances_mm = [self._distance_mm(target) for target in self.levels]
-        self.distance_mm = np.min(self._distances_mm, axis=0)  # of the points outside
+        self._is_beside = np.array([self._beside(target) for target in self.levels])
+        self.shell = self._outside.where(self._is_beside.any(axis=0))
         self._bounds = spot_bounds(case.spots, protocol.delivery, protocol.machine)
 
-    def _distance_mm(self, target: Target) -> Floats:
-        grid, points = (
-            self._outside.grid,
-            self.case.points(target.structure, self.protocol.judge_on),
-        )
+    def _beside(self, target: Target) -> Mask:
+        """Of the points outside, those within a voxel's longest side of the target."""
+        grid = self._outside.grid
         inside = union_mask(self.case.anatomy.find(target.structure)[:1], grid)
         if not inside.any():  # it is smaller than a voxel
+            points = self.case.points(target.structure, self.protocol.judge_on)
             inside.flat[grid.nearest(points.mm)] = True
-        return distances_mm(inside, grid, self.settings.ring_mm).ravel()[self._outside.voxels]
-
-    def near_targets(self, reach_mm: float) -> Points:
-        """At least one point deep."""
-        reach_mm = 1.001 * max(reach_mm, *self._outside.grid.spacing_mm)
-        return self._outside.where(self.distance_mm <= reach_mm)
+        return within(inside, grid, 1.001 * max(grid.spacing_mm)).ravel()[self._outside.voxels]
 
     def mixes(self, biology: Biology, alpha_beta: float) -> tuple[Mix, Mix, float]:
         """x, y and q, for which a fraction's BED is x + q y^2."""
@@ -123,11 +115,10 @@ class Objective:
 
     def _shell_terms(self, book: RowBook, count: int) -> Iterator[tuple[Indices, dict]]:
         """A point beside several targets goes by the highest prescription."""
-        shell, settings = self.near_targets(self.settings.shell_mm), self.settings
+        shell, settings = self.shell, self.settings
         sample = shell.thinned(count / 2)
         chosen = np.searchsorted(self._outside.voxels, sample.voxels)
-        away_mm = np.array([own[chosen] for own in self._distances_mm])
-        level = (away_mm <= self.distance_mm[chosen].max(initial=0)).argmax(axis=0)
+        level = self._is_beside[:, chosen].argmax(axis=0)
         doses = np.array([target.dose_per_fraction for target in self.levels])[level]
         weight = self.protocol.objective.conformity * settings.shell_weight
         terms = {"excess": weight * shell.volume_cc / self.target_cc / max(1, len(sample))}
@@ -171,17 +162,10 @@ class Objective:
             add(sample, self.plain, 0.0, cc / self.target_cc, cc)
         organs = [s for s in self.case.anatomy.drawn if s.role == "organ" and not s.is_ignored]
         in_organs = union_mask(organs, self._outside.grid).ravel()
-        is_near = np.isfinite(self.distance_mm)
-        for points in filter(len, (self._outside.where(is_near), self._outside.where(~is_near))):
-            sample = points.thinned(count)
-            away_mm = self.distance_mm[np.searchsorted(self._outside.voxels, sample.voxels)]
-            cost = (
-                emphasis.conformity * settings.ring_cost * (1 - away_mm / settings.ring_mm).clip(0)
-            )
-            cost += emphasis.sparing * settings.tissue_cost
-            cost += emphasis.sparing * settings.organ_cost * in_organs[sample.voxels]
-            cc = points.volume_cc / len(sample)
-            add(sample, self.plain, cost * cc / self.target_cc, 0.0, cc)
+        if sample := self._outside.thinned(2 * count):
+            cost = settings.tissue_cost + settings.organ_cost * in_organs[sample.voxels]
+            cc = self._outside.volume_cc / len(sample)
+            add(sample, self.plain, emphasis.sparing * cost * cc / self.target_cc, 0.0, cc)
         for points, mean_cost, (x, _, _) in self._spares():
             sample = points.thinned(count / 4)
             add(sample, x, mean_cost / len(sample), 0.0, 0.0)

@@ -111,7 +111,7 @@ class _BeamSearch:
             start = next(own for own in reversed(steps) if len(own.weights[0]) >= len(beams))
             if self.is_allowed(choice):
                 sets.append(self.search.run(choice, start))
-                best = sets[-1] if sets[-1].merit < best.merit - self.settings.min_gain else best
+                best = sets[-1] if sets[-1].merit < best.merit - self.search.min_gain else best
             if len(beams) == len(ranked):
                 break
         if sets:
@@ -130,7 +130,7 @@ def choose_beams(
     `beams` are in order round the patient, and `covers` says whether some reach the targets. The
     dealt plans are the yardstick, and win if they are allowed and nothing beats them.
     """
-    protocol, settings = search.task.protocol, search.settings
+    protocol = search.task.protocol
     own = _BeamSearch(search, beams, protocol.beams_per_plan, covers)
     most_plans = min(protocol.max_plans or protocol.fractions, protocol.fractions)
     ranked, steps = own.eliminate()
@@ -146,7 +146,7 @@ def choose_beams(
     if sets and not (several or search.result(single).meets_goals):
         several = search.best_in_full(sets)
     shortfall, bed = search.result(single).rank
-    if several and search.result(several).rank < (shortfall, bed * (1 - settings.min_gain)):
+    if several and search.result(several).rank < (shortfall, bed * (1 - search.min_gain)):
         best = several
     dealt = tuple(given(protocol.plans))
     is_solved = all(covers(plan.beams) for plan in dealt) and not search.deadline.has_passed()

@@ -79,6 +79,7 @@ class Search:
         say: Progress,
     ) -> None:
         self.task, self.settings, self.deadline = task, task.settings, deadline
+        self.min_gain = task.protocol.solver.tolerance  # a smaller gain could be the solves' error
         self._solve, self._pool, self._say = solve, pool, say
         self._coarse = Formulation(task, task.settings.coarse_points)
         self._organ_bed = OrganBed(task.case, task.protocol)
@@ -144,9 +145,7 @@ class Search:
             for choice in moves(best):
                 if len(self.trials) >= end or self.deadline.has_passed():
                     return best
-                if (
-                    trial := self.run(choice, best)
-                ).merit < best.merit - self.settings.min_gain / 3:
+                if (trial := self.run(choice, best)).merit < best.merit - self.min_gain / 3:
                     best = trial
                     break
             else:
