@@ -1,6 +1,6 @@
 """Our figures beside those of another dose engine, at the CT's voxels and in every scenario.
 
-    python -m benchmarks.patients [--cases NAME ...] [--routes patient halo export]
+    python -m benchmarks.patients [--cases NAME ...] [--routes patient halo export] [--dealt]
 
 It needs the reference data. `benchmarks.engine` is its form for a fresh clone. Nothing is timed.
 """
@@ -9,6 +9,7 @@ import json
 import shutil
 import subprocess
 import tempfile
+from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -98,11 +99,14 @@ def _patient(shared: Path, name: str, work: Path) -> Path:
     return shared / "data" / own
 
 
-def _rows(cache: Path, shared: Path, name: str, route: str, work: Path) -> Iterator[list[str]]:
+def _rows(arguments: Namespace, name: str, route: str, work: Path) -> Iterator[list[str]]:
     """Plans are robust, but for those with the halo."""
+    cache, shared = arguments.cache, cases.shared(arguments)
     machine, out = shared / "data" / "machines" / "protons_Generic.mat", work / f"{name}-{route}"
     text = cases.in_patient(shared, name) + "\n[robustness]\n" * (route != "halo")
-    text += f"\n[[plan]]\ngantry = {_BEAMS[name]}\n" if name in _BEAMS else ""
+    text += (
+        f"\n[[plan]]\ngantry = {_BEAMS[name]}\n" if name in _BEAMS and not arguments.dealt else ""
+    )
     if route == "export":
         inputs = cases.inputs(cache, shared, name)
     else:
@@ -128,11 +132,12 @@ def main() -> None:
     parser = cases.options(__doc__)
     parser.add_argument("--cases", nargs="+", choices=names, default=names)
     parser.add_argument("--routes", nargs="+", choices=routes, default=routes)
+    parser.add_argument("--dealt", action="store_true", help="all the beams, in plans of four")
     arguments, rows = parser.parse_args(), [list(_HEADINGS)]
     with tempfile.TemporaryDirectory() as work:
         for name in arguments.cases:
             for route in arguments.routes:
-                rows += _rows(arguments.cache, cases.shared(arguments), name, route, Path(work))
+                rows += _rows(arguments, name, route, Path(work))
                 print_table("Percent of the prescription; the largest of ours less theirs", rows)
 
 

@@ -17,7 +17,7 @@ class Settings:
     shell_level: float = 0.93  # ... above this share of the prescription
     tissue_cost: float = 0.001  # on all dose outside the targets
     organ_cost: float = 0.004  # on dose in contoured organs
-    spare_cost: float = 0.05  # on a [[spare]]'s mean BED
+    spare_cost: float = 0.04  # on a [[spare]]'s mean BED
     ridge: float = 1e-3  # on each spot's integral dose, squared, for each cc
 
     # The constraints

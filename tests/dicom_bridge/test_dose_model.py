@@ -70,9 +70,11 @@ def test_a_stored_set_that_is_robust_only_on_its_8_mm_grid_is_shown_as_missed(tm
 
 
 def test_a_target_near_the_skin_behind_a_range_shifter(data, tmp_path):
+    """matRad 3.2.2 gives 91.7% when it computes these scenarios on the CT's own 3 mm grid."""
     inputs = [data / "matrad" / f"shifter_{name}.mat" for name in ("scenarios", "weights")]
-    matrads = worst_d95(inputs, target("CTV") + ESTIMATE.replace("estimate", "export"), tmp_path)
-    assert worst_d95(inputs, target("CTV") + ESTIMATE, tmp_path) == pytest.approx(matrads, abs=0.5)
+    for robustness in ESTIMATE, ESTIMATE.replace("estimate", "export"):
+        found = worst_d95(inputs, target("CTV") + robustness, tmp_path)
+        assert found == pytest.approx(91.7, abs=0.5)
 
 
 @pytest.mark.parametrize("name", ["plain", "density_cube", "old_hlut"])

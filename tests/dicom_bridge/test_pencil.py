@@ -8,6 +8,7 @@ import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from scipy.interpolate import RegularGridInterpolator
 
 from dicom_bridge.delivery.base_data import depth_at
 from dicom_bridge.delivery.beams import Beam
@@ -59,6 +60,18 @@ def test_depths_and_mapped_points_in_a_ball(gantry, couch):
     moved = np.tile(frame[:2] @ (3, -2, 4), (50, 1))
     assert (found - points) @ frame[:2].T == pytest.approx(moved, abs=0.01)
     assert depth(found) == pytest.approx(1.035 * depth(points) + 1, abs=0.4)  # two traces
+
+
+@pytest.mark.parametrize(("gantry", "couch"), [(0, 0), (215, 30)])
+def test_beside_a_matrix_depths_are_linear_between_the_cts_centres(gantry, couch):
+    random, grid = np.random.default_rng(0), Grid(*(n * np.arange(-12.0, 13) for n in (2, 2.5, 3)))
+    medium = Medium(grid, np.pad(random.uniform(0.2, 2, (23,) * 3), 1).astype(np.float32))
+    traced = Beam(gantry, couch, (1, 2, 3), 2000), np.array([[-60, -60], [60, 60]]), medium
+    at_centres = BeamDepths(*traced).view(grid.all_points_mm()).depth_mm.reshape(grid.shape)
+    points = np.r_[random.uniform(-20, 20, (200, 3)), grid.all_points_mm()[::97]]
+    expected = RegularGridInterpolator(grid.axes, at_centres)(points[:, ::-1])
+    assert BeamDepths(*traced, grid).view(points).depth_mm == pytest.approx(expected, abs=0.02)
+    assert np.abs(BeamDepths(*traced).view(points).depth_mm - expected).max() > 0.5
 
 
 @pytest.mark.parametrize("lateral", ["single", "double"])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import generated
+from benchmarks import ablation, generated
 from optimizer.settings import Settings
 
 
@@ -16,5 +16,6 @@ def test_limits_within_reach_are_met_and_an_impossible_one_is_named(seed, is_imp
     assert is_impossible == ("Target D95% of every fraction" in "".join(result.conflicts))
 
 
-def test_the_settings_are_few():
+def test_the_settings_are_few_and_each_is_tried_without():
     assert len(vars(Settings())) <= 35
+    assert list(ablation.REMOVALS) == list(vars(Settings()))

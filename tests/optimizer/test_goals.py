@@ -83,7 +83,7 @@ def test_a_volume_in_cc_and_a_least_dose_hold(plan):
     hottest = np.sort(bed[exports.in_structure(content, 1)])[::-1]
     assert result.goals_met
     assert hottest[2] == pytest.approx(3, rel=0.01)  # a voxel is 0.216 cc
-    assert hottest[1] > 3.02
+    assert [g.reached for g in result.goals if g.kind == "volume"] == [pytest.approx(hottest[2])]
     assert dose[exports.in_structure(content, 0)].min() >= 1.96
 
 

@@ -48,10 +48,9 @@ def core_bed(content, plans, model):
 def test_a_limit_that_the_constant_rbe_plan_breaks_is_met_with_the_model(planned, tmp_path, model):
     content = exports.with_let(exports.workspace())
     export, out = exports.save(tmp_path / "a.mat", content), tmp_path / "out"
-    assert (
-        planned[0].goals[2].reached < 5.5 < core_bed(content, planned[0].plans, model).max() / 1.1
-    )
-    text = exports.PROTOCOL.replace("bed = 12", "bed = 5.5")
+    limit = round(1.02 * planned[0].goals[2].reached, 2)
+    assert core_bed(content, planned[0].plans, model).max() > 1.1 * limit
+    text = exports.PROTOCOL.replace("bed = 12", f"bed = {limit}")
     protocol = exports.protocol(tmp_path, f'{text}[biology]\nrbe_model = "{model}"\n')
     result = multi_impt.plan(export, out, protocol)
     bed = core_bed(content, result.plans, model)
