@@ -67,7 +67,9 @@ def resolve(loop: OuterLoop, goal: GoalCopy) -> tuple[int, ...] | None:
     _minimise_violation(loop, goal, goal.aim + goal.margin)
     if goal.miss > GOAL_TOLERANCE and not loop.deadline.has_passed():
         causes = _causes(loop, goal)
-        goal.aim = goal.miss + 2 * goal.margin * (1 + goal.miss)
+        # At the least violation itself one jagged plan is left, and no room for the lesser goals.
+        room = goal.margin * (1 + goal.miss)
+        goal.aim = goal.miss + float(np.clip(goal.miss / 5, 2 * room, 6 * room))
     else:
         goal.aim = max(goal.aim, min(goal.miss, GOAL_TOLERANCE / 2 - goal.margin))
     admm.has_objective = True

@@ -19,6 +19,7 @@ from optimizer.settings import Settings
 Quantity = Callable[[Floats], tuple[Floats, Callable[[Floats, Floats], None]]]
 
 _CYCLES = 3
+_MAX_RHO = 1e5  # beyond this, u-steps in single precision make no headway
 
 
 def best_slack(excess: Floats, rho: Floats, weight: float) -> float:
@@ -131,12 +132,12 @@ class GoalCopy:
             1e-9
         )
 
-    def adapt_rho(self, descent: float, may_lower: bool) -> None:
+    def adapt_rho(self, descent: float, stiff: float, may_lower: bool) -> None:
         """Balance the residuals. `descent` is what further u-steps could gain.
 
         A higher rho speeds the multipliers, and slows the u-step. So it is raised only where the
         multipliers are what lags: a violation lasts although it is small beside y / rho, or their
-        part of the duality gap is the larger. Once it is stiff, a violation alone is no reason: it
+        part of the duality gap is the larger. Beyond `stiff`, a violation alone is no reason: it
         then comes from unfinished u-steps. Where lowering rho keeps breaking the goal, it stays
         higher, or it would cycle.
         """
@@ -145,7 +146,7 @@ class GoalCopy:
         violation = abs(own.level_for(self.miss) - own.level_for(self.miss - residual))
         if residual > self.margin or not self.weight:
             is_slow = residual > 0.7 * self._last_residual and shift > 1.5 * violation
-            if self.rho * factor > settings.stiff_rho and np.isfinite(descent):
+            if self.rho * factor > stiff and np.isfinite(descent):
                 is_slow = is_slow and self._complementarity > descent
             if self._was_lowered and self.weight and residual > GOAL_TOLERANCE:
                 self._cycles, self._was_lowered = self._cycles + 1, False
@@ -155,7 +156,7 @@ class GoalCopy:
             self.rho *= factor**0.5
         elif may_lower and self._complementarity < descent / factor:
             self.rho, self._was_lowered = self.rho / factor**0.5, self.rho > self._least_rho
-        self.rho = max(self.rho, self._least_rho)
+        self.rho = min(max(self.rho, self._least_rho), _MAX_RHO)
         self._last_residual = residual
 
     def _exempt(self, excess: Floats) -> Mask:

@@ -137,8 +137,9 @@ class Admm:
             self.objective += self._squares.unseen(self._doses)
             self.gap = self._duality_gap(at, descent)
         self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
+        stiff = max([self.settings.stiff_rho, *(goal.rho for goal in self.goals if goal.weight)])
         for goal in self.goals:
-            goal.adapt_rho(descent, may_lower=self.gap > tolerance)
+            goal.adapt_rho(descent, stiff, may_lower=self.gap > tolerance)
 
     @property
     def open_spots(self) -> Mask:
