@@ -41,7 +41,6 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "memory": (1, _PLAIN),
     "max_rounds": (1_000_000, _HARD),
     "relaxation_rounds": (0, _HARD),
-    "rounding_stages": (0, ("large spots",)),
     "coarse_points": (Settings.points, _SEARCH),
     "coarse_rounds": (1, _SEARCH),
     "max_trials": (0, _SEARCH),
@@ -75,7 +74,6 @@ def _suites(first: int, count: int) -> dict[str, list[Generated]]:
         "tight": tight,
         "impossible": [own.with_impossible_limit() for own in tight[: count // 3]],
         "spared": [replace(own, tables=own.lenient) for own in tight[: count // 3]],
-        "large spots": [own.with_large_spots() for own in tight[: count // 2]],
         "chosen": [own.with_beams_to_choose() for own in searched],
     }
 

@@ -170,11 +170,6 @@ class Generated:
             self, tables=self.tables | {"limit": [*limits[:place], limit, *limits[place:]]}
         )
 
-    def with_large_spots(self) -> "Generated":
-        """The lenient goals, with a minimum spot that is about a typical weight."""
-        least = 1e7 * self.lenient["target"][0]["dose_per_fraction"]
-        return replace(self, tables=self.lenient | {"delivery": {"min_spot_protons": least}})
-
     def with_beams_to_choose(self) -> "Generated":
         """As many for each plan as the known ones have."""
         tables = dict(self.tables)

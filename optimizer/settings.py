@@ -34,7 +34,6 @@ class Settings:
     memory: int = 12  # of L-BFGS
     max_rounds: int = 80  # updates of the multipliers, for each stage
     relaxation_rounds: int = 8  # in which multipliers count in choosing dose-volume points
-    rounding_stages: int = 5
 
     # The search
     coarse_points: int = 2500

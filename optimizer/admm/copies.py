@@ -141,7 +141,7 @@ class GoalCopy:
         then comes from unfinished u-steps. Where lowering rho keeps breaking the goal, it stays
         higher, or it would cycle.
         """
-        settings, residual, factor = self._settings, self.residual, self._settings.rho_factor
+        residual, factor = self.residual, self._settings.rho_factor
         own, shift = self.constraint, float(np.max(self._next / self._rho, initial=0))
         violation = abs(own.level_for(self.miss) - own.level_for(self.miss - residual))
         if residual > self.margin or not self.weight:

@@ -1,7 +1,7 @@
 """The minimum spot: each weight is to be zero, or at least that.
 
-To round all spots at every step, as the paper's y-step does, makes the iteration cycle. So each
-stage fixes only the clearest cases through their bounds, and the other spots make up for them.
+To round all spots at every step, as the paper's y-step does, makes the iteration cycle. So a spot
+is fixed on or off through its bounds, and the other spots make up for it.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """The stages of a solve.
 
 1. Solve with no minimum spot. If a goal has slack then, resolve the conflict and solve again.
-2. Round the spots, in stages.
+2. Round the spots.
 3. Solve as in 1, with each spot fixed on or off.
 """
 
@@ -25,6 +25,8 @@ from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
 Shortfall = tuple[tuple[int, float], ...]
+
+_STAGES, _SHARE = 20, 1 / 8  # of a careful rounding: each decides that share of the open spots
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,11 +90,11 @@ def _status(loop: OuterLoop, has_converged: bool, at_odds: dict[int, object]) ->
     return "converged" if has_converged else "goals_met"
 
 
-def _round_and_finish(loop: OuterLoop, at_odds: dict[int, tuple[int, ...]], share: float) -> bool:
+def _round_and_finish(loop: OuterLoop, at_odds: dict[int, tuple[int, ...]], stages: int) -> bool:
     """Returns whether it converged."""
     admm = loop.admm
-    for _ in range(round(admm.settings.rounding_stages * 0.5 / share)):
-        if not loop.deadline.has_passed() and round_spots(admm, share):
+    for _ in range(stages):
+        if not loop.deadline.has_passed() and round_spots(admm, _SHARE):
             loop.round("Rounding spots")
     round_spots(admm, 1)
     if loop.deadline.has_passed():
@@ -106,14 +108,14 @@ def _round_and_finish(loop: OuterLoop, at_odds: dict[int, tuple[int, ...]], shar
 
 
 def _best_rounding(loop: OuterLoop, at_odds: dict[int, tuple[int, ...]]) -> bool:
-    """If rounding by halves costs a goal, it is tried again in smaller steps."""
+    """If rounding all spots at once costs a goal, it is tried again in stages."""
     admm, unrounded = loop.admm, loop.admm.save()
     missed, tries = [count for count, _ in _shortfall(admm)], list[Any]()
-    for share in 0.5, 0.125:
+    for stages in 0, _STAGES:
         if tries:
             admm.restore(unrounded)
         causes = dict(at_odds)
-        has_converged = _round_and_finish(loop, causes, share)
+        has_converged = _round_and_finish(loop, causes, stages)
         tries.append((_shortfall(admm), admm.save(), causes, has_converged))
         if [count for count, _ in tries[-1][0]] <= missed or loop.deadline.has_passed():
             break
