@@ -8,6 +8,7 @@ a geometric mean over the cases that change. It needs no reference data.
 
 import argparse
 from dataclasses import dataclass, replace
+from statistics import mean
 
 import numpy as np
 
@@ -86,10 +87,10 @@ def _run(own: Generated, settings: Settings, is_impossible: bool) -> Run:
     names = [target.structure for target in result.protocol.targets]
     targets = [figures for figures in result.structures if figures.structure in names]
     assert result.solver is not None
-    figures = {
-        "conformity": np.mean([target.conformity_index for target in result.targets]),
-        "target D98": np.mean([target.d98_dose for target in targets]),
-        "target D2": np.mean([target.d2_dose for target in targets]),
+    figures: dict[str, float] = {
+        "conformity": mean([target.conformity_index for target in result.targets]),
+        "target D98": mean([target.d98_dose for target in targets]),
+        "target D2": mean([target.d2_dose for target in targets]),
         "organ BED": OrganBed(result.case, result.protocol)(result.course),
         "integral dose": result.integral_dose_gy_l,
         "plans": len(result.plans),
@@ -97,7 +98,7 @@ def _run(own: Generated, settings: Settings, is_impossible: bool) -> Run:
         "iterations": result.solver.iterations,
         "rows": result.solver.rows,
     }
-    return Run(generated.is_right(result, is_impossible), {k: float(v) for k, v in figures.items()})
+    return Run(generated.is_right(result, is_impossible), figures)
 
 
 def _noticed(usual: list[Run], without: list[Run]) -> list[str]:

@@ -230,9 +230,9 @@ class BeamDepths:
     ) -> None:
         """`field_mm` has rows of X and Y, which the rays are to cover. With an even `ct_grid`,
         depths between its voxel centres are interpolated."""
-        self._centres = ct_grid and np.array(
-            [[ct_grid.x[0], ct_grid.y[0], ct_grid.z[0]], ct_grid.spacing_mm], float
-        )
+        self._centres: Floats | None = None
+        if ct_grid:
+            self._centres = np.array([[own[0] for own in ct_grid.axes[::-1]], ct_grid.spacing_mm])
         frame, grid = beam_frame(beam.gantry, beam.couch) * [[1], [1], [-1]], medium.grid
         low, high = field_mm.min(axis=0) - _NEAR_MM, field_mm.max(axis=0) + _NEAR_MM
         close_mm = float(np.clip(np.sqrt(np.prod(high - low) / _RAYS), *_CLOSE_MM))

@@ -49,7 +49,7 @@ class Objective:
         self.target_cc = sum(points.volume_cc for points in self._targets)
         self._outside = case.points(None, protocol.judge_on, protocol.targets)
         self._is_beside = np.array([self._beside(target) for target in self.levels])
-        self.shell = self._outside.where(self._is_beside.any(axis=0))
+        self.shell = self._outside.where(np.logical_or.reduce(self._is_beside))
         self._bounds = spot_bounds(case.spots, protocol.delivery, protocol.machine)
 
     def _beside(self, target: Target) -> Mask:
