@@ -15,7 +15,7 @@ class Settings:
     fall_off_per_mm: float = 0.025  # of the dose that a higher level may leave in a lower one
     shell_weight: float = 1.0  # on overdose in the voxels next to the targets ...
     shell_level: float = 0.93  # ... above this share of the prescription
-    tissue_cost: float = 0.001  # on all dose outside the targets
+    tissue_cost: float = 0.002  # on all dose outside the targets
     organ_cost: float = 0.004  # on dose in contoured organs
     spare_cost: float = 0.04  # on a [[spare]]'s mean BED
     ridge: float = 1e-3  # on each spot's integral dose, squared, for each cc
