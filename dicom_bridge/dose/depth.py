@@ -50,6 +50,11 @@ class View(NamedTuple):
 
 
 @inlined
+def _mean(a: float, b: float, share: float) -> float:
+    return a + share * (b - a)
+
+
+@inlined
 def _between(cube: Floats, a: float, b: float, step: int) -> float:
     """Bilinear in the first two axes."""
     i, j = np.uint32(a), np.uint32(b)
@@ -109,44 +114,83 @@ def _ray_number(mm: float, low: float, high: float, close_mm: float) -> float:
 
 
 @inlined
-def _depth_at(rays: _Rays, x: float, y: float, past: float) -> float:
-    """Beside the field, that of its outermost ray."""
-    depth, low, high, close, source, _, _ = rays
-    (tall, wide, steps), scale = depth.shape, source / (source + past)
-    a = min(max(_ray_number(x * scale, low[0], high[0], close), 0.0), wide - 1.001)
-    b = min(max(_ray_number(y * scale, low[1], high[1], close), 0.0), tall - 1.001)
-    along = min(max((past - low[2]) * (1 / _ALONG_MM), 0.0), steps - 1.001)
-    step = int(along)
-    before, after = _between(depth, b, a, step), _between(depth, b, a, step + 1)
-    return before + (along - step) * (after - before)
-
-
-@inlined
 def _past_centre(mm: float, first_mm: float, step_mm: float) -> float:
     """How far a point is beyond the last voxel centre, in voxels."""
-    place = (mm - first_mm) / step_mm
+    place = (mm - first_mm) * (1 / step_mm)
     part = place - np.floor(place + _ON_CENTRE)
     return part * (part > _ON_CENTRE)
 
 
 @kernel
-def _view(rays: _Rays, points: Floats, index: Indices, seen: Floats) -> int:
-    """Returns how many points are in the field."""
-    depth, low, high, close, source, frame, isocentre = rays
-    (tall, wide, steps), count = depth.shape, 0
+def _in_field(rays: _Rays, points: Floats) -> tuple[Indices, Floats, Floats, Floats]:
+    """Their numbers, and where they lie along the rows of the frame."""
+    _, low, high, _, source, frame, isocentre = rays
+    index, (x, y, past) = np.empty(len(points), np.int32), np.empty((3, len(points)), np.float32)
+    wide_mm, count = _WIDE_RAYS * _WIDE_MM, 0
+    left, right, down, up = low[0] - wide_mm, high[0] + wide_mm, low[1] - wide_mm, high[1] + wide_mm
     for n in range(len(points)):
-        x, y, past = _in_frame(frame, isocentre, points, n)
-        scale = source / (source + past)
-        a = _ray_number(x * scale, low[0], high[0], close)
-        b = _ray_number(y * scale, low[1], high[1], close)
-        if past > -source and 0 <= a < wide - 1 and 0 <= b < tall - 1:
-            along = min(max((past - low[2]) / _ALONG_MM, 0.0), steps - 1.001)
-            step = int(along)
-            before, after = _between(depth, b, a, step), _between(depth, b, a, step + 1)
-            index[count], seen[0, count], seen[1, count] = n, x * scale, y * scale
-            seen[2, count], seen[3, count] = before + (along - step) * (after - before), scale**2
-            count += 1
-    return count
+        a, b, c = _in_frame(frame, isocentre, points, n)
+        spread = 1 + c * (1 / source)
+        index[count], x[count], y[count], past[count] = n, a, b, c
+        count += (
+            (left * spread <= a) & (a < right * spread) & (down * spread <= b) & (b < up * spread)
+        )
+    return index[:count], x[:count], y[:count], past[:count]
+
+
+@kernel
+def _depths_at(rays: _Rays, x: Floats, y: Floats, past: Floats) -> Floats:
+    """Beside the field, those of its outermost rays. The first loop vectorises, and the second is
+    short enough for its waits on memory to overlap."""
+    depth, (left, down, first), (right, up), close, source, _, _ = rays
+    (tall, wide, steps), cells = depth.shape, np.empty(len(x), np.uint32)
+    s, t, u = np.empty_like(x), np.empty_like(x), np.empty_like(x)
+    for n in range(len(x)):
+        scale = source / (source + past[n])
+        a = min(max(_ray_number(x[n] * scale, left, right, close), 0.0), wide - 1.001)
+        b = min(max(_ray_number(y[n] * scale, down, up, close), 0.0), tall - 1.001)
+        c = min(max((past[n] - first) * (1 / _ALONG_MM), 0.0), steps - 1.001)
+        i, j, k = np.floor(a), np.floor(b), np.floor(c)
+        cells[n], s[n], t[n], u[n] = (j * wide + i) * steps + k, a - i, b - j, c - k
+    flat, found = depth.ravel(), np.empty_like(x)
+    by_i, by_j, by_k = np.uint64(steps), np.uint64(wide * steps), np.uint64(1)
+    for n in range(len(x)):
+        p, q = np.uint64(cells[n]), np.uint64(cells[n]) + by_j
+        a0, a1 = (
+            _mean(flat[p], flat[p + by_k], u[n]),
+            _mean(flat[p + by_i], flat[p + by_i + by_k], u[n]),
+        )
+        b0, b1 = (
+            _mean(flat[q], flat[q + by_k], u[n]),
+            _mean(flat[q + by_i], flat[q + by_i + by_k], u[n]),
+        )
+        found[n] = _mean(_mean(a0, a1, s[n]), _mean(b0, b1, s[n]), t[n])
+    return found
+
+
+@kernel
+def _mean_of_centres(
+    rays: _Rays, centres: Floats, points: Floats, index: Indices, x: Floats, y: Floats, past: Floats
+) -> Floats:
+    """The trilinear mean of the depths at the voxel centres round each point. `centres` has rows
+    of the first centre and of the spacing."""
+    edges, count = rays.frame * centres[1], len(index)  # a column for each axis of the grid
+    parts, found = np.empty((3, count), np.float32), np.zeros(count, np.float32)
+    for axis in range(3):
+        first_mm, step_mm = centres[0, axis], centres[1, axis]
+        for k in range(count):
+            parts[axis, k] = _past_centre(points[index[k], axis], first_mm, step_mm)
+    is_between = [parts[axis].any() for axis in range(3)]
+    (a, b, c), shares = np.empty((3, count), np.float32), np.empty(count, np.float32)
+    for i, j, k in np.ndindex(1 + is_between[0], 1 + is_between[1], 1 + is_between[2]):
+        for n in range(count):
+            u, v, w = i - parts[0, n], j - parts[1, n], k - parts[2, n]
+            shares[n] = (1 - abs(u)) * (1 - abs(v)) * (1 - abs(w))
+            a[n] = x[n] + u * edges[0, 0] + v * edges[0, 1] + w * edges[0, 2]
+            b[n] = y[n] + u * edges[1, 0] + v * edges[1, 1] + w * edges[1, 2]
+            c[n] = past[n] + u * edges[2, 0] + v * edges[2, 1] + w * edges[2, 2]
+        found += shares * _depths_at(rays, a, b, c)
+    return found
 
 
 @kernel
@@ -161,33 +205,6 @@ def _shifted(view: View, shift: Floats, source: float) -> View:
         moved[0, n], moved[1, n] = (x[n] + by_x * scale) * factor, (y[n] + by_y * scale) * factor
         moved[2, n] = fluence[n] * factor * factor
     return View(index, moved[0], moved[1], depth, moved[2])
-
-
-@kernel
-def _interpolate(rays: _Rays, centres: Floats, points: Floats, index: Indices, mm: Floats) -> None:
-    """Replace each point's depth by the trilinear mean of those at the voxel centres round it.
-    `centres` has rows of the first centre and of the spacing."""
-    edges = rays.frame * centres[1]  # a column for each axis of the grid
-    for k, n in enumerate(index):
-        p = _past_centre(points[n, 0], centres[0, 0], centres[1, 0])
-        q = _past_centre(points[n, 1], centres[0, 1], centres[1, 1])
-        r = _past_centre(points[n, 2], centres[0, 2], centres[1, 2])
-        if p + q + r == 0:
-            continue
-        x, y, past = _in_frame(rays.frame, rays.isocentre, points, n)
-        total = 0.0
-        for corner in range(8):
-            u, v, w = (corner & 1) - p, (corner >> 1 & 1) - q, (corner >> 2) - r
-            share = (1 - abs(u)) * (1 - abs(v)) * (1 - abs(w))
-            if share > 0:
-                depth_mm = _depth_at(
-                    rays,
-                    x + u * edges[0, 0] + v * edges[0, 1] + w * edges[0, 2],
-                    y + u * edges[1, 0] + v * edges[1, 1] + w * edges[1, 2],
-                    past + u * edges[2, 0] + v * edges[2, 1] + w * edges[2, 2],
-                )
-                total += share * depth_mm
-        mm[k] = total
 
 
 @kernel
@@ -263,12 +280,14 @@ class BeamDepths:
         )
 
     def view(self, points_mm: Floats, scenario: Scenario = NOMINAL) -> View:
-        index, seen = np.empty(len(points_mm), np.int32), np.empty((4, len(points_mm)), np.float32)
-        points_mm = np.ascontiguousarray(points_mm, float)
-        count = _view(self._rays, points_mm, index, seen)
-        view = View(index[:count], *(row[:count] for row in seen))
-        if self._centres is not None:
-            _interpolate(self._rays, self._centres, points_mm, view.numbers, view.depth_mm)
+        rays, points_mm = self._rays, np.ascontiguousarray(points_mm, float)
+        index, x, y, past = _in_field(rays, points_mm)
+        if self._centres is None:
+            depth_mm = _depths_at(rays, x, y, past)
+        else:
+            depth_mm = _mean_of_centres(rays, self._centres, points_mm, index, x, y, past)
+        scale = rays.source_mm / (rays.source_mm + past)
+        view = View(index, x * scale, y * scale, depth_mm, scale * scale)
         return self.under(scenario, view)
 
     def under(self, scenario: Scenario, view: View) -> View:

@@ -152,6 +152,8 @@ class BeamMaps:
                     in_residuals.setdefault(residual, []).append(
                         taps.where(np.flatnonzero(places[:, 0] >= 0))
                     )
-        parts: list[DoseMap] = [PencilMap(pencil.factors, Taps.join(in_table))] if pencil else []
+        parts: list[DoseMap] = []
+        if pencil:
+            parts.append(PencilMap(*cropped(pencil.factors, Taps.join(in_table))))
         parts += [replace(own, taps=Taps.join(taps)) for own, taps in in_residuals.items()]
         return parts[0] if len(parts) == 1 else SumMap(parts, len(self._beam.columns))
