@@ -40,6 +40,10 @@ class _BeamSearch:
             len(p.beams) <= self.most and self.covers(p.beams) for p in choice
         )
 
+    def suffices(self, choice: Choice) -> bool:
+        """A short solve cannot tell a goal that is out of reach from one that is slow to meet."""
+        return self.is_allowed(choice) and self.search.result(choice).meets_goals
+
     def by_use(self, trial: Trial, plan: int) -> list[int]:
         """The beam that gives the targets least comes first."""
         spots, weights = self.search.task.spots, trial.weights[plan]
@@ -101,7 +105,8 @@ class _BeamSearch:
         return min(trials, key=lambda trial: trial.merit, default=start)
 
     def best_set(self, ranked: list[int], steps: list[Trial], single: Trial, most: int) -> None:
-        """Plans are added until two more have gained nothing."""
+        """Plans are added until two more have gained nothing. After a few exchanges, a set is
+        pursued only if it beats the single plan, or if that misses a goal."""
         sets, best = list[Trial](), single
         for count in range(2, min(most, len(ranked)) + 1):
             if count > len(best.choice) + 2 or self.search.deadline.has_passed():
@@ -114,12 +119,14 @@ class _BeamSearch:
                 best = sets[-1] if sets[-1].merit < best.merit - self.search.min_gain else best
             if len(beams) == len(ranked):
                 break
-        if sets:
-            best = min(sets, key=lambda trial: trial.merit)
-            is_promising = best.merit < single.merit or single.is_far_off
-            most_trials = int(self.settings.max_trials * (2 if is_promising else 0.25))
-            best = self.search.descend(best, self.exchanges, most_trials)
-            share_freely(self.search, best, range(len(best.choice)), most, most_trials // 3)
+        if not sets:
+            return
+        search, most_trials = self.search, self.settings.max_trials
+        best = min(sets, key=lambda trial: trial.merit)
+        best = search.descend(best, self.exchanges, most_trials // 4)
+        if best.merit < single.merit or not self.suffices(single.choice):
+            best = search.descend(best, self.exchanges, 2 * most_trials)
+            share_freely(search, best, range(len(best.choice)), most, 2 * most_trials // 3)
 
 
 def choose_beams(

@@ -37,11 +37,6 @@ class Trial:
     row_gradient: Floats
 
     @property
-    def is_far_off(self) -> bool:
-        """A goal is missed by more than a short solve explains."""
-        return any(goal.miss > _COARSE_MISS for goal in self.goals)
-
-    @property
     def has_binding_limit(self) -> bool:
         return any(g.constraint.quadratic is not None and g.multipliers.any() for g in self.goals)
 
