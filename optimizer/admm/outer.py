@@ -40,7 +40,6 @@ class OuterLoop:
     _corrected: Floats | None = None  # the weights that the problem was last corrected for
     _corrected_in: int = 0
     _relaxing_from: int = 0
-    _interval: int = _FIRST_CORRECTION
 
     def round(self, stage: str) -> None:
         admm = self.admm
@@ -69,16 +68,13 @@ class OuterLoop:
     def correct(self) -> None:
         """Check every goal at all its points, with the whole dose model."""
         if self.correction and self._corrected is not self.admm.weights:
-            before = self.admm.primal_residual
             self.admm.adopt(*self.correction(self.admm.weights))
             self._corrected, self._corrected_in = self.admm.weights, len(self.history)
-            has_found = self.admm.primal_residual > before + self.admm.settings.margin
-            self._interval = _FIRST_CORRECTION if has_found else 2 * self._interval
 
     @property
     def _is_due(self) -> bool:
-        """Corrections become rarer while they find nothing."""
-        return len(self.history) >= self._corrected_in + self._interval
+        """Corrections become rarer as the weights settle. One costs as much as several rounds."""
+        return len(self.history) >= max(_FIRST_CORRECTION, 2 * self._corrected_in)
 
     @property
     def is_feasible(self) -> bool:
