@@ -17,6 +17,7 @@ from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.protocol import PlanSpec
 from optimizer.problem.goals import GoalSpec
+from optimizer.problem.objective import sample_size
 from optimizer.problem.problem import BeamTerms, Constraint, DoseMap, Problem
 from optimizer.problem.rows import RowBook
 from optimizer.problem.task import Task
@@ -42,7 +43,7 @@ class Formulation:
     def _sample(self, goal: GoalSpec, scenario: Scenario) -> Points:
         """Each scenario has other points."""
         objective, turn = self.task.objective, self.task.scenarios.index(scenario)
-        count = self._points if scenario == NOMINAL else self._points // 3
+        count = sample_size(self._points, scenario)
         if goal.structure is None:
             return objective.shell.thinned(count / 2, turn)
         if goal.alpha_beta is None and scenario == NOMINAL:

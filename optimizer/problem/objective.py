@@ -29,6 +29,11 @@ _COST_POINTS = 8  # times `Settings.points`: they are read only once
 _SPOT_CC = 40.0  # about what one spot irradiates
 
 
+def sample_size(count: int, scenario: Scenario) -> int:
+    """The errors have fewer points each, since each has other ones."""
+    return count if scenario == NOMINAL else count // 3
+
+
 def within(inside: Mask, grid: Grid, reach_mm: float) -> Mask:
     """The voxels that are no farther than this from one `inside`."""
     box, near = box_round(inside, int(reach_mm / min(grid.spacing_mm)) + 1), np.zeros_like(inside)
@@ -108,7 +113,7 @@ class Objective:
             floor = min(target.robust_dose / 100 + settings.band / 2, 1)
             edges = {"floor": floor * target.dose_per_fraction / self.unit, "cap": np.inf}
             for turn, scenario in enumerate(scenarios[1:], 1):
-                sample = points.thinned(count // 3, turn)
+                sample = points.thinned(sample_size(count, scenario), turn)
                 share = points.volume_cc / self.target_cc / max(1, len(sample))
                 terms = {"excess": settings.band_weight * share / (len(scenarios) - 1)}
                 yield book.rows(sample.mm, scenario, self.plain), terms | edges
