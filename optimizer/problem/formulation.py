@@ -41,9 +41,11 @@ class Formulation:
         return count if count is not None and count <= self._points / 10 else None
 
     def _sample(self, goal: GoalSpec, scenario: Scenario) -> Points:
-        """Each scenario has other points."""
+        """Each scenario has other points. A limit on a few voxels always has a full sample: dose
+        would slip between fewer points, and only those that press on it are read."""
         objective, turn = self.task.objective, self.task.scenarios.index(scenario)
-        count = sample_size(self._points, scenario)
+        is_full = goal.alpha_beta is not None and goal.exempt_voxels is not None
+        count = sample_size(self.task.settings.points if is_full else self._points, scenario)
         if goal.structure is None:
             return objective.shell.thinned(count / 2, turn)
         if goal.alpha_beta is None and scenario == NOMINAL:

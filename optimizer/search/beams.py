@@ -2,22 +2,26 @@
 
 All beams start in one plan, and those that it uses least are dropped in steps, which ranks them.
 While no limit binds, organ BED is linear in the shares, so the best single plan cannot be beaten.
-Where one does, the best beams are also dealt into two plans, three and so on. Exchanges of one
-beam for another then improve the single plan, and the best set.
+Where one does, the best beams are also dealt into two plans, three and so on. Exchanges then
+improve the single plan, and the best set.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations, zip_longest
+from collections.abc import Callable, Sequence
+from itertools import combinations
 
 from dicom_bridge.plan.protocol import PlanSpec, even_shares
 from dicom_bridge.plan.solving import BeamChoice
+from optimizer.search.exchanges import Beams, Exchanges
 from optimizer.search.schedule import share_freely
 from optimizer.search.search import Choice, Search, Trial, given
 
-Beams = tuple[int, ...]
-
 _KEPT = 0.7  # of the beams, at each step
+
+
+def _beams_of(choice: Choice) -> frozenset[Beams]:
+    """Whatever the plans' order and shares."""
+    return frozenset(plan.beams for plan in given(choice))
 
 
 class _BeamSearch:
@@ -44,16 +48,11 @@ class _BeamSearch:
         """A short solve cannot tell a goal that is out of reach from one that is slow to meet."""
         return self.is_allowed(choice) and self.search.result(choice).meets_goals
 
-    def by_use(self, trial: Trial, plan: int) -> list[int]:
-        """The beam that gives the targets least comes first."""
-        spots, weights = self.search.task.spots, trial.weights[plan]
-        return sorted(weights, key=lambda beam: spots[beam].target_dose @ weights[beam])
-
     def eliminate(self) -> tuple[list[int], list[Trial]]:
         """All the beams, the best first; and the trial of each step. No beam is dropped while the
         targets are out of reach without it and another could go."""
         trials, dropped = [self.search.run(self.evenly(self.beams))], list[int]()
-        while len(left := self.by_use(trials[-1], 0)) > self.most:
+        while len(left := self.search.by_use(trials[-1], 0)) > self.most:
             wanted, before = max(self.most, int(_KEPT * len(left))), len(left)
             for beam in list(left):
                 if len(left) > wanted and self.covers(tuple(set(left) - {beam})):
@@ -62,44 +61,17 @@ class _BeamSearch:
             trials.append(self.search.run(self.evenly(left), trials[-1]))
         return (dropped + left)[::-1], trials
 
-    def exchanges(self, trial: Trial) -> Iterator[Choice]:
-        """In turn: a beam that promises much, a step to a neighbouring angle, and a swap between
-        two plans."""
-        plans, count = given(trial.choice), len(self.beams)
+    def exchanges(self, most_plans: int) -> Exchanges:
+        def choice_of(plans: Sequence[Beams]) -> Choice | None:
+            return choice if self.is_allowed(choice := self.evenly(*plans)) else None
 
-        def changed(*changes: tuple[int, int, int]) -> Choice:
-            choice = list(plans)
-            for k, leaving, entering in changes:
-                beams = self.ordered([*set(plans[k].beams) - {leaving}, entering])
-                choice[k] = PlanSpec(beams, plans[k].fractions)
-            return tuple(choice)
-
-        used = [(k, beam) for k in range(len(plans)) for beam in self.by_use(trial, k)]
-        free = [(k, b) for k, plan in enumerate(plans) for b in self.beams if b not in plan.beams]
-        free.sort(key=lambda pair: -self.search.gain(trial, *pair))
-        promising = [changed((k, a, b)) for k, b in free[:count] for own, a in used if own == k]
-        steps = (
-            (k, beam, self.beams[(self.beams.index(beam) + way) % count])
-            for k, beam in used
-            for way in (1, -1)
-        )
-        beside = sorted(
-            (own for own in steps if own[::2] in free), key=lambda s: free.index(s[::2])
-        )
-        swaps = [
-            changed((k, a, b), (n, b, a))
-            for (k, a), (n, b) in combinations(used, 2)
-            if (k, b) in free and (n, a) in free
-        ]
-        turns = zip_longest(map(changed, beside), promising, swaps)
-        moves = dict.fromkeys(move for turn in turns for move in turn if move)
-        return filter(self.is_allowed, moves)
+        return Exchanges(self.search, self.beams, choice_of, most_plans)
 
     def best_single(self, start: Trial) -> Trial:
         """Few beams allow every choice to be tried."""
         sizes, most_trials = range(1, self.most + 1), self.settings.max_trials
         if sum(math.comb(len(self.beams), size) for size in sizes) > most_trials:
-            return self.search.descend(start, self.exchanges, most_trials)
+            return self.search.descend(start, self.exchanges(1), most_trials)
         choices = (self.evenly(own) for size in sizes for own in combinations(self.beams, size))
         trials = [self.search.run(own, start) for own in filter(self.is_allowed, choices)]
         return min(trials, key=lambda trial: trial.merit, default=start)
@@ -116,17 +88,16 @@ class _BeamSearch:
             start = next(own for own in reversed(steps) if len(own.weights[0]) >= len(beams))
             if self.is_allowed(choice):
                 sets.append(self.search.run(choice, start))
-                best = sets[-1] if sets[-1].merit < best.merit - self.search.min_gain else best
+                best = min(best, sets[-1], key=lambda trial: trial.merit)
             if len(beams) == len(ranked):
                 break
         if not sets:
             return
-        search, most_trials = self.search, self.settings.max_trials
-        best = min(sets, key=lambda trial: trial.merit)
-        best = search.descend(best, self.exchanges, most_trials // 4)
+        search, most_trials, exchanges = self.search, self.settings.max_trials, self.exchanges(most)
+        best = search.descend(min(sets, key=lambda trial: trial.merit), exchanges, most_trials // 4)
         if best.merit < single.merit or not self.suffices(single.choice):
-            best = search.descend(best, self.exchanges, 2 * most_trials)
-            share_freely(search, best, range(len(best.choice)), most, 2 * most_trials // 3)
+            best = search.descend(best, exchanges, 3 * most_trials)
+            share_freely(search, best, range(len(best.choice)), most, most_trials // 2)
 
 
 def choose_beams(
@@ -143,7 +114,10 @@ def choose_beams(
     ranked, steps = own.eliminate()
     if (start := own.best_single(steps[-1])).has_binding_limit:
         own.best_set(ranked, steps, start, most_plans)
-    leading = [c for c in search.leading(search.trials.values()) if own.is_allowed(c)]
+    by_beams = dict[frozenset[Beams], Choice]()  # with other shares, a finalist would fail alike
+    for choice in filter(own.is_allowed, search.leading()):
+        by_beams.setdefault(_beams_of(choice), choice)
+    leading = list(by_beams.values())
     if not (singles := [choice for choice in leading if len(given(choice)) == 1]):
         return None
     sets = [choice for choice in leading if len(given(choice)) > 1]

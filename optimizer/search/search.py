@@ -3,7 +3,7 @@
 Choices are ranked first by the goals that they miss, in order of priority, and then by organ BED.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -35,6 +35,11 @@ class Trial:
     weights: list[dict[int, Floats]]  # by beam
     goals: list[GoalCopy]
     row_gradient: Floats
+
+    @property
+    def is_far_off(self) -> bool:
+        """A goal is missed by more than a short solve usually leaves."""
+        return any(goal.miss > _COARSE_MISS for goal in self.goals)
 
     @property
     def has_binding_limit(self) -> bool:
@@ -75,6 +80,8 @@ class Search:
     ) -> None:
         self.task, self.settings, self.deadline = task, task.settings, deadline
         self.min_gain = task.protocol.solver.tolerance  # a smaller gain could be the solves' error
+        # Where the search makes up the plans, each must earn its place.
+        self._plan_cost = self.min_gain * (task.protocol.beam_choice == "optimise")
         self._solve, self._pool, self._say = solve, pool, say
         self._coarse = Formulation(task, task.settings.coarse_points)
         self._organ_bed = OrganBed(task.case, task.protocol)
@@ -112,18 +119,22 @@ class Search:
             admm.round(number < rounds - 1, lambda: False)
         bed = self._organ_bed(self.task.course(plans, admm.weights, is_coarse=True))
         missed = sum(goal.usual_weight * max(goal.miss - _COARSE_MISS, 0) for goal in admm.goals)
+        merit = np.log(max(bed, 1e-6)) + admm.unpaid_share + missed / settings.slack_weight
         spans = iter(problem.spans)
         self.trials[choice] = Trial(
             choice=choice,
-            merit=float(
-                np.log(max(bed, 1e-6)) + admm.unpaid_share + missed / settings.slack_weight
-            ),
+            merit=float(merit) + self._plan_cost * len(plans),
             weights=[{beam: admm.weights[next(spans)] for beam in plan.beams} for plan in plans],
             goals=admm.goals,
             row_gradient=admm.row_gradient.astype(np.float32),
         )
         self._say(f"Choosing: {len(self.trials)} tried")
         return self.trials[choice]
+
+    def by_use(self, trial: Trial, plan: int) -> list[int]:
+        """A plan's beams. The one that gives the targets least comes first."""
+        spots, weights = self.task.spots, trial.weights[plan]
+        return sorted(weights, key=lambda beam: spots[beam].target_dose @ weights[beam])
 
     def gain(self, trial: Trial, plan: int, beam: int) -> float:
         """How much a beam promises to lower the objective if it joins a plan: the squares of its
@@ -146,8 +157,9 @@ class Search:
             else:
                 return best
 
-    def leading(self, trials: Iterable[Trial]) -> list[Choice]:
-        return [own.choice for own in sorted(trials, key=lambda trial: trial.merit)]
+    def leading(self) -> list[Choice]:
+        """All that were tried, the best first."""
+        return sorted(self.trials, key=lambda choice: self.trials[choice].merit)
 
     def result(self, choice: Choice) -> Result:
         if choice not in self.results:
@@ -170,4 +182,9 @@ class Search:
                 break
             self.result(choice)
             solved.append(choice)
-        return self.best_of(solved)
+
+        def rank(choice: Choice) -> tuple[Shortfall, float]:
+            shortfall, bed = self.result(choice).rank
+            return shortfall, bed * (1 + self._plan_cost * len(given(choice)))
+
+        return min(solved, key=rank)

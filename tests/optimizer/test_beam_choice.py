@@ -11,8 +11,9 @@ import multi_impt
 from dicom_bridge.plan.protocol import PlanSpec
 from multi_impt import pipeline
 from optimizer import planning
+from optimizer.problem.formulation import Formulation
 from optimizer.problem.task import Task
-from optimizer.search import beams
+from optimizer.search.search import Search
 from optimizer.settings import Settings
 from tests.support import exports, patients
 
@@ -80,6 +81,18 @@ def test_plans_alternate_where_no_single_one_keeps_the_limits(tmp_path):
     assert not result.schedule_choice.single_meets_goals
 
 
+def test_the_search_sees_a_maximum_at_as_many_points_as_a_full_solve(phantom):
+    text = PROTOCOL + '[[limit]]\nstructure = "Body"\nkind = "max"\nbed = 900\n'
+    task = Task(*patients.model_of(exports.read(phantom), text), Settings())
+    coarse, full = (
+        {task.goals[own.goal].name: len(own.rows) for own in problem.constraints}
+        for points in (50, task.settings.points)
+        if (problem := Formulation(task, points).problem(task.protocol.plans))
+    )
+    assert coarse["Body"] == full["Body"] > 1000
+    assert coarse["Target"] == 50 < full["Target"]
+
+
 def test_exchanges_mend_a_poor_start(tmp_path, monkeypatch):
     """Of twelve beams, that from 180 degrees passes the organ by. The search starts opposite."""
     content = patients.block(depth_mm=70)
@@ -95,9 +108,9 @@ def test_exchanges_mend_a_poor_start(tmp_path, monkeypatch):
         + f"[beams]\ngantry = {list(range(0, 360, 30))}\nspot_spacing_mm = 7\n"
     )
     text += '[[spare]]\nstructure = "Arch"\n'
-    by_use = beams._BeamSearch.by_use
+    by_use = Search.by_use
     monkeypatch.setattr(
-        beams._BeamSearch,
+        Search,
         "by_use",
         lambda self, *own: by_use(self, *own)[:: -1 if len(own[0].weights[0]) > 2 else 1],
     )

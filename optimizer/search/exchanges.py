@@ -1,0 +1,70 @@
+"""The moves of the local search for beams, in the order in which they are worth trying."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import zip_longest
+from typing import NamedTuple
+
+from optimizer.search.search import Choice, Search, Trial, given
+
+Beams = tuple[int, ...]
+
+
+class _Exchange(NamedTuple):
+    """Of one of a plan's beams for another. If the old plan stays too, the set gains a plan."""
+
+    plan: Beams
+    leaving: int
+    entering: int
+    adds_plan: bool = False
+
+
+class Exchanges:
+    """`beams` are in order round the patient. `choice_of` makes a choice from each plan's beams,
+    or gives None if that is not allowed."""
+
+    def __init__(
+        self,
+        search: Search,
+        beams: Sequence[int],
+        choice_of: Callable[[Sequence[Beams]], Choice | None],
+        most_plans: int,
+    ) -> None:
+        self._search, self._beams = search, beams
+        self._choice_of, self._most_plans = choice_of, most_plans
+        self._losses: dict[_Exchange, float] = {}  # in merit, of those that failed
+
+    def _is_step(self, exchange: _Exchange) -> bool:
+        """To a neighbouring angle."""
+        apart = abs(self._beams.index(exchange.leaving) - self._beams.index(exchange.entering))
+        return apart in (1, len(self._beams) - 1)
+
+    def _expected_loss(self, exchange: _Exchange) -> float:
+        """What it lost before. For a new leap, the least that its beam has lost anywhere."""
+        if exchange in self._losses or self._is_step(exchange):
+            return self._losses.get(exchange, 0.0)
+        known = (loss for own, loss in self._losses.items() if own.entering == exchange.entering)
+        return min(known, default=0.0)
+
+    def _in_turns(self, trial: Trial) -> list[_Exchange]:
+        """A step, a leap and an added plan, the most promising beam first."""
+        plans = [plan.beams for plan in given(trial.choice)]
+        free = [(k, beam) for k, own in enumerate(plans) for beam in self._beams if beam not in own]
+        free.sort(key=lambda pair: -self._search.gain(trial, *pair))
+        used = [self._search.by_use(trial, k) for k in range(len(plans))]
+        every = [_Exchange(plans[k], leaving, beam) for k, beam in free for leaving in used[k]]
+        steps, leaps = filter(self._is_step, every), [e for e in every if not self._is_step(e)]
+        added = [own._replace(adds_plan=True) for own in leaps if len(plans) < self._most_plans]
+        return [own for turn in zip_longest(steps, leaps, added) for own in turn if own]
+
+    def __call__(self, trial: Trial) -> Iterator[Choice]:
+        """For `Search.descend`, which asks for the next only if the last has failed. Plans are
+        added last, unless a goal is far off."""
+        plans = [plan.beams for plan in given(trial.choice)]
+        left, can_wait = self._in_turns(trial), not trial.is_far_off
+        while left:
+            own = min(left, key=lambda e: (e.adds_plan and can_wait, self._expected_loss(e)))
+            left.remove(own)
+            k, new = plans.index(own.plan), (*set(own.plan) - {own.leaving}, own.entering)
+            if choice := self._choice_of([*plans[: k + own.adds_plan], new, *plans[k + 1 :]]):
+                yield choice
+                self._losses[own] = max(self._search.trials[choice].merit - trial.merit, 0)

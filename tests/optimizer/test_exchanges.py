@@ -1,0 +1,58 @@
+"""The order of the search's moves, on a merit that is known."""
+
+from types import SimpleNamespace
+
+from dicom_bridge.plan.protocol import PlanSpec
+from optimizer.admm.outer import Deadline
+from optimizer.search.exchanges import Exchanges
+from optimizer.search.search import Search
+
+BEAMS = range(12)
+
+
+class KnownSearch(Search):
+    def __init__(self, merit, needed_plans=0):
+        self.trials, self.deadline, self.min_gain = {}, Deadline(), 0.01
+        self.merit, self.needed_plans = merit, needed_plans
+
+    def run(self, choice, start=None):
+        plans = [plan.beams for plan in choice]
+        is_far_off = len(plans) < self.needed_plans
+        found = SimpleNamespace(choice=choice, merit=self.merit(plans), is_far_off=is_far_off)
+        return self.trials.setdefault(choice, found)
+
+    def by_use(self, trial, plan):
+        return list(trial.choice[plan].beams)
+
+    def gain(self, trial, plan, beam):
+        return -beam
+
+    def best(self, start, most_plans, most_trials):
+        moves = Exchanges(self, BEAMS, choice_of, most_plans)
+        found = self.descend(self.run(choice_of(start)), moves, most_trials)
+        return [plan.beams for plan in found.choice]
+
+
+def choice_of(plans):
+    choice = tuple(PlanSpec(tuple(sorted(beams)), 1) for beams in plans)
+    return choice if len(set(choice)) == len(choice) else None
+
+
+def test_plans_are_added_early_while_a_goal_is_far_off_and_within_the_most():
+    def merit(plans):
+        return abs(len(plans) - 4)
+
+    assert len(KnownSearch(merit, needed_plans=4).best([(0,), (6,)], 6, 8)) == 4
+    assert len(KnownSearch(merit, needed_plans=4).best([(0,), (6,)], 3, 100)) == 3
+    assert len(KnownSearch(merit).best([(0,), (6,)], 6, 8)) == 2
+    assert len(KnownSearch(merit).best([(0,), (6,)], 6, 200)) == 4
+
+
+def test_every_beam_is_tried_once_before_one_that_lost_is_tried_again():
+    """The good beam promises least, and the 40 moves are twice what the trials allow."""
+
+    def merit(plans):
+        return sum({0: 0, 1: 0, 2: 0, 3: 0, 10: -1}.get(beam, 1) for own in plans for beam in own)
+
+    found = KnownSearch(merit).best([(0, 2), (1, 3)], 2, 20)
+    assert any(10 in beams for beams in found)
