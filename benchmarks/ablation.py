@@ -117,7 +117,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=REMOVALS, default=list(REMOVALS))
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=24)
+    parser.add_argument("--count", type=int, default=16)
     arguments = parser.parse_args()
     suites, usual = _suites(arguments.first, arguments.count), dict[str, list[Run]]()
 
