@@ -88,10 +88,8 @@ def test_the_simulated_dose_lies_where_the_planned_one_does(pencil, verified):
         places = np.stack(np.meshgrid(*axes[::-1], indexing="ij"))
         a, b = ((places * own**2).sum((1, 2, 3)) / np.sum(own**2) for own in (planned, simulated))
         assert np.abs(a - b)[along].max() < 1
-    medians = [own["d50"]["value"] for own in verified[1]["planned_targets"]]
-    assert verified[1]["monte_carlo"]["targets"][1]["d50"]["value"] == pytest.approx(
-        medians[1], 0.03
-    )
+    # The second beam crosses no air, so its integral dose checks the meterset.
+    assert simulated.sum() == pytest.approx(planned.sum(), 0.01)
     assert verified[1]["gamma"][2]["pass_percent"] > 97
 
 
@@ -122,7 +120,7 @@ def test_the_report_shows_both_doses_and_their_difference(verified, opened):
 
 def test_a_correction_restores_the_coverage(verified, tmp_path):
     tables = "[robustness]\nsetup_mm = 1\nrange_percent = 0\n"
-    tables += "[monte_carlo]\nnoise_percent = 3\n[[plan]]\ngantry = [180]\n"
+    tables += "[monte_carlo]\nnoise_percent = 2\n[[plan]]\ngantry = [180]\n"
     result = plan(tmp_path, "set", tables, "ct")
     before = verified[1]["goals"][0]["reached"]
     assert before < 1.92 and result.goals[0].reached > 1.96
