@@ -31,7 +31,7 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "organ_cost": (0.0, _PLAIN),
     "spare_cost": (0.0, ("spared",)),
     "ridge": (1e-9, _PLAIN),
-    "points": (1_000_000, _PLAIN),
+    "points": (1_000_000, ("fine",)),
     "margin": (0.0, _HARD),
     "slack_weight": (1e6, _HARD),
     "priority_ratio": (1.0, _HARD),
@@ -69,10 +69,12 @@ class Run:
 
 
 def _suites(first: int, count: int) -> dict[str, list[Generated]]:
-    tight = [generated.generate(seed) for seed in range(first, first + count)]
+    seeds, fine_mm = range(first, first + count), generated.FINE_VOXEL_MM
+    tight = [generated.generate(seed) for seed in seeds]
     searched = [own for own in tight if len(own.tables["plan"]) > 1][: count // 4]
     return {
         "tight": tight,
+        "fine": [generated.generate(seed, voxel_mm=fine_mm) for seed in seeds[: count // 4]],
         "impossible": [own.with_impossible_limit() for own in tight[: count // 3]],
         "spared": [replace(own, tables=own.lenient) for own in tight[: count // 3]],
         "chosen": [own.with_beams_to_choose() for own in searched],

@@ -1,6 +1,6 @@
 """Seeded patients and protocols whose limits are known to be within reach, or known not to be.
 
-    python -m benchmarks.generated [--first SEED] [--count N] [--impossible]
+    python -m benchmarks.generated [--first SEED] [--count N] [--impossible] [--fine]
 
 Each patient is first planned with its organs spared. The limits are then set 3% above that plan's
 figures, and the sparing is taken out. An impossible limit is on a part of the target, and is under
@@ -34,6 +34,7 @@ from optimizer.problem.task import Task
 from optimizer.settings import Settings
 
 ROOM = 1.03
+VOXEL_MM, FINE_VOXEL_MM = 3.0, 1.0  # on the fine grid, the solver sees only samples of the points
 IMPOSSIBLE = "Overlap"
 # The body's half axes in mm, and the HU of what lies in it
 _SITES = {
@@ -47,9 +48,9 @@ _ORGANS = "Near", "Far"
 Tables = dict[str, Any]
 
 
-def _patient(random: np.random.Generator, site: str, levels: int) -> dict[str, Any]:
+def _patient(random: np.random.Generator, site: str, levels: int, voxel_mm: float) -> dict[str, Any]:
     (wide, tall), inserts = _SITES[site]
-    step = random.uniform(2.5, 3.5, 3)
+    step = random.uniform(2.5, 3.5, 3) * (voxel_mm / VOXEL_MM)
     radii = random.uniform(10, 26, 3)
     reaches = np.array([wide + 8, tall + 8, radii[2] + 36])
     axes = [mm * np.arange(-n, n + 1) for mm, n in zip(step, reaches // step, strict=True)]
@@ -179,11 +180,12 @@ class Generated:
         return replace(self, tables=tables | choice)
 
 
-def generate(seed: int, is_impossible: bool = False) -> Generated:
+def generate(seed: int, is_impossible: bool = False, voxel_mm: float = VOXEL_MM) -> Generated:
     random = np.random.default_rng(seed)
     site, levels = str(random.choice(list(_SITES))), 1 + int(random.random() < 0.35)
     with tempfile.TemporaryDirectory() as folder:
-        scipy.io.savemat(path := Path(folder, "patient.mat"), _patient(random, site, levels))
+        path = Path(folder, "patient.mat")
+        scipy.io.savemat(path, _patient(random, site, levels, voxel_mm))
         case = Inputs.read(path).case(Choice())
     lenient = _lenient_protocol(random, levels)
     known = plan(case, lenient, Settings())
@@ -212,11 +214,12 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--count", type=int, default=40)
     parser.add_argument("--impossible", action="store_true")
+    parser.add_argument("--fine", action="store_true", help="voxels as small as a planning CT's")
     arguments = parser.parse_args()
     rows = [["Seed", "Case", "Status", "Iterations", "Gap", "Seconds", "Missed"]]
     right, gaps = 0, list[float]()
     for seed in range(arguments.first, arguments.first + arguments.count):
-        own = generate(seed, arguments.impossible)
+        own = generate(seed, arguments.impossible, FINE_VOXEL_MM if arguments.fine else VOXEL_MM)
         started = time.perf_counter()
         result = plan(own.case, own.tables, Settings())
         seconds, run = time.perf_counter() - started, result.solver
