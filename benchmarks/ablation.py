@@ -41,7 +41,6 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "inner_iterations": (1, _PLAIN),
     "memory": (1, _PLAIN),
     "max_rounds": (1_000_000, _HARD),
-    "relaxation_rounds": (0, _HARD),
     "coarse_points": (Settings.points, _SEARCH),
     "coarse_rounds": (1, _SEARCH),
     "max_trials": (0, _SEARCH),

@@ -48,7 +48,9 @@ _ORGANS = "Near", "Far"
 Tables = dict[str, Any]
 
 
-def _patient(random: np.random.Generator, site: str, levels: int, voxel_mm: float) -> dict[str, Any]:
+def _patient(
+    random: np.random.Generator, site: str, levels: int, voxel_mm: float
+) -> dict[str, Any]:
     (wide, tall), inserts = _SITES[site]
     step = random.uniform(2.5, 3.5, 3) * (voxel_mm / VOXEL_MM)
     radii = random.uniform(10, 26, 3)

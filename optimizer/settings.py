@@ -33,7 +33,6 @@ class Settings:
     inner_iterations: int = 20  # u- and z-steps between two updates of the multipliers
     memory: int = 12  # of L-BFGS
     max_rounds: int = 80  # updates of the multipliers, for each stage
-    relaxation_rounds: int = 8  # in which multipliers count in choosing dose-volume points
 
     # The search
     coarse_points: int = 2500

@@ -63,7 +63,6 @@ def resolve(loop: OuterLoop, goal: GoalCopy) -> tuple[int, ...] | None:
         own.is_firm = own not in lesser
         own.weight = own.is_firm * _FIRM * own.usual_weight
     admm.has_objective, goal.weight = False, admm.settings.slack_weight
-    loop.relax()
     _minimise_violation(loop, goal, goal.aim + goal.margin)
     if goal.miss > GOAL_TOLERANCE and not loop.deadline.has_passed():
         causes = _causes(loop, goal)

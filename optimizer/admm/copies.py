@@ -171,10 +171,9 @@ class GoalCopy:
         return is_exempt
 
     def choose_working_set(
-        self, shares: Floats, point_weight: float, is_relaxing: bool
+        self, shares: Floats, point_weight: float
     ) -> tuple[Indices | slice, Indices]:
-        """Returns its plans and rows. While it `is_relaxing`, a point that is dear to hold may be
-        exempted, although it meets the bound."""
+        """Returns its plans and rows."""
         own, is_mean = self.constraint, self.constraint.statistic == "mean"
         bias = np.broadcast_to(own.bias, (len(self._values), len(own.exempt)))
         levels = own.level_for(self.aim) - (bias if is_mean else bias[:, own.group])
@@ -190,7 +189,7 @@ class GoalCopy:
         if is_mean:
             is_used[:] = is_used.any()
         elif own.exempt.any():
-            is_used &= ~self._exempt(excess + is_relaxing * self.multipliers / rho)
+            is_used &= ~self._exempt(excess)
         self._chosen = np.nonzero(is_used & (self.weight > 0))
         self._levels, self._rho = levels[self._chosen], rho[self._chosen]
         self._shift = self.multipliers[self._chosen] / self._rho

@@ -82,11 +82,11 @@ class Admm:
         for goal, constraint in zip(self.goals, self.problem.constraints, strict=True):
             goal.observe(constraint, doses, self.problem.shares)
 
-    def _choose_working_sets(self, is_relaxing: bool) -> None:
+    def _choose_working_sets(self) -> None:
         problem, squares, is_used = self.problem, self._squares, np.zeros(self._doses.shape, bool)
         is_used[:, : squares.rows] = squares.choose_working_set(self._doses)
         for goal in self.goals:
-            is_used[goal.choose_working_set(problem.shares, self._point_weight, is_relaxing)] = True
+            is_used[goal.choose_working_set(problem.shares, self._point_weight)] = True
         self._products = Products(problem, self._pool, is_used)
         squares.place(self._products.position)
         for goal in self.goals:
@@ -114,10 +114,10 @@ class Admm:
         size = self.objective + sum(goal.penalty for goal in self.goals)
         return (abs(primal - value) + descent) / size
 
-    def round(self, is_relaxing: bool, is_late: Callable[[], bool], tolerance: float = 0) -> None:
+    def round(self, is_late: Callable[[], bool], tolerance: float = 0) -> None:
         """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED.
         Once the gap is within `tolerance`, no rho is lowered for the u-step's sake."""
-        self._choose_working_sets(is_relaxing)
+        self._choose_working_sets()
         lower, upper, x = (self._scale * [self.lower, self.upper, self.weights]).astype(np.float32)
         self._start = x
         at = self._lagrangian(x)

@@ -39,15 +39,10 @@ class OuterLoop:
     history: list[Checkpoint] = field(default_factory=list)
     _corrected: Floats | None = None  # the weights that the problem was last corrected for
     _corrected_in: int = 0
-    _relaxing_from: int = 0
 
     def round(self, stage: str) -> None:
         admm = self.admm
-        admm.round(
-            len(self.history) < self._relaxing_from + admm.settings.relaxation_rounds,
-            self.deadline.has_passed,
-            self.tolerance,
-        )
+        admm.round(self.deadline.has_passed, self.tolerance)
         worst = max([0.0, *(goal.miss for goal in admm.goals)])
         self.history.append(
             Checkpoint(
@@ -60,10 +55,6 @@ class OuterLoop:
         )
         gap = f", gap {admm.gap:.1%}" if admm.gap < 1 else ""
         self.say(f"{stage}: iteration {admm.iterations}, worst goal missed by {worst:.1%}{gap}")
-
-    def relax(self) -> None:
-        """As at the start, let the multipliers choose the exempt points for some rounds."""
-        self._relaxing_from = len(self.history)
 
     def correct(self) -> None:
         """Check every goal at all its points, with the whole dose model."""

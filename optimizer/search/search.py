@@ -115,8 +115,8 @@ class Search:
         problem = self._coarse.problem(plans)
         admm = self._warm(problem, plans, start) if start else Admm(problem, settings, self._pool)
         rounds = settings.coarse_rounds * (1 if start else 2)
-        for number in range(1 if self.deadline.has_passed() else rounds):
-            admm.round(number < rounds - 1, lambda: False)
+        for _ in range(1 if self.deadline.has_passed() else rounds):
+            admm.round(lambda: False)
         bed = self._organ_bed(self.task.course(plans, admm.weights, is_coarse=True))
         missed = sum(goal.usual_weight * max(goal.miss - _COARSE_MISS, 0) for goal in admm.goals)
         merit = np.log(max(bed, 1e-6)) + admm.unpaid_share + missed / settings.slack_weight

@@ -176,7 +176,7 @@ def test_the_z_step_is_the_projection_onto_the_bed_ball(kind, seed):
     cvxpy.Problem(distance, [(bed if kind == "max" else cvxpy.mean(bed)) <= 0.4]).solve("CLARABEL")
     goal, gradient = GoalCopy(limit, Settings(margin=0, rho=1, slack_weight=1e9)), np.zeros((3, 7))
     goal.observe(limit, doses, shares)
-    goal.choose_working_set(shares, 1 / 7, False)
+    goal.choose_working_set(shares, 1 / 7)
     goal.place(np.arange(21).reshape(3, 7), shares)
     goal.z_step(doses.ravel(), gradient.ravel())
     assert doses - 7 * gradient / shares[:, None] == pytest.approx(z.value, abs=2e-4)
