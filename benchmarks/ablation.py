@@ -37,7 +37,6 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "priority_ratio": (1.0, _HARD),
     "rho": (1.0, _PLAIN),
     "rho_factor": (1.0, _HARD),
-    "stiff_rho": (0.0, _HARD),
     "inner_iterations": (1, _PLAIN),
     "memory": (1, _PLAIN),
     "max_rounds": (1_000_000, _HARD),

@@ -28,8 +28,7 @@ class Settings:
 
     # The ADMM
     rho: float = 30.0  # at the start
-    rho_factor: float = 3.0  # by which a goal's rho adapts ...
-    stiff_rho: float = 1e3  # ... beyond this only while the u-step keeps up
+    rho_factor: float = 3.0  # by which a goal's rho adapts
     inner_iterations: int = 20  # u- and z-steps between two updates of the multipliers
     memory: int = 12  # of L-BFGS
     max_rounds: int = 80  # updates of the multipliers, for each stage

@@ -132,22 +132,21 @@ class GoalCopy:
             1e-9
         )
 
-    def adapt_rho(self, descent: float, stiff: float, may_lower: bool) -> None:
+    def adapt_rho(self, descent: float, keeps_up: bool, may_lower: bool) -> None:
         """Balance the residuals. `descent` is what further u-steps could gain.
 
         A higher rho speeds the multipliers, and slows the u-step. So it is raised only where the
         multipliers are what lags: a violation lasts although it is small beside y / rho, or their
-        part of the duality gap is the larger. Beyond `stiff`, a violation alone is no reason: it
-        then comes from unfinished u-steps. Where lowering rho keeps breaking the goal, it stays
-        higher, or it would cycle.
+        part of the duality gap is the larger. Unless the u-step `keeps_up`, a violation alone is no
+        reason: it then comes from unfinished u-steps. Where lowering rho keeps breaking the goal,
+        it stays higher, or it would cycle.
         """
         residual, factor = self.residual, self._settings.rho_factor
         own, shift = self.constraint, float(np.max(self._next / self._rho, initial=0))
         violation = abs(own.level_for(self.miss) - own.level_for(self.miss - residual))
         if residual > self.margin or not self.weight:
             is_slow = residual > 0.7 * self._last_residual and shift > 1.5 * violation
-            if self.rho * factor > stiff and np.isfinite(descent):
-                is_slow = is_slow and self._complementarity > descent
+            is_slow = is_slow and (keeps_up or self._complementarity > descent)
             if self._was_lowered and self.weight and residual > GOAL_TOLERANCE:
                 self._cycles, self._was_lowered = self._cycles + 1, False
                 self._least_rho = self.rho * factor if self._cycles > _CYCLES else self._least_rho

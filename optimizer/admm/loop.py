@@ -42,6 +42,7 @@ class Admm:
         self.goals = [GoalCopy(constraint, settings) for constraint in problem.constraints]
         self.lower, self.upper = np.zeros(len(problem.spots.cost)), problem.spots.max_weight.copy()
         self.has_objective, self.iterations, self.objective, self.gap = True, 0, np.inf, np.inf
+        self._descent_to_reach = np.inf
         # The u-step works on scaled weights, x.
         spots, shares = problem.spots, problem.shares[problem.plan_of_spot]
         self._scale = spots.scale * np.sqrt(shares)
@@ -137,9 +138,12 @@ class Admm:
             self.objective += self._squares.unseen(self._doses)
             self.gap = self._duality_gap(at, descent)
         self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
-        stiff = max([self.settings.stiff_rho, *(goal.rho for goal in self.goals if goal.weight)])
+        # A higher rho sets the u-step back by about its factor, so it must first have gained that.
+        enough = max(self._descent_to_reach, tolerance * self.objective)
+        if keeps_up := descent <= enough or not self.has_objective:
+            self._descent_to_reach = descent / self.settings.rho_factor
         for goal in self.goals:
-            goal.adapt_rho(descent, stiff, may_lower=self.gap > tolerance)
+            goal.adapt_rho(descent, keeps_up, may_lower=self.gap > tolerance)
 
     @property
     def open_spots(self) -> Mask:
