@@ -23,8 +23,7 @@ class Settings:
     # The constraints
     points: int = 12_000  # in the sample of each goal
     margin: float = 0.003  # how far inside each bound the solver aims, as a share of it
-    slack_weight: float = 1.0  # the penalty weight on a limit's violation ...
-    priority_ratio: float = 4.0  # ... and its factor from one priority to the next
+    slack_weight: float = 1.0  # the penalty weight on a limit's violation
 
     # The ADMM
     rho: float = 30.0  # at the start

@@ -81,8 +81,8 @@ class GoalCopy:
     def __init__(self, constraint: Constraint, settings: Settings) -> None:
         self.constraint, self._settings = constraint, settings
         self.rho, self.aim, self.slack = settings.rho, -settings.margin, 0.0
-        ratio, priority = settings.priority_ratio, constraint.priority
-        factor = ratio ** (1 - priority) if priority < 1 else 1 / priority
+        priority = constraint.priority
+        factor = 2 - priority if priority < 1 else 1 / priority  # only their order matters
         self.weight = self.usual_weight = settings.slack_weight * factor
         self.margin, self.is_firm = settings.margin, False
         self._is_watched: Mask = np.zeros((1, 0), bool)

@@ -66,9 +66,16 @@ def given(choice: Choice) -> list[PlanSpec]:
     return [plan for plan in choice if plan.fractions]
 
 
+def rank_weights(priorities: Sequence[int]) -> Floats:
+    """Each goal outweighs all those of lesser priority together."""
+    own, weights = np.array(priorities), np.zeros(len(priorities))
+    for priority in np.unique(own)[::-1]:
+        weights[own == priority] = 1 + weights.sum()
+    return weights
+
+
 class Search:
-    """`solve` is in full. Once the `deadline` has passed, no more
-    is tried than an answer needs."""
+    """`solve` is in full. Once the `deadline` has passed, no more is tried than an answer needs."""
 
     def __init__(
         self,
@@ -118,8 +125,9 @@ class Search:
         for _ in range(1 if self.deadline.has_passed() else rounds):
             admm.round(lambda: False)
         bed = self._organ_bed(self.task.course(plans, admm.weights, is_coarse=True))
-        missed = sum(goal.usual_weight * max(goal.miss - _COARSE_MISS, 0) for goal in admm.goals)
-        merit = np.log(max(bed, 1e-6)) + admm.unpaid_share + missed / settings.slack_weight
+        weights = rank_weights([goal.constraint.priority for goal in admm.goals])
+        missed = weights @ [max(goal.miss - _COARSE_MISS, 0) for goal in admm.goals]
+        merit = np.log(max(bed, 1e-6)) + admm.unpaid_share + missed
         spans = iter(problem.spans)
         self.trials[choice] = Trial(
             choice=choice,

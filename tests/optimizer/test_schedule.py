@@ -9,6 +9,7 @@ from dicom_bridge.plan.protocol import PlanSpec
 from optimizer import planning
 from optimizer.evaluation.organs import OrganBed
 from optimizer.problem.task import Task
+from optimizer.search.search import rank_weights
 from optimizer.settings import Settings
 from tests.support import exports, patients
 
@@ -73,6 +74,10 @@ def test_the_schedule_follows_the_priorities_and_not_the_size_of_a_miss(case, fi
     text = FREE.replace("fractions = 4", "fractions = 1") + TARGET
     text += limit(second, "mean", 0.05) + limit(first, "mean", 0.6, "priority = 0")
     assert choose(case, text, (0, 180))[1].counts == ((0, 1) if first == "Front" else (1, 0))
+
+
+def test_in_a_short_solve_a_goal_outweighs_all_lesser_ones_together():
+    assert rank_weights([1, -3, 2, 1, 0]).tolist() == [2, 12, 1, 2, 6]
 
 
 def test_organ_bed_leaves_out_targets_and_minds_no_order(case):
