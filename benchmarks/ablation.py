@@ -7,7 +7,11 @@ a geometric mean over the cases that change. It needs no reference data.
 """
 
 import argparse
+import time
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import islice
 from statistics import mean
 
 import numpy as np
@@ -20,6 +24,7 @@ from optimizer.evaluation.organs import OrganBed
 from optimizer.settings import Settings
 
 _PLAIN, _HARD, _SEARCH = ("tight",), ("impossible", "tight"), ("chosen",)
+_TIMED = "fine and chosen"  # no other figure shows the work of a search's short solves
 # Each setting's value with no effect, or with the least that the solver runs with, and its cases
 REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "band_weight": (0.0, _PLAIN),
@@ -34,13 +39,12 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "points": (1_000_000, ("fine",)),
     "margin": (0.0, _HARD),
     "slack_weight": (1e6, _HARD),
-    "priority_ratio": (1.0, _HARD),
     "rho": (1.0, _PLAIN),
     "rho_factor": (1.0, _HARD),
     "inner_iterations": (1, _PLAIN),
     "memory": (1, _PLAIN),
     "max_rounds": (1_000_000, _HARD),
-    "coarse_points": (Settings.points, _SEARCH),
+    "coarse_points": (Settings.points, (_TIMED,)),
     "coarse_rounds": (1, _SEARCH),
     "max_trials": (0, _SEARCH),
     "finalists": (1, _SEARCH),
@@ -56,6 +60,7 @@ _THRESHOLDS = {
     "choices tried": 0.15,
     "iterations": 0.15,
     "rows": 0.15,
+    "processor time": 0.15,
 }
 _TIME_LIMIT_S = 120  # for a solve that would never end
 
@@ -66,20 +71,29 @@ class Run:
     figures: dict[str, float]
 
 
-def _suites(first: int, count: int) -> dict[str, list[Generated]]:
-    seeds, fine_mm = range(first, first + count), generated.FINE_VOXEL_MM
-    tight = [generated.generate(seed) for seed in seeds]
-    searched = [own for own in tight if len(own.tables["plan"]) > 1][: count // 4]
-    return {
-        "tight": tight,
-        "fine": [generated.generate(seed, voxel_mm=fine_mm) for seed in seeds[: count // 4]],
-        "impossible": [own.with_impossible_limit() for own in tight[: count // 3]],
-        "spared": [replace(own, tables=own.lenient) for own in tight[: count // 3]],
-        "chosen": [own.with_beams_to_choose() for own in searched],
+@cache
+def _tight(seed: int, voxel_mm: float = generated.VOXEL_MM) -> Generated:
+    return generated.generate(seed, voxel_mm=voxel_mm)
+
+
+def _cases(suite: str, seeds: range) -> list[Generated]:
+    """The slower suites have fewer."""
+    count, fine_mm = len(seeds), generated.FINE_VOXEL_MM
+    few = map(_tight, seeds[: count // 3])
+    searched = islice((seed for seed in seeds if len(_tight(seed).tables["plan"]) > 1), count // 4)
+    suites: dict[str, Iterable[Generated]] = {
+        "tight": map(_tight, seeds),
+        "fine": (_tight(seed, fine_mm) for seed in seeds[: count // 4]),
+        "impossible": (own.with_impossible_limit() for own in few),
+        "spared": (replace(own, tables=own.lenient) for own in few),
+        "chosen": (_tight(seed).with_beams_to_choose() for seed in searched),
+        _TIMED: (_tight(seed, fine_mm).with_beams_to_choose() for seed in searched),
     }
+    return list(suites[suite])
 
 
-def _run(own: Generated, settings: Settings, is_impossible: bool) -> Run:
+def _run(own: Generated, settings: Settings, suite: str) -> Run:
+    started = time.process_time()
     result = generated.plan(
         own.case, own.tables | {"solver": {"time_limit_s": _TIME_LIMIT_S}}, settings
     )
@@ -97,15 +111,16 @@ def _run(own: Generated, settings: Settings, is_impossible: bool) -> Run:
         "choices tried": choice.choices_tried if isinstance(choice, BeamChoice) else 1,
         "iterations": result.solver.iterations,
         "rows": result.solver.rows,
+        "processor time": time.process_time() - started if suite == _TIMED else 1,
     }
-    return Run(generated.is_right(result, is_impossible), figures)
+    return Run(generated.is_right(result, suite == "impossible"), figures)
 
 
 def _noticed(usual: list[Run], without: list[Run]) -> list[str]:
     pairs = list(zip(usual, without, strict=True))
     wrong = sum(a.is_right and not b.is_right for a, b in pairs)
     found = [f"{wrong} of {len(pairs)} go wrong"] * bool(wrong)
-    changed = [(a, b) for a, b in pairs if a.figures["organ BED"] != b.figures["organ BED"]]
+    changed = [(a, b) for a, b in pairs if a.figures != b.figures]
     for name, threshold in _THRESHOLDS.items() if changed else ():
         ratios = [(b.figures[name] + 1e-9) / (a.figures[name] + 1e-9) for a, b in changed]
         if (change := np.exp(np.mean(np.log(ratios))) - 1) / threshold > 1:
@@ -119,10 +134,10 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=16)
     arguments = parser.parse_args()
-    suites, usual = _suites(arguments.first, arguments.count), dict[str, list[Run]]()
+    seeds, usual = range(arguments.first, arguments.first + arguments.count), dict[str, list[Run]]()
 
     def runs(suite: str, settings: Settings) -> list[Run]:
-        return [_run(own, settings, suite == "impossible") for own in suites[suite]]
+        return [_run(own, settings, suite) for own in _cases(suite, seeds)]
 
     rows = [["Setting", "Without it", "What is noticed"]]
     for name in arguments.only:
