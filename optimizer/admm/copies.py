@@ -82,7 +82,7 @@ class GoalCopy:
         self.constraint, self._settings = constraint, settings
         self.rho, self.aim, self.slack = settings.rho, -settings.margin, 0.0
         priority = constraint.priority
-        factor = 2 - priority if priority < 1 else 1 / priority  # only their order matters
+        factor = 2 - priority if priority < 1 else 1 / priority  # lower for each lesser goal
         self.weight = self.usual_weight = settings.slack_weight * factor
         self.margin, self.is_firm = settings.margin, False
         self._is_watched: Mask = np.zeros((1, 0), bool)

@@ -67,7 +67,7 @@ def given(choice: Choice) -> list[PlanSpec]:
 
 
 def rank_weights(priorities: Sequence[int]) -> Floats:
-    """Each goal outweighs all those of lesser priority together."""
+    """At equal misses, each goal outweighs all those of lesser priority together."""
     own, weights = np.array(priorities), np.zeros(len(priorities))
     for priority in np.unique(own)[::-1]:
         weights[own == priority] = 1 + weights.sum()
