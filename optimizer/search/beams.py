@@ -74,7 +74,7 @@ class _BeamSearch:
             return self.search.descend(start, self.exchanges(1), most_trials)
         choices = (self.evenly(own) for size in sizes for own in combinations(self.beams, size))
         trials = [self.search.run(own, start) for own in filter(self.is_allowed, choices)]
-        return min(trials, key=lambda trial: trial.merit, default=start)
+        return min(trials, key=lambda trial: trial.rank, default=start)
 
     def best_set(self, ranked: list[int], steps: list[Trial], single: Trial, most: int) -> None:
         """Plans are added until two more have gained nothing. After a few exchanges, a set is
@@ -88,14 +88,14 @@ class _BeamSearch:
             start = next(own for own in reversed(steps) if len(own.weights[0]) >= len(beams))
             if self.is_allowed(choice):
                 sets.append(self.search.run(choice, start))
-                best = min(best, sets[-1], key=lambda trial: trial.merit)
+                best = min(best, sets[-1], key=lambda trial: trial.rank)
             if len(beams) == len(ranked):
                 break
         if not sets:
             return
         search, most_trials, exchanges = self.search, self.settings.max_trials, self.exchanges(most)
-        best = search.descend(min(sets, key=lambda trial: trial.merit), exchanges, most_trials // 4)
-        if best.merit < single.merit or not self.suffices(single.choice):
+        best = search.descend(min(sets, key=lambda trial: trial.rank), exchanges, most_trials // 4)
+        if best.rank < single.rank or not self.suffices(single.choice):
             best = search.descend(best, exchanges, 3 * most_trials)
             share_freely(search, best, range(len(best.choice)), most, most_trials // 2)
 

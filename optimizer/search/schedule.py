@@ -61,7 +61,7 @@ def choose_schedule(
     most = min(max_plans or len(even), len(even), sum(_counts(even)))
     first = search.run(even)
     alone = [search.run(evenly(even, [plan]), first) for plan in plans]
-    ranked = sorted(plans, key=lambda plan: alone[plan].merit)
+    ranked = sorted(plans, key=lambda plan: alone[plan].rank)
 
     def swaps(trial: Trial) -> Iterator[Choice]:
         used = [plan for plan in ranked if trial.choice[plan].fractions]

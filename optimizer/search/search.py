@@ -14,7 +14,7 @@ from dicom_bridge.plan.protocol import PlanSpec
 from optimizer.admm.copies import GoalCopy
 from optimizer.admm.loop import Admm, even_weights
 from optimizer.admm.outer import Deadline, Progress
-from optimizer.admm.solve import Shortfall, Solution
+from optimizer.admm.solve import Shortfall, Solution, shortfall
 from optimizer.evaluation.organs import OrganBed
 from optimizer.problem.formulation import Formulation
 from optimizer.problem.problem import Problem
@@ -22,7 +22,7 @@ from optimizer.problem.task import Task
 
 Choice = tuple[PlanSpec, ...]  # a plan with no fractions is not given
 
-# A coarse solve leaves goals missed by up to this share. Beyond it, a miss counts by its priority.
+# A coarse solve leaves goals missed by up to this share. Only what is beyond it counts as a miss.
 _COARSE_MISS = 0.05
 
 
@@ -31,15 +31,21 @@ class Trial:
     """A coarse solve. The lists have an entry for each plan that is given."""
 
     choice: Choice
+    missed: tuple[float, ...]  # by how much in all, for each priority in turn
     merit: float  # lower is better; a difference of 0.01 is a percent of organ BED
     weights: list[dict[int, Floats]]  # by beam
     goals: list[GoalCopy]
     row_gradient: Floats
 
     @property
+    def rank(self) -> tuple[tuple[float, ...], float]:
+        """Misses are summed and not counted, so that each step towards meeting a goal gains."""
+        return self.missed, self.merit
+
+    @property
     def is_far_off(self) -> bool:
         """A goal is missed by more than a short solve usually leaves."""
-        return any(goal.miss > _COARSE_MISS for goal in self.goals)
+        return any(self.missed)
 
     @property
     def has_binding_limit(self) -> bool:
@@ -64,14 +70,6 @@ class Result:
 
 def given(choice: Choice) -> list[PlanSpec]:
     return [plan for plan in choice if plan.fractions]
-
-
-def rank_weights(priorities: Sequence[int]) -> Floats:
-    """At equal misses, each goal outweighs all those of lesser priority together."""
-    own, weights = np.array(priorities), np.zeros(len(priorities))
-    for priority in np.unique(own)[::-1]:
-        weights[own == priority] = 1 + weights.sum()
-    return weights
 
 
 class Search:
@@ -125,12 +123,13 @@ class Search:
         for _ in range(1 if self.deadline.has_passed() else rounds):
             admm.round(lambda: False)
         bed = self._organ_bed(self.task.course(plans, admm.weights, is_coarse=True))
-        weights = rank_weights([goal.constraint.priority for goal in admm.goals])
-        missed = weights @ [max(goal.miss - _COARSE_MISS, 0) for goal in admm.goals]
-        merit = np.log(max(bed, 1e-6)) + admm.unpaid_share + missed
+        misses = [max(goal.miss - _COARSE_MISS, 0) for goal in admm.goals]
+        missed = shortfall([goal.constraint.priority for goal in admm.goals], misses)
+        merit = np.log(max(bed, 1e-6)) + admm.unpaid_share + sum(misses)
         spans = iter(problem.spans)
         self.trials[choice] = Trial(
             choice=choice,
+            missed=tuple(amount for _, amount in missed),
             merit=float(merit) + self._plan_cost * len(plans),
             weights=[{beam: admm.weights[next(spans)] for beam in plan.beams} for plan in plans],
             goals=admm.goals,
@@ -159,7 +158,8 @@ class Search:
             for choice in moves(best):
                 if len(self.trials) >= end or self.deadline.has_passed():
                     return best
-                if (trial := self.run(choice, best)).merit < best.merit - self.min_gain / 3:
+                trial = self.run(choice, best)
+                if trial.rank < (best.missed, best.merit - self.min_gain / 3):
                     best = trial
                     break
             else:
@@ -167,7 +167,7 @@ class Search:
 
     def leading(self) -> list[Choice]:
         """All that were tried, the best first."""
-        return sorted(self.trials, key=lambda choice: self.trials[choice].merit)
+        return sorted(self.trials, key=lambda choice: self.trials[choice].rank)
 
     def result(self, choice: Choice) -> Result:
         if choice not in self.results:

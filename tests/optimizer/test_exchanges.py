@@ -1,24 +1,22 @@
 """The order of the search's moves, on a merit that is known."""
 
-from types import SimpleNamespace
-
 from dicom_bridge.plan.protocol import PlanSpec
 from optimizer.admm.outer import Deadline
 from optimizer.search.exchanges import Exchanges
-from optimizer.search.search import Search
+from optimizer.search.search import Search, Trial
 
 BEAMS = range(12)
 
 
 class KnownSearch(Search):
-    def __init__(self, merit, needed_plans=0):
+    def __init__(self, merit, missed=lambda plans: ()):
         self.trials, self.deadline, self.min_gain = {}, Deadline(), 0.01
-        self.merit, self.needed_plans = merit, needed_plans
+        self.merit, self.missed = merit, missed
 
     def run(self, choice, start=None):
         plans = [plan.beams for plan in choice]
-        is_far_off = len(plans) < self.needed_plans
-        found = SimpleNamespace(choice=choice, merit=self.merit(plans), is_far_off=is_far_off)
+        figures = {"missed": self.missed(plans), "merit": self.merit(plans)}
+        found = Trial(choice=choice, **figures, weights=[], goals=[], row_gradient=None)
         return self.trials.setdefault(choice, found)
 
     def by_use(self, trial, plan):
@@ -42,8 +40,11 @@ def test_plans_are_added_early_while_a_goal_is_far_off_and_within_the_most():
     def merit(plans):
         return abs(len(plans) - 4)
 
-    assert len(KnownSearch(merit, needed_plans=4).best([(0,), (6,)], 6, 8)) == 4
-    assert len(KnownSearch(merit, needed_plans=4).best([(0,), (6,)], 3, 100)) == 3
+    def missed(plans):
+        return (len(plans) < 4,)
+
+    assert len(KnownSearch(merit, missed).best([(0,), (6,)], 6, 8)) == 4
+    assert len(KnownSearch(merit, missed).best([(0,), (6,)], 3, 100)) == 3
     assert len(KnownSearch(merit).best([(0,), (6,)], 6, 8)) == 2
     assert len(KnownSearch(merit).best([(0,), (6,)], 6, 200)) == 4
 
@@ -56,3 +57,11 @@ def test_every_beam_is_tried_once_before_one_that_lost_is_tried_again():
 
     found = KnownSearch(merit).best([(0, 2), (1, 3)], 2, 20)
     assert any(10 in beams for beams in found)
+
+
+def test_no_gain_in_a_lesser_goal_or_in_merit_is_worth_a_miss_of_a_higher_one():
+    def missed(plans):
+        ((beam,),) = plans
+        return 0.01 * (beam not in (7, 8)), {7: 900, 8: 800}.get(beam, 0)
+
+    assert KnownSearch(lambda plans: plans[0][0], missed).best([(0,)], 1, 40) == [(8,)]

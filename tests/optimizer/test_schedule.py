@@ -9,7 +9,6 @@ from dicom_bridge.plan.protocol import PlanSpec
 from optimizer import planning
 from optimizer.evaluation.organs import OrganBed
 from optimizer.problem.task import Task
-from optimizer.search.search import rank_weights
 from optimizer.settings import Settings
 from tests.support import exports, patients
 
@@ -67,17 +66,15 @@ def test_max_plans_keeps_the_best_with_even_shares(case):
     assert choose(case, text + '[[spare]]\nstructure = "Back"\n')[1].counts == (2, 0, 2)
 
 
-@pytest.mark.parametrize("first", ["Front", "Back"])
-def test_the_schedule_follows_the_priorities_and_not_the_size_of_a_miss(case, first):
-    """Each beam breaks the limit of the organ in its way. That of priority 0 is the looser."""
+@pytest.mark.parametrize(("first", "wrong"), [("Front", 0), ("Back", 180)])
+def test_the_schedule_follows_the_priorities_and_not_the_size_of_a_miss(case, first, wrong):
+    """Each beam breaks the limit of the organ in its way: that of priority 0 a little, the other
+    many times over. More beams break the first than are solved in full."""
     (second,) = {"Front", "Back"} - {first}
     text = FREE.replace("fractions = 4", "fractions = 1") + TARGET
-    text += limit(second, "mean", 0.05) + limit(first, "mean", 0.6, "priority = 0")
-    assert choose(case, text, (0, 180))[1].counts == ((0, 1) if first == "Front" else (1, 0))
-
-
-def test_in_a_short_solve_a_goal_outweighs_all_lesser_ones_together():
-    assert rank_weights([1, -3, 2, 1, 0]).tolist() == [2, 12, 1, 2, 6]
+    text += limit(second, "mean", 0.005) + limit(first, "mean", 0.6, "priority = 0")
+    gantries = [wrong + turn for turn in range(4)] + [180 - wrong]
+    assert choose(case, text, gantries)[1].counts == (0, 0, 0, 0, 1)
 
 
 def test_organ_bed_leaves_out_targets_and_minds_no_order(case):
