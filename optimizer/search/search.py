@@ -31,7 +31,7 @@ class Trial:
     """A coarse solve. The lists have an entry for each plan that is given."""
 
     choice: Choice
-    missed: tuple[float, ...]  # by how much in all, for each priority in turn
+    missed: tuple[float, ...]  # for each priority in turn
     merit: float  # lower is better; a difference of 0.01 is a percent of organ BED
     weights: list[dict[int, Floats]]  # by beam
     goals: list[GoalCopy]
@@ -70,6 +70,12 @@ class Result:
 
 def given(choice: Choice) -> list[PlanSpec]:
     return [plan for plan in choice if plan.fractions]
+
+
+def _missed(goals: Sequence[GoalCopy], allowed: float) -> tuple[float, ...]:
+    """For each priority in turn, by how much in all beyond what is `allowed` each goal."""
+    priorities = [goal.constraint.priority for goal in goals]
+    return tuple(own for _, own in shortfall(priorities, [goal.miss - allowed for goal in goals]))
 
 
 class Search:
@@ -123,13 +129,12 @@ class Search:
         for _ in range(1 if self.deadline.has_passed() else rounds):
             admm.round(lambda: False)
         bed = self._organ_bed(self.task.course(plans, admm.weights, is_coarse=True))
-        misses = [max(goal.miss - _COARSE_MISS, 0) for goal in admm.goals]
-        missed = shortfall([goal.constraint.priority for goal in admm.goals], misses)
-        merit = np.log(max(bed, 1e-6)) + admm.unpaid_share + sum(misses)
+        missed = _missed(admm.goals, _COARSE_MISS)
+        merit = np.log(max(bed, 1e-6)) + admm.unpaid_share + sum(missed)
         spans = iter(problem.spans)
         self.trials[choice] = Trial(
             choice=choice,
-            missed=tuple(amount for _, amount in missed),
+            missed=missed,
             merit=float(merit) + self._plan_cost * len(plans),
             weights=[{beam: admm.weights[next(spans)] for beam in plan.beams} for plan in plans],
             goals=admm.goals,
@@ -181,18 +186,26 @@ class Search:
         """Of equals, the first."""
         return min(choices, key=lambda choice: self.result(choice).rank)
 
+    def _nearest(self, choices: Sequence[Choice], failed: Choice) -> Choice:
+        """To meeting the first goal that `failed` misses in full, and the goals before that one."""
+        counts = [count for count, _ in self.result(failed).solution.shortfall]
+        end = np.flatnonzero(counts)[0] + 1
+        return min(choices, key=lambda choice: sum(_missed(self.trials[choice].goals, 0)[:end]))
+
     def best_in_full(self, ranked: Sequence[Choice]) -> Choice:
-        """The finalists are solved, and as many again if they all miss a goal."""
-        count, solved = self.settings.finalists, list[Choice]()
-        for choice in ranked[: 2 * count]:
-            is_enough = len(solved) >= count and any(self.result(c).meets_goals for c in solved)
-            if solved and (is_enough or self.deadline.has_passed()):
-                break
-            self.result(choice)
-            solved.append(choice)
+        """The finalists are solved, and as many again while they all miss a goal. The last is not
+        the next in rank, for that ranking has then been misled by what it takes for a miss."""
 
         def rank(choice: Choice) -> tuple[Shortfall, float]:
             shortfall, bed = self.result(choice).rank
             return shortfall, bed * (1 + self._plan_cost * len(given(choice)))
 
-        return min(solved, key=rank)
+        count, (best, *left) = self.settings.finalists, ranked
+        for solved in range(1, min(2 * count, len(ranked))):
+            is_met = self.result(best).meets_goals
+            if (is_met and solved >= count) or self.deadline.has_passed():
+                break
+            choice = self._nearest(left, best) if solved == 2 * count - 1 else left[0]
+            left.remove(choice)
+            best = min(best, choice, key=rank)
+        return best
