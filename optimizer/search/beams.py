@@ -12,16 +12,11 @@ from itertools import combinations
 
 from dicom_bridge.plan.protocol import PlanSpec, even_shares
 from dicom_bridge.plan.solving import BeamChoice
-from optimizer.search.exchanges import Beams, Exchanges
+from optimizer.search.exchanges import Beams, Exchanges, beams_of
 from optimizer.search.schedule import share_freely
 from optimizer.search.search import Choice, Search, Trial, given
 
 _KEPT = 0.7  # of the beams, at each step
-
-
-def _beams_of(choice: Choice) -> frozenset[Beams]:
-    """Whatever the plans' order and shares."""
-    return frozenset(plan.beams for plan in given(choice))
 
 
 class _BeamSearch:
@@ -115,12 +110,12 @@ def choose_beams(
     if (start := own.best_single(steps[-1])).has_binding_limit:
         own.best_set(ranked, steps, start, most_plans)
     by_beams = dict[frozenset[Beams], Choice]()  # with other shares, a finalist would fail alike
-    for choice in filter(own.is_allowed, search.leading()):
-        by_beams.setdefault(_beams_of(choice), choice)
+    for choice in search.leading(filter(own.is_allowed, search.trials)):
+        by_beams.setdefault(beams_of(choice), choice)
     leading = list(by_beams.values())
-    if not (singles := [choice for choice in leading if len(given(choice)) == 1]):
+    if not (singles := search.leading(c for c in leading if len(given(c)) == 1)):
         return None
-    sets = [choice for choice in leading if len(given(choice)) > 1]
+    sets = search.leading(c for c in leading if len(given(c)) > 1)
     several = search.best_in_full(sets) if leading[0] in sets else None
     is_settled = several is not None and search.result(several).meets_goals
     best = single = search.best_in_full(singles[:1] if is_settled else singles)

@@ -9,6 +9,11 @@ from optimizer.search.search import Choice, Search, Trial, given
 Beams = tuple[int, ...]
 
 
+def beams_of(choice: Choice) -> frozenset[Beams]:
+    """Whatever the plans' order and shares."""
+    return frozenset(plan.beams for plan in given(choice))
+
+
 class _Exchange(NamedTuple):
     """Of one of a plan's beams for another. If the old plan stays too, the set gains a plan."""
 
@@ -61,10 +66,13 @@ class Exchanges:
         added last, unless a goal is far off."""
         plans = [plan.beams for plan in given(trial.choice)]
         left, can_wait = self._in_turns(trial), not trial.is_far_off
+        tried: dict[frozenset[Beams], Choice] = {}
         while left:
             own = min(left, key=lambda e: (e.adds_plan and can_wait, self._expected_loss(e)))
             left.remove(own)
             k, new = plans.index(own.plan), (*set(own.plan) - {own.leaving}, own.entering)
-            if choice := self._choice_of([*plans[: k + own.adds_plan], new, *plans[k + 1 :]]):
+            choice = self._choice_of([*plans[: k + own.adds_plan], new, *plans[k + 1 :]])
+            if choice:  # with one beam in a plan, many moves add the same plan
+                choice = tried.setdefault(beams_of(choice), choice)
                 yield choice
                 self._losses[own] = max(self._search.trials[choice].merit - trial.merit, 0)

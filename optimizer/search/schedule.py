@@ -75,7 +75,7 @@ def choose_schedule(
     def is_allowed(choice: Choice) -> bool:
         return len(given(choice)) <= most if shares_are_free else len(given(choice)) == most
 
-    best = search.best_in_full(list(filter(is_allowed, search.leading())))
+    best = search.best_in_full(search.leading(filter(is_allowed, search.trials)))
     best = search.best_of([*filter(is_allowed, [even]), best])
     return best, ScheduleChoice(
         counts=_counts(best),

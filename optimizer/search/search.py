@@ -3,7 +3,7 @@
 Choices are ranked first by the goals that they miss, in order of priority, and then by organ BED.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -39,8 +39,10 @@ class Trial:
 
     @property
     def rank(self) -> tuple[tuple[float, ...], float]:
-        """Misses are summed and not counted, so that each step towards meeting a goal gains."""
-        return self.missed, self.merit
+        """Misses are summed and not counted, so that each step towards meeting a goal gains. Those
+        of the last priority count in the merit alone: no goal can lose by that, and a full solve
+        may yet meet them."""
+        return self.missed[:-1], self.merit
 
     @property
     def is_far_off(self) -> bool:
@@ -164,15 +166,19 @@ class Search:
                 if len(self.trials) >= end or self.deadline.has_passed():
                     return best
                 trial = self.run(choice, best)
-                if trial.rank < (best.missed, best.merit - self.min_gain / 3):
+                if trial.rank < (best.rank[0], best.merit - self.min_gain / 3):
                     best = trial
                     break
             else:
                 return best
 
-    def leading(self) -> list[Choice]:
-        """All that were tried, the best first."""
-        return sorted(self.trials, key=lambda choice: self.trials[choice].rank)
+    def leading(self, choices: Iterable[Choice]) -> list[Choice]:
+        """Some that were tried, the best first. If all are far off, the least miss leads, as it
+        would after a full solve."""
+        trials = sorted((self.trials[choice] for choice in choices), key=lambda trial: trial.rank)
+        if all(trial.is_far_off for trial in trials):
+            trials.sort(key=lambda trial: trial.missed)
+        return [trial.choice for trial in trials]
 
     def result(self, choice: Choice) -> Result:
         if choice not in self.results:

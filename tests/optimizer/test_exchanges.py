@@ -62,6 +62,19 @@ def test_every_beam_is_tried_once_before_one_that_lost_is_tried_again():
 def test_no_gain_in_a_lesser_goal_or_in_merit_is_worth_a_miss_of_a_higher_one():
     def missed(plans):
         ((beam,),) = plans
-        return 0.01 * (beam not in (7, 8)), {7: 900, 8: 800}.get(beam, 0)
+        return 0.01 * (beam not in (7, 8)), {7: 900, 8: 800}.get(beam, 0), 0
 
     assert KnownSearch(lambda plans: plans[0][0], missed).best([(0,)], 1, 40) == [(8,)]
+
+
+def test_the_same_plans_in_another_order_are_not_tried_again():
+    search = KnownSearch(len)
+    search.best([(0,), (4,), (8,)], 4, 500)
+    assert len(search.trials) == len(set(map(frozenset, search.trials))) == 1 + 3 * 9 + 9
+
+
+def test_a_last_goal_is_weighed_against_merit_unless_every_choice_misses_it():
+    search = KnownSearch(lambda plans: -plans[0][0], lambda plans: (0, plans[0][0] / 100))
+    met, near, far = (search.run(choice_of([(beam,)])).choice for beam in range(3))
+    assert search.leading([met, near, far]) == [far, near, met]
+    assert search.leading([far, near]) == [near, far]
