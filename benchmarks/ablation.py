@@ -80,14 +80,15 @@ def _cases(suite: str, seeds: range) -> list[Generated]:
     """The slower suites have fewer."""
     count, fine_mm = len(seeds), generated.FINE_VOXEL_MM
     few = map(_tight, seeds[: count // 3])
-    searched = islice((seed for seed in seeds if len(_tight(seed).tables["plan"]) > 1), count // 4)
+    searched = (seed for seed in seeds if len(_tight(seed).tables["plan"]) > 1)
+    few_searched = islice(searched, count // 8)
     suites: dict[str, Iterable[Generated]] = {
         "tight": map(_tight, seeds),
         "fine": (_tight(seed, fine_mm) for seed in seeds[: count // 4]),
         "impossible": (own.with_impossible_limit() for own in few),
         "spared": (replace(own, tables=own.lenient) for own in few),
         "chosen": (_tight(seed).with_beams_to_choose() for seed in searched),
-        _TIMED: (_tight(seed, fine_mm).with_beams_to_choose() for seed in searched),
+        _TIMED: (_tight(seed, fine_mm).with_beams_to_choose() for seed in few_searched),
     }
     return list(suites[suite])
 
@@ -132,7 +133,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=REMOVALS, default=list(REMOVALS))
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=16)
+    parser.add_argument("--count", type=int, default=32)
     arguments = parser.parse_args()
     seeds, usual = range(arguments.first, arguments.first + arguments.count), dict[str, list[Run]]()
 
