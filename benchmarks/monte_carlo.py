@@ -4,6 +4,7 @@
                                      [--noise-percent P] [--primaries N]
 
 The independent figures are noise-free ones, at the CT's voxels, from N primaries for each plan.
+They come from the reference data's tools/monte_carlo.py, whose help names two wheels that it needs.
 """
 
 import argparse
@@ -34,14 +35,14 @@ _CASES = {
 }
 _HEADINGS = (
     *("Case", "Step", "Plan", "D95", "D2", "Independent D95", "Independent D2"),
-    *("Noise, %", "Water: mm", "Water: %", "Seconds"),
+    *("Pencil beam D95", "Gamma, %", "Missed", "Noise, %", "Water: mm", "Water: %", "Seconds"),
 )
 
 
 def _independent(shared: Path, out: Path, target: str, primaries: float) -> Any:
     command = [sys.executable, shared / "tools" / "monte_carlo.py", out, target]
     command += ["--primaries", str(primaries)]
-    done = subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True)
+    done = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -52,11 +53,16 @@ def _rows(options: argparse.Namespace, name: str, step: str, work: Path) -> list
     text += f"[monte_carlo]\nnoise_percent = {options.noise_percent}\n" * (step == "correct")
     (protocol := work / "goals.toml").write_text(text)
     started = time.perf_counter()
-    simulation = multi_impt.plan(inputs, work / "set", protocol).simulation
-    if simulation is None:
+    result = multi_impt.plan(inputs, work / "set", protocol)
+    goals, planned, gamma = result.goals, dict[int, str](), dict[int | None, str]()
+    if (simulation := result.simulation) is None:
         started = time.perf_counter()
         check = multi_impt.verify(work / "set", work / "check", noise_percent=options.noise_percent)
-        simulation = check.simulation
+        goals, simulation = check.goals, check.simulation
+        planned = {
+            t.plan: f"{t.d95.value:.1f}" for t in check.planned_targets if t.structure == target
+        }
+        gamma = {own.plan: f"{own.pass_percent:.1f}" for own in check.gamma}
     seconds = time.perf_counter() - started
     other, water = _independent(shared, work / "set", target, options.primaries), simulation.water
     return [
@@ -67,6 +73,8 @@ def _rows(options: argparse.Namespace, name: str, step: str, work: Path) -> list
                 f"{100 * other[f'plan {own.plan}']['noise_free'][k] / dose:.1f}"
                 for k in ("d95", "d2")
             ),
+            *(planned.get(own.plan, ""), gamma.get(own.plan, gamma.get(None, ""))),
+            "; ".join(f"{g.structure} {g.kind} {g.miss:.1%}" for g in goals if not g.met),
             f"{max(simulation.noise_percent):.2f}",
             *(f"{water.range_error_mm:+.2f}", f"{water.box_dose_error_percent:+.1f}"),
             f"{seconds:.0f}",
