@@ -75,7 +75,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as work:
         for name in arguments.cases:
             inputs, text = _case(arguments, name, Path(work))
-            body = multi_impt.load(inputs).anatomy.bodies[0].name
+            body = multi_impt.load(inputs).anatomy.body_outlines[0].name
             protocol, out = _protocol(text, body, arguments.robust), arguments.keep or work
             arms = multi_impt.compare(inputs, Path(out, name), protocol, curve=True, force=True)
             print_table(name, curve_rows(arms.curve))

@@ -20,9 +20,10 @@ import scipy.io
 
 from benchmarks.measuring import print_table
 from dicom_bridge.arrays import Floats, Mask
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.model import DoseModel
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.preparation import prepare
 from importers.anatomy import Choice
 from importers.inputs import Inputs
 from importers.protocol.resolve import resolve_protocol
@@ -131,7 +132,7 @@ def _lenient_protocol(random: np.random.Generator, levels: int) -> Tables:
 
 def plan(case: Case, tables: Tables, settings: Settings) -> PlanSet:
     protocol = resolve_protocol(ProtocolText("generated", tables), case, [])
-    model = DoseModel(case.under(protocol), protocol.robustness)
+    model = DoseModel(prepare(case, protocol, []), protocol.robustness)
     outcome = planning.optimise(Task(model, protocol, settings), lambda _: None)
     return assemble(model, protocol, outcome.plans, (), outcome.run, outcome.choice)
 

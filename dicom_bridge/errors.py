@@ -20,6 +20,14 @@ class SendError(MultiImptError):
     """No association could be made with a DICOM node."""
 
 
+def problems_of(source: str, problems: Sequence[str]) -> InputError:
+    """One error for all that is wrong with a file."""
+    if len(problems) == 1:
+        return InputError(f"{source}: {problems[0]}")
+    lines = "".join(f"\n  {problem}" for problem in problems)
+    return InputError(f"{source} has {len(problems)} problems:{lines}")
+
+
 def printable(text: str) -> str:
     """Text from a file must not steer the terminal that shows it."""
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
@@ -37,6 +45,11 @@ def quoted(names: Iterable[str]) -> str:
 def some(items: Sequence[str], most: int = 3) -> str:
     """The first few, so that a notice stays short."""
     return "; ".join(items[:most]) + f"; and {len(items) - most} more" * (len(items) > most)
+
+
+def some_names(names: Sequence[str], most: int = 3) -> str:
+    """The first few, in quotes."""
+    return quoted(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -2,8 +2,8 @@
 
 VERSION = "0.3.0"
 
-PROTOCOL_FORMAT = 3
-RESULT_FORMAT = 3
-SUMMARY_FORMAT = 3
+PROTOCOL_FORMAT = 4
+RESULT_FORMAT = 4
+SUMMARY_FORMAT = 4
 
 DISCLAIMER = "Research software, not a medical device. Not for the treatment of patients."

@@ -6,16 +6,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from dicom_bridge.delivery.beams import Beam
 from dicom_bridge.delivery.built_in import CAVEAT
+from dicom_bridge.delivery.settings import Machine
+from dicom_bridge.dose.case import Case
+from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.errors import printable
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import (
     COURSE_KEYS,
     ROBUST_HEADROOM,
     Limit,
     PlanSpec,
     Protocol,
-    Robustness,
     Target,
 )
 from dicom_bridge.version import PROTOCOL_FORMAT
@@ -71,12 +73,13 @@ def _table(heading: str, values: dict[str, Any], commented: bool) -> str:
     return textwrap.indent(text, "# ") if heading == _OFFER else text
 
 
-def _plan(plan: PlanSpec, case: Case, is_free: bool) -> dict[str, Any]:
+def _plan(plan: PlanSpec, candidates: Sequence[Beam], is_free: bool) -> dict[str, Any]:
     """By angle, unless an angle would also mean a beam at another isocentre."""
-    own = [case.beams[k] for k in plan.beams]
-    meant = [k for beam in own for k, b in enumerate(case.beams) if b.has_angles(*beam.angles)]
+    used = [candidates[k] for k in plan.beams]
+    meant = [k for beam in used for k, b in enumerate(candidates) if b.has_angles(*beam.angles)]
     beams: dict[str, Any] = {
-        key: [round(beam.angles[k], 4) for beam in own] for k, key in enumerate(("gantry", "couch"))
+        key: [round(beam.angles[k], 4) for beam in used]
+        for k, key in enumerate(("gantry", "couch"))
     }
     if meant != list(plan.beams):
         beams = {"beams": [k + 1 for k in plan.beams]}
@@ -107,15 +110,28 @@ def _limit(limit: Limit, is_robust: bool) -> dict[str, Any]:
     }
 
 
-def _dose_tables(protocol: Protocol, case: Case) -> Iterator[tuple[str, dict[str, Any]]]:
+def _changed(settings: Any) -> dict[str, Any]:
+    """The values of a record that are not its defaults."""
+    defaults = asdict(type(settings)())
+    return {key: value for key, value in asdict(settings).items() if value != defaults[key]}
+
+
+def _machine_tables(machine: Machine) -> Iterator[tuple[str, dict[str, Any]]]:
+    values = _changed(machine)
+    slabs = values.pop("range_shifters", None)
+    yield "[machine]", values
+    if slabs is not None:
+        yield "[machine.range_shifters]", {_value(name): mm for name, mm in slabs}
+
+
+def _dose_tables(protocol: Protocol) -> Iterator[tuple[str, dict[str, Any]]]:
     """The candidate beams are written only where the plans do not name them all."""
     if protocol.beams:
-        used = {beam for plan in protocol.plans for beam in plan.beams}
-        are_named = protocol.beam_choice == "dealt" and len(used) == len(case.beams)
+        are_named = len(protocol.usable_beams or ()) == len(protocol.beams.gantry)
         yield "[beams]", asdict(protocol.beams) | dict.fromkeys(("gantry", "couch") * are_named)
-    dose = asdict(protocol.dose)
-    overrides = dose.pop("stopping_power")
-    if any(dose.values()):
+    dose = _changed(protocol.dose)
+    overrides = dose.pop("stopping_power", ())
+    if dose:
         yield "[dose]", dose
     if overrides:
         yield "[dose.stopping_power]", {_value(name): value for name, value in overrides}
@@ -145,10 +161,11 @@ def _tables(protocol: Protocol, case: Case, is_draft: bool) -> Iterator[tuple[st
     if is_draft:  # a bound is the export's, which holds unwritten as well
         delivery = {key: v for key, v in delivery.items() if v is not None and v == round(v, 4)}
     yield "[delivery]", delivery
-    yield from _dose_tables(protocol, case)
+    yield from _dose_tables(protocol)
     if protocol.beam_choice == "dealt":
         is_free = protocol.schedule == "optimise" or protocol.max_plans is not None
-        yield from (("[[plan]]", _plan(plan, case, is_free)) for plan in protocol.plans)
+        candidates = protocol.beams.candidates if protocol.beams else case.beams
+        yield from (("[[plan]]", _plan(plan, candidates, is_free)) for plan in protocol.plans)
     yield from (("[[limit]]", _limit(limit, is_robust)) for limit in protocol.limits)
     yield from (("[[spare]]", asdict(spare)) for spare in protocol.spares)
     if earlier := protocol.earlier:
@@ -156,16 +173,16 @@ def _tables(protocol: Protocol, case: Case, is_draft: bool) -> Iterator[tuple[st
         yield "[earlier.recovery]", {_value(name): v for name, v in earlier.recovery.items()}
     if protocol.monte_carlo:
         yield "[monte_carlo]", asdict(protocol.monte_carlo)
-    for name in ("objective", "solver", "machine", "timing"):
+    for name in ("objective", "solver", "timing"):
         yield f"[{name}]", asdict(getattr(protocol, name))
+    yield from _machine_tables(protocol.machine)
 
 
 def protocol_toml(
     protocol: Protocol, case: Case, remarks: Sequence[str], commented: bool = False
 ) -> str:
     """`remarks` open the file as comments. They may hold names from files, so they are tamed."""
-    case = case.under(protocol)
-    earlier = [str(protocol.earlier)] if protocol.earlier else []
+    earlier = [str(case.earlier_dose)] if case.earlier_dose else []
     tamed = map(printable, [*remarks, *[CAVEAT] * case.has_built_in_machine, *earlier])
     opening = [f"# {line}" for remark in tamed for line in textwrap.wrap(remark, 96) or [""]]
     tables = (

@@ -102,8 +102,8 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
             put("planGeometry", _geometry(plan_set))
         if protocol.judge_on == "patient":
             put("samplePoints", _sample_points(plan_set))
-        if protocol.earlier:
-            put("earlierPlans", _earlier_plans(protocol.earlier.plans))
+        if case.earlier_dose:
+            put("earlierPlans", _earlier_plans(case.earlier_dose.plans))
         put("courseDose", _cube(volumes.course_dose))
         put("BED", _cube(volumes.bed))
         for number, dose in enumerate(volumes.fraction_doses, 1):

@@ -56,6 +56,8 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         "verdict": plan_set.verdict,
         "conflicts": plan_set.conflicts,
         "dose_model": plan_set.course.model.calibration.kind,
+        "assumptions": {item.topic: item.statement for item in plan_set.assumptions},
+        "beams": [asdict(setup) for setup in plan_set.beam_setups],
         "judge_on": plan_set.protocol.judge_on,
         "goals": [
             asdict(goal) | {"met": goal.met, "decided": goal.is_decided} for goal in plan_set.goals
@@ -63,7 +65,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         "robustness": plan_set.robustness and asdict(plan_set.robustness),
         "fractions": plan_set.protocol.fractions,
         "biology": asdict(plan_set.protocol.biology),
-        "earlier": _earlier(earlier) if (earlier := plan_set.protocol.earlier) else None,
+        "earlier": _earlier(earlier) if (earlier := plan_set.case.earlier_dose) else None,
         "plans": [
             {"plan": plan.number, "fractions": plan.fractions, "angles": angles(plan_set, plan)}
             | asdict(delivery)

@@ -14,6 +14,7 @@ from dicom_bridge.plan.planset import (
     StructureFigures,
     TotalFigures,
 )
+from dicom_bridge.plan.setup import BeamSetup
 from dicom_bridge.plan.verification import Verification
 
 STRUCTURE_HEADINGS = (
@@ -30,6 +31,7 @@ TOTAL_HEADINGS = (
     ),
     *("max total EQD2 Gy", "recovery %", "beyond earlier grid %"),
 )
+_MORE_THAN_SKIN_MM = 5.0  # an outline may miss a voxel of skin on one ray
 
 
 def _as_text(cell: object) -> object:
@@ -70,6 +72,58 @@ def plan_rows(plan_set: PlanSet) -> list[list[str]]:
         counts = plan.number, plan.fractions, delivery.spots, delivery.energy_layers
         rows.append([*map(str, counts), angles(plan_set, plan)])
     return rows
+
+
+def _millimetres(values: Iterable[float | None]) -> str:
+    """One value, or the range of several."""
+    known = sorted({round(value) for value in values if value is not None})
+    return " to ".join(map(str, known[:1] + known[1:][-1:])) or "-"
+
+
+def _beam_row(name: str, setups: Sequence[BeamSetup]) -> list[str]:
+    first = setups[0]
+    shifter = f'"{first.range_shifter_id}", {first.range_shifter_mm:g} mm'
+    width_mm, length_mm = (max(setup.field_size_mm[k] for setup in setups) for k in (0, 1))
+    left_out = _millimetres(setup.water_left_out_mm for setup in setups)
+    if (
+        most_mm := max(setup.most_water_left_out_mm or 0 for setup in setups)
+    ) >= _MORE_THAN_SKIN_MM:
+        left_out += f" (up to {most_mm:.0f})"
+    return [
+        name,
+        shifter if first.range_shifter_mm else "none",
+        _millimetres(setup.air_gap_mm for setup in setups),
+        _millimetres(setup.snout_position_mm for setup in setups),
+        f"{width_mm:.0f} x {length_mm:.0f}",
+        left_out,
+        ", ".join(first.boli),
+    ]
+
+
+def beam_rows(setups: Sequence[BeamSetup], most_rows: int | None = None) -> list[list[str]]:
+    """With more beams than `most_rows`, those with the same shifter and boli share a row."""
+    rows = [
+        [
+            "gantry",
+            "range shifter",
+            "air gap mm",
+            "snout mm",
+            "field mm",
+            "water left out mm",
+            "bolus",
+        ]
+    ]
+    if most_rows is None or len(setups) <= most_rows:
+        rows += [_beam_row(setup.angles, [setup]) for setup in setups]
+    else:
+        groups: dict[object, list[BeamSetup]] = {}
+        for setup in setups:
+            groups.setdefault((setup.range_shifter_id, setup.boli), []).append(setup)
+        rows += [
+            _beam_row(f"{len(group)} beams" if group[1:] else group[0].angles, group)
+            for group in groups.values()
+        ]
+    return rows if any(setup.boli for setup in setups) else [row[:-1] for row in rows]
 
 
 def goal_value(value: float) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.delivery.built_in import built_in_machine
+from dicom_bridge.dose.case import GRID_MM, Case, computed_grid
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.frames import machine_angles
-from dicom_bridge.plan.case import GRID_MM, Case, computed_grid
 from importers.anatomy import Choice, read_anatomy
 from importers.dicom.file import DicomFiles, sort_dicom
 from importers.discovery import Paths, discover

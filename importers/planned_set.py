@@ -10,9 +10,10 @@ import numpy as np
 from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.anatomy.structures import name_key
 from dicom_bridge.delivery.built_in import built_in_machine
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.errors import InputError
-from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.preparation import apply_protocol
 from dicom_bridge.plan.protocol import Protocol
 from importers.anatomy import Choice, read_anatomy
 from importers.decoding import reading
@@ -124,4 +125,4 @@ def read_planned_set(folder: Path, dicom: DicomFiles, to_compute: bool = True) -
     # Stored doses have their LET, whatever the machine has.
     able = case if to_compute else replace(case, base_data=built_in_machine())
     protocol = resolve_protocol(replace(text, tables=tables), able, [], converting=True)
-    return PlannedSet(case, protocol)
+    return PlannedSet(apply_protocol(case, protocol, []), protocol)

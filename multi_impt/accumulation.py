@@ -97,9 +97,9 @@ def sample_grid(anatomy: Anatomy, dose_grid: Grid) -> Grid:
 def _body(anatomy: Anatomy, grid: Grid, to_own: Rigid | None) -> Mask:
     """On a grid that may be in another frame of reference."""
     if to_own is None:
-        return union_mask(anatomy.bodies, grid)
+        return union_mask(anatomy.body_outlines, grid)
     back, here = to_own.inverse, to_own.inverse.grid_round(grid)
-    inside = union_mask(anatomy.bodies, here).ravel()
+    inside = union_mask(anatomy.body_outlines, here).ravel()
     return by_slice(lambda mm: inside[here.nearest(back(mm))], grid) > 0
 
 
@@ -117,7 +117,7 @@ def given_plan(part: Part, anatomy: Anatomy, common: Grid | None = None) -> Give
         fractions=part.fractions,
         grid=grid,
         dose=total,
-        body=_body(anatomy, grid, part.to_own) if anatomy.bodies else None,
+        body=_body(anatomy, grid, part.to_own) if anatomy.body_outlines else None,
         rbe=part.rbe if part.is_physical else None,
         quadratic_ratio=part.quadratic_ratio,
         to_own=part.to_own,

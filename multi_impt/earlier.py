@@ -10,9 +10,9 @@ import numpy as np
 
 from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.earlier import EarlierCt, GivenPlan
 from dicom_bridge.errors import InputError, quoted
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol
 from exporters.dicom.plan_set import study_of
 from importers.anatomy import Choice, join_identities
@@ -149,12 +149,12 @@ def read_case(
 
 
 def _on_total(case: Case, protocol: Protocol) -> list[GoalSpec]:
-    return [goal for goal in goal_specs(case.under(protocol), protocol, ()) if goal.earlier]
+    return [goal for goal in goal_specs(case, protocol, ()) if goal.earlier]
 
 
 def uncovered(case: Case, protocol: Protocol) -> Iterator[str]:
     """A fault, if a goal needs the earlier BED where that is neither known nor stated."""
-    if (earlier := protocol.earlier) is None or earlier.beyond_grid_bed is not None:
+    if (earlier := case.earlier_dose) is None or earlier.beyond_grid_bed is not None:
         return
     shares = {g.name: earlier.is_unknown(g.points.mm).mean() for g in _on_total(case, protocol)}
     if parts := [f'{100 * share:.3g}% of "{name}"' for name, share in shares.items() if share]:

@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 
+from dicom_bridge.dose.case import Case
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import PlanSet
 from exporters.plan_set import write_plan_set
 from exporters.report import write_report

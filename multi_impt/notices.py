@@ -6,23 +6,23 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dicom_bridge.delivery.built_in import CAVEAT
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.earlier import Earlier
+from dicom_bridge.dose.medium import Medium
 from dicom_bridge.dose.model import DoseModel
-from dicom_bridge.dose.paths import Paths
-from dicom_bridge.errors import quoted, some
+from dicom_bridge.errors import quoted, some, some_names
 from dicom_bridge.geometry.frames import beams_eye_view
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import Goal, Plan
 from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.plan.ranks import coverage_value
+from dicom_bridge.plan.setup import BeamSetup
+from dicom_bridge.plan.tissues import alpha_beta_map
 
 _COARSEST_MM = 5.0  # a Bragg peak falls off over about this distance
-_SAMPLE, _PATHS = 2000, 400  # points of a target
-
-
-def _used_beams(case: Case, plans: Sequence[Plan]) -> list[int]:
-    return np.unique(np.concatenate([case.spots.beam[p.protons > 0] for p in plans])).tolist()
+_SAMPLE = 2000  # points of a target
+# Of water. Less is within what an outline's place in the skin makes uncertain.
+_MUCH_LEFT_OUT_MM, _MUCH_ON_ONE_RAY_MM = 2.0, 8.0
 
 
 def _rays(case: Case, beam: int) -> tuple[KDTree, float]:
@@ -89,20 +89,44 @@ def _doubtful_model(model: DoseModel, protocol: Protocol, beams: list[int]) -> I
     yield from calibration.notices
 
 
-def _doubtful_paths(model: DoseModel, protocol: Protocol, beams: list[int]) -> Iterator[str]:
-    case = model.case
-    targets = (case.points(target.structure, protocol.judge_on) for target in protocol.targets)
-    points_mm = np.vstack([np.empty((0, 3)), *(own.thinned(_PATHS).mm for own in targets)])
-    if (ct := case.planned_anatomy.ct) is None or not len(points_mm):
-        return
-    paths = {k: Paths(case.beams[k], points_mm, ct, model.calibration.medium) for k in beams}
-    for kind, text in (
-        ("enter_by_cut", "where the CT cuts the patient off. The tissue beyond is not known"),
-        ("cross_metal", "through metal, where neither CT numbers nor pencil beams hold"),
+def _unused_densities(medium: Medium, protocol: Protocol) -> Iterator[str]:
+    if (unused := medium.overrides.unused) and protocol.dose.overrides == "auto":
+        names = some_names([structure.name for structure in unused])
+        yield (
+            f"The densities that the structure set states for {names} look like defaults, and are "
+            'not used. overrides = "all" under [dose] uses them.'
+        )
+
+
+def _matter_left_out(case: Case, setups: Sequence[BeamSetup]) -> Iterator[str]:
+    crossing = [
+        f"{case.beams[setup.beam]}, {setup.water_left_out_mm:.0f} mm of water "
+        f"(up to {setup.most_water_left_out_mm:.0f})"
+        for setup in sorted(setups, key=lambda setup: -(setup.water_left_out_mm or 0))
+        if (setup.water_left_out_mm or 0) >= _MUCH_LEFT_OUT_MM
+        or (setup.most_water_left_out_mm or 0) >= _MUCH_ON_ONE_RAY_MM
+    ]
+    if crossing:
+        advice = 'outside_body = "ct" under [dose] counts it.'
+        if case.influence:
+            advice = "In matRad, pln.propDoseCalc.ignoreOutsideDensities = false counts it."
+        yield (
+            "Beams cross matter outside the body, such as a couch, that is left out of the dose: "
+            f"{some(crossing, 6)}. {advice}"
+        )
+
+
+def _doubtful_paths(case: Case, protocol: Protocol, setups: Sequence[BeamSetup]) -> Iterator[str]:
+    cut = [str(case.beams[s.beam]) for s in setups if (s.percent_entering_by_cut or 0) > 1]
+    metal = [str(case.beams[s.beam]) for s in setups if (s.percent_crossing_metal or 0) > 1]
+    for beams, text in (
+        (cut, "where the CT cuts the patient off. The tissue beyond is not known"),
+        (metal, "through metal, where neither CT numbers nor pencil beams hold"),
     ):
-        if found := [str(case.beams[k]) for k, own in paths.items() if getattr(own, kind) > 0.01]:
-            yield f"Beams reach the targets {text}, so ranges may be wrong: {some(found)}."
-    if not protocol.monte_carlo and np.mean([own.cross_lung for own in paths.values()]) > 0.1:
+        if beams:
+            yield f"Beams reach the targets {text}, so ranges may be wrong: {some(beams)}."
+    lung_percent = np.mean([setup.percent_crossing_lung or 0 for setup in setups])
+    if lung_percent > 10 and not protocol.monte_carlo:
         yield (
             "Beams cross lung or air, where pencil beams overstate coverage: Monte Carlo found a "
             "lung plan's D95 to be 5 points lower. `multi-impt verify` measures it for these "
@@ -135,7 +159,7 @@ def _narrow_margin(
 
 
 def _shared_voxels(case: Case, protocol: Protocol) -> Iterator[str]:
-    painted = case.alpha_beta_map(protocol, case.dose_grid)
+    painted = alpha_beta_map(case, protocol, case.dose_grid)
     for name in protocol.structures if isinstance(painted, np.ndarray) else ():
         own = np.float32(protocol.biology.alpha_beta_of(name))
         if (np.ravel(painted)[case.voxels(name)] != own).any():
@@ -158,19 +182,26 @@ def _doubtful_total(case: Case, protocol: Protocol, earlier: Earlier) -> Iterato
 
 
 def plan_notices(
-    course: Course, protocol: Protocol, plans: Sequence[Plan], goals: Sequence[Goal]
+    course: Course,
+    protocol: Protocol,
+    plans: Sequence[Plan],
+    goals: Sequence[Goal],
+    setups: Sequence[BeamSetup],
 ) -> Iterator[str]:
-    case, model, beams = course.case, course.model, _used_beams(course.case, plans)
+    case, model, beams = course.case, course.model, [setup.beam for setup in setups]
     if protocol.targets and protocol.max_dose_outside is None:
         yield from _hot_spots(case, protocol, plans)
     if protocol.judge_on == "dose_grid":
         yield from _coverage_between_voxels(course, protocol)
     yield from _doubtful_model(model, protocol, beams)
-    yield from _doubtful_paths(model, protocol, beams)
+    if case.influence is None:
+        yield from _unused_densities(model.calibration.medium, protocol)
+    yield from _matter_left_out(case, setups)
+    yield from _doubtful_paths(case, protocol, setups)
     if protocol.robustness and case.influence:
         yield from _narrow_margin(model, protocol, beams, goals)
-    if protocol.earlier:
-        yield from _doubtful_total(case, protocol, protocol.earlier)
+    if case.earlier_dose:
+        yield from _doubtful_total(case, protocol, case.earlier_dose)
     yield from _idle_beams(case, plans)
     if (position := case.anatomy.position) != "HFS" and case.influence:
         yield f"The patient is {position}: the plans hold machine angles, not matRad's."

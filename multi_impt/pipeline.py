@@ -9,18 +9,21 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.meterset import as_exported, protons_per_mu
 from dicom_bridge.delivery.timing import delivery_figures
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.correction import Correction
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
 from dicom_bridge.parallel import thread_map
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import Plan
+from dicom_bridge.plan.preparation import prepare
 from dicom_bridge.plan.protocol import PlanSpec, Protocol
+from dicom_bridge.plan.setup import beam_setups
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
 from importers.matrad.weights import for_one_fraction
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import ProtocolText, parse_protocol
+from multi_impt.changes import reasons_for_another_dose
 from multi_impt.earlier import refuse, uncovered, used_up
 from multi_impt.monte_carlo import correcting
 from multi_impt.monte_carlo.program import find_program
@@ -42,7 +45,10 @@ Weighted = Sequence[tuple[int, PlanSpec, Floats]]  # each plan's number, beams a
 def _exported_protons(
     case: Case, protocol: Protocol, weighted: Weighted, is_solved: bool
 ) -> list[Floats]:
-    protons = [as_exported(w * PROTONS_PER_WEIGHT, case.spots, protocol) for _, _, w in weighted]
+    protons = [
+        as_exported(w * PROTONS_PER_WEIGHT, case.spots, protocol.delivery, protocol.machine)
+        for _, _, w in weighted
+    ]
     for (number, _, _), own in zip(weighted, protons, strict=True):
         if not own.any():
             cause = "Lower the minimum spot" if is_solved else "Check its beams against the weights"
@@ -79,6 +85,7 @@ def assemble(
     )
     goals = verdict.judge(protocol, course, plans)
     per_mu = protons_per_mu(case.spots, protocol.machine)
+    setups = beam_setups(model, protocol.machine, protons, course.counts.tolist())
     return PlanSet(
         case=case,
         protocol=protocol,
@@ -94,13 +101,15 @@ def assemble(
         course=course,
         solver=solver,
         schedule_choice=choice,
-        notices=(*case.notices, *notices, *plan_notices(course, protocol, plans, goals)),
+        notices=(*case.notices, *notices, *plan_notices(course, protocol, plans, goals, setups)),
         robustness=verdict.robust_figures(protocol, course, plans),
         let=figures.let_figures(protocol, course),
         histograms=tuple(histograms(protocol, course, plans)),
         conflicts=verdict.conflicts(goals, solver) if solver else (),
         extremes=figures.extremes(protocol, course) if protocol.robustness else (),
         totals=total_figures(protocol, course),
+        assumptions=model.calibration.medium.assumptions,
+        beam_setups=setups,
     )
 
 
@@ -127,10 +136,25 @@ def simulated(
         return replace(plan_set, conflicts=conflicts)
 
 
-def model_of(run: Run, case: Case, protocol: Protocol, last: DoseModel | None = None) -> DoseModel:
-    """Of the case as the protocol sees it, under its errors."""
+def prepared(run: Run, case: Case, protocol: Protocol, notices: list[str]) -> Case:
+    """With the protocol's medium, beams and spots."""
+    with run.phase("setup", "Preparing the patient"):
+        case = prepare(case, protocol, notices)
+        notices += reasons_for_another_dose(case, protocol)
+        return case
+
+
+def model_of(run: Run, case: Case, protocol: Protocol) -> DoseModel:
+    """Of a prepared case, under the protocol's errors."""
     with run.phase("setup", "Preparing the dose model"):
-        return DoseModel(case.under(protocol), protocol.robustness, last)
+        return DoseModel(case, protocol.robustness)
+
+
+def planning_model(run: Run, case: Case, protocol: Protocol, notices: list[str]) -> DoseModel:
+    """Of a case as it was read. Refuses a protocol that earlier dose leaves no room for."""
+    case = prepared(run, case, protocol, notices)
+    refuse(*uncovered(case, protocol), *used_up(case, protocol))
+    return model_of(run, case, protocol)
 
 
 def solve(run: Run, model: DoseModel, protocol: Protocol) -> Outcome:
@@ -157,8 +181,8 @@ def judged(
         return assemble(model, protocol, outcome.plans, notices, outcome.run, outcome.choice)
 
 
-def optimise(run: Run, case: Case, protocol: Protocol, notices: Sequence[str]) -> PlanSet:
-    model = model_of(run, case, protocol)
+def optimise(run: Run, case: Case, protocol: Protocol, notices: list[str]) -> PlanSet:
+    model = planning_model(run, case, protocol, notices)
     return judged(run, model, protocol, solve(run, model, protocol), notices)
 
 
@@ -183,6 +207,8 @@ def converted(run: Run, case: Case, text: ProtocolText | None) -> PlanSet:
         notices.append(
             f"Each of the {len(stored)} files with weights is taken as a plan of its own."
         )
+    written_as = as_planned.tables.get("format_version", protocol.format_version)
+    case = prepared(run, case, replace(protocol, format_version=written_as), notices)
     refuse(*uncovered(case, protocol))
     notices += used_up(case, protocol)
     model = model_of(run, case, protocol)

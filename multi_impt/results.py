@@ -173,7 +173,8 @@ class PlanSet(planset.PlanSet):
     def _repr_html_(self) -> str:
         figures = goal_rows(self.goals) if self.goals else structure_rows(self.structures)
         caveats = dict.fromkeys([*self.notices, *[CAVEAT] * self.case.has_built_in_machine])
-        remarks = [*self.conflicts, *caveats, DISCLAIMER]
+        assumed = [assumption.statement for assumption in self.assumptions]
+        remarks = [*self.conflicts, *caveats, *assumed, DISCLAIMER]
         return "".join(
             [
                 f"<p><b>{html.escape(self.verdict)}</b></p>",

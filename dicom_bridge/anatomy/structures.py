@@ -12,7 +12,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.geometry.grid import Grid, box_round, resample_nearest
-from dicom_bridge.geometry.polygons import fill_slice, outline_distance
+from dicom_bridge.geometry.polygons import fill, fill_slice, outline_distance
 
 Role = Literal["target", "organ", "body", "other"]
 
@@ -30,6 +30,14 @@ class Objective:
     parameters: tuple[float, ...] = ()
 
 
+@dataclass(frozen=True)
+class Density:
+    """What a structure set states of a structure's material, relative to water."""
+
+    quantity: Literal["stopping power", "electron density", "mass density"]
+    value: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Structure(ABC):
     name: str
@@ -39,7 +47,9 @@ class Structure(ABC):
     overlap_priority: float | None = None  # matRad's: the lower number owns shared voxels
     alpha_beta: float | None = None  # what the export states for this tissue, in Gy
     is_ignored: bool = False  # matRad's type IGNORED
-    stopping_power: float | None = None  # relative to water, in place of the CT's
+    density: Density | None = None
+    accessory: Literal["bolus", "support"] | None = None  # matter that is not the patient
+    roi_number: int | None = None  # in the structure set that it came from
 
     @abstractmethod
     def mask(self, grid: Grid) -> Mask:
@@ -97,8 +107,13 @@ class ContourPlane:
     polygons: tuple[Floats, ...]
     xor: bool = False
     blends_into_next: bool = False  # the slices up to the next plane were skipped in drawing
+    is_solid: bool = False  # a contour inside another is no hole
 
     def fill(self, grid: Grid) -> Mask:
+        if self.is_solid:
+            return np.logical_or.reduce(
+                [fill(outline, grid.x, grid.y) for outline in self.polygons]
+            )
         return fill_slice(self.polygons, grid.x, grid.y, self.xor)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import Spots
-from dicom_bridge.plan.protocol import Delivery, Machine, Protocol
+from dicom_bridge.delivery.settings import Delivery, Machine
 
 
 def protons_per_mu(spots: Spots, machine: Machine) -> Floats | None:
@@ -30,16 +30,16 @@ def spot_bounds(spots: Spots, delivery: Delivery, machine: Machine) -> tuple[Flo
             return mu * calibration
         return of_export if protons is None else np.full(len(spots), float(protons))
 
-    return (
-        bound(delivery.min_spot_protons, delivery.min_spot_mu, spots.min_protons),
-        bound(delivery.max_spot_protons, delivery.max_spot_mu, spots.max_protons),
-    )
+    least = bound(delivery.min_spot_protons, delivery.min_spot_mu, spots.min_protons)
+    most = bound(delivery.max_spot_protons, delivery.max_spot_mu, spots.max_protons)
+    is_barred = spots.max_protons == 0
+    return np.where(is_barred, 0, least), np.where(is_barred, 0, most)
 
 
-def as_exported(protons: Floats, spots: Spots, protocol: Protocol) -> Floats:
+def as_exported(protons: Floats, spots: Spots, delivery: Delivery, machine: Machine) -> Floats:
     """Protons after the meterset is rounded to DICOM's float32, never across a spot's bound."""
-    _, per_unit = protons_per_meterset(spots, protocol.machine)
-    least, most = spot_bounds(spots, protocol.delivery, protocol.machine)
+    _, per_unit = protons_per_meterset(spots, machine)
+    least, most = spot_bounds(spots, delivery, machine)
     meterset = (protons / per_unit).astype(np.float32)
     fell = (meterset * per_unit < least) & (protons >= least * (1 - 1e-12))
     rose = (meterset * per_unit > most) & (protons <= most * (1 + 1e-12))

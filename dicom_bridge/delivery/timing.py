@@ -9,7 +9,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.delivery.beams import Beam, Spots, angle_between
-from dicom_bridge.plan.protocol import Timing
+from dicom_bridge.delivery.settings import Timing
 
 # Fuller layers are nearly whole rasters, which a serpentine already covers well.
 _MOST_SPOTS_TO_UNTANGLE = 120

@@ -10,13 +10,13 @@ import numpy as np
 
 from dicom_bridge.arrays import Indices
 from dicom_bridge.dose import fitting
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.depth import BeamDepths
 from dicom_bridge.dose.fitting import Column, FittedKernels
 from dicom_bridge.dose.kernels import Kernels, MachineKernels, layers_of
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.errors import InputError
 from dicom_bridge.parallel import thread_map
-from dicom_bridge.plan.case import Case
 
 ModelKind = Literal["machine", "built_in", "fitted"]
 

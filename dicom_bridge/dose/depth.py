@@ -26,6 +26,7 @@ _RAYS, _CLOSE_MM = 12_000, (1.0, 2.5)  # about how many, and the range of their 
 _NEAR_MM, _WIDE_MM, _WIDE_RAYS = 15.0, 6.0, 9
 _ALONG_MM = 2.0
 _SKIN_MM = 0.5  # deeper than this, a ray has left the air
+_MOST_FOR_AIR = 0.1  # as a stopping power: a long way through noisy air is no skin
 _ON_CENTRE = 1e-3  # of a voxel
 
 
@@ -322,9 +323,22 @@ class BeamDepths:
 
     def skin_mm(self, field_mm: Floats) -> Floats:
         """From the source, along each of these rays. One that misses gets the others' median."""
-        is_inside = self._along(field_mm) > _SKIN_MM
-        skin, hits = self._from_source_mm[is_inside.argmax(axis=1)] - 1, is_inside[:, -1]
+        depths = self._along(field_mm)
+        is_matter = np.diff(depths, axis=1, prepend=0) > _MOST_FOR_AIR * _ALONG_MM
+        is_inside = (depths > _SKIN_MM) & is_matter
+        skin, hits = self._from_source_mm[is_inside.argmax(axis=1)] - 1, is_inside.any(axis=1)
         return np.where(hits, skin, np.median(skin[hits]) if hits.any() else self._rays.source_mm)
+
+    def points_at(self, field_mm: Floats, depths_mm: Floats) -> Floats:
+        """Where each of these rays has its depth, or leaves the last matter if that comes first."""
+        rays, along = self._rays, self._along(field_mm)
+        wanted_mm = np.clip(depths_mm, 0, along[:, -1])
+        step = np.maximum((along >= wanted_mm[:, None]).argmax(axis=1), 1)
+        before, after = (along[np.arange(len(along)), k] for k in (step - 1, step))
+        short_mm = _ALONG_MM * (after - wanted_mm) / np.maximum(after - before, 1e-6)
+        from_source_mm = (self._from_source_mm[step] - np.minimum(short_mm, _ALONG_MM))[:, None]
+        across_mm = field_mm @ rays.frame[:2] * from_source_mm / rays.source_mm
+        return rays.isocentre + across_mm + (from_source_mm - rays.source_mm) * rays.frame[2]
 
     def magnification(self, field_mm: Floats, depths_mm: Floats) -> Floats:
         """How much wider than at the isocentre the field is, where these rays have each depth."""

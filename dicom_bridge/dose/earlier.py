@@ -83,6 +83,21 @@ class StoredCourses:
         return self.given
 
 
+@dataclass(frozen=True)
+class EarlierSettings:
+    """What a protocol assumes of earlier dose."""
+
+    recovery: Mapping[str, float] = field(default_factory=dict)  # percent, by structure
+    beyond_grid_bed: float | None = None  # added where a plan's grid does not reach
+    # The protocol's [biology] as it is written, without the defaults of the new course
+    biology: Biology = field(default_factory=Biology, compare=False)
+    has_rbe: bool = field(default=False, compare=False)  # whether that states one
+
+    def counted(self, courses: EarlierCourses, notices: list[str]) -> "Earlier":
+        plans = courses.plans(self.biology, self.has_rbe, notices)
+        return Earlier(plans, self.recovery, self.beyond_grid_bed)
+
+
 @dataclass(frozen=True, eq=False)
 class Earlier:
     """The earlier plans, and what a protocol assumes of them."""

@@ -10,10 +10,10 @@ from scipy import optimize
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.delivery import physics
 from dicom_bridge.delivery.base_data import depth_at
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.depth import BeamDepths
 from dicom_bridge.dose.kernels import Kernels, Layer, layers_of
 from dicom_bridge.dose.pencil import SpotKernel
-from dicom_bridge.plan.case import Case
 
 _SPOTS_PER_LAYER = 10
 _ENTRIES_PER_LAYER = 3000

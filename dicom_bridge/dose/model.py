@@ -15,17 +15,17 @@ from scipy import ndimage
 
 from dicom_bridge.anatomy.structures import ContourStructure, union_mask
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.dose.calibration import Calibration, calibrate, trace
+from dicom_bridge.dose.calibration import calibrate, trace
+from dicom_bridge.dose.case import Case, Influence
 from dicom_bridge.dose.depth import BeamDepths, View
 from dicom_bridge.dose.field import continuation
 from dicom_bridge.dose.kernels import kernels_of
 from dicom_bridge.dose.pencil import PencilBeam
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario, standard_errors
+from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry import cubic
 from dicom_bridge.geometry.grid import box_round
-from dicom_bridge.plan.case import Case, Influence
-from dicom_bridge.plan.protocol import Robustness
 
 ScenarioSource = Literal["export", "estimate", "computed"]
 Kinds = tuple[bool, ...]  # for each: physical dose times LET, or else the dose itself
@@ -95,28 +95,20 @@ def _skin(case: Case) -> tuple[Indices, Indices]:
     """The dose grid's voxels just outside the contours that the matrix was computed in, and for
     each the nearest inside. Another program may fill contours a voxel less far."""
     anatomy = case.planned_anatomy
-    inside = union_mask([*anatomy.tissue, *anatomy.drawn], case.dose_grid)
-    if not anatomy.bodies or any(isinstance(own, ContourStructure) for own in anatomy.bodies):
+    inside = union_mask(
+        [*(anatomy.body_outlines or anatomy.tissue), *anatomy.drawn], case.dose_grid
+    )
+    if not anatomy.body_outlines or any(
+        isinstance(own, ContourStructure) for own in anatomy.body_outlines
+    ):
         inside = ndimage.minimum_filter(inside, 3)
     return continuation(inside)
 
 
-def _has_same_beams(case: Case, other: Case) -> bool:
-    spots = zip(vars(case.spots).values(), vars(other.spots).values(), strict=True)
-    return (
-        (case.dose_settings, case.beams) == (other.dose_settings, other.beams)
-        and all(np.array_equal(a, b, equal_nan=True) for a, b in spots)
-        and case.media() is other.media()
-    )
-
-
 class DoseModel:
-    """With no `asked`, the errors are the default ones, if they can be had at all. The `last`
-    model of the same input lends its beams, if they are the same."""
+    """With no `asked`, the errors are the default ones, if they can be had at all."""
 
-    def __init__(
-        self, case: Case, asked: Robustness | None, last: "DoseModel | None" = None
-    ) -> None:
+    def __init__(self, case: Case, asked: Robustness | None) -> None:
         self.case, wanted = case, asked or Robustness()
         errors = standard_errors(wanted.setup_mm, wanted.range_percent)
         self._exported = {own.scenario: own for own in case.scenarios}
@@ -126,9 +118,10 @@ class DoseModel:
             "export" if self._exported else "estimate" if case.influence else "computed"
         )
         self.scenarios = (NOMINAL, *(self._exported or (errors if case.anatomy.ct else ())))
-        last = last if last and _has_same_beams(case, last.case) else None
-        self.calibration: Calibration = last.calibration if last else calibrate(case)
-        self._beams: dict[int, BeamModel] = last._beams if last else {}
+        inputs = case.media(), case.beams, case.spots, case.base_data, case.dose_settings.lateral
+        self.calibration, self._beams = case.remembered(
+            "beam models", inputs, lambda: (calibrate(case), dict[int, BeamModel]())
+        )
         self.skin = _skin(case) if case.influence else (np.empty(0, int),) * 2
 
     def beam(self, number: int) -> BeamModel:

@@ -7,11 +7,11 @@ import numpy as np
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course, Where
 from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.case import Case
 
 
 class StoredCourse(Course):

@@ -35,7 +35,7 @@ def fill(polygon: Floats, x: Floats, y: Floats) -> Mask:
     return np.bitwise_xor.accumulate(flips, axis=1)[:, :-1].astype(bool)
 
 
-def _encloses(outer: Floats, inner: Floats) -> bool:
+def encloses(outer: Floats, inner: Floats) -> bool:
     """Whether nearly all of `inner`'s corners are inside: a hole may touch its rim."""
     points = inner[:: max(1, len(inner) // 32)]
     points = points + 1e-4 * (inner.mean(axis=0) - points)
@@ -60,7 +60,7 @@ def _repeats(inner: Floats, outer: Floats, polygons: Sequence[Floats]) -> bool:
         return offset <= REPEAT_TOLERANCE_MM
     others = (min(_offset(other, inner), _offset(other, outer)) for other in polygons)
     is_scattered = any(_THINNEST_WALL_MM / 4 < own <= REPEAT_TOLERANCE_MM for own in others)
-    return is_scattered or not _encloses(outer, inner)
+    return is_scattered or not encloses(outer, inner)
 
 
 def fill_slice(polygons: Sequence[Floats], x: Floats, y: Floats, xor: bool = False) -> Mask:
@@ -76,7 +76,7 @@ def fill_slice(polygons: Sequence[Floats], x: Floats, y: Floats, xor: bool = Fal
         if xor:
             mask ^= fill(polygon, x, y)
         elif not any(_repeats(polygon, other, polygons) for other, _ in drawn):
-            around = (solid for other, solid in reversed(drawn) if _encloses(other, polygon))
+            around = (solid for other, solid in reversed(drawn) if encloses(other, polygon))
             is_solid = not next(around, False)
             mask[fill(polygon, x, y)] = is_solid
             drawn.append((polygon, is_solid))

@@ -9,12 +9,14 @@ from dicom_bridge.anatomy.points import Points
 from dicom_bridge.anatomy.regions import Region, Values
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.timing import DeliveryFigures
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import Field
+from dicom_bridge.dose.medium import Assumption
 from dicom_bridge.dose.model import ScenarioSource
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol, rotation
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE, NOISE_ALLOWANCE, at_rank, coverage_value
+from dicom_bridge.plan.setup import BeamSetup
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
 from dicom_bridge.simulation.figures import SimulationFigures
 
@@ -230,6 +232,8 @@ class PlanSet:
     extremes: tuple[Field, ...] = ()  # over the scenarios: lowest dose, highest dose, highest BED
     simulation: SimulationFigures | None = None  # if the dose and the verdict are a simulation's
     totals: tuple[TotalFigures, ...] = ()  # with earlier dose; `structures` are of this course
+    assumptions: tuple[Assumption, ...] = ()
+    beam_setups: tuple[BeamSetup, ...] = ()
 
     @property
     def undecided(self) -> list[Goal]:
@@ -241,7 +245,7 @@ class PlanSet:
 
     @property
     def verdict(self) -> str:
-        earlier = self.protocol.earlier
+        earlier = self.case.earlier_dose
         assumed = f" Earlier dose is counted, with {earlier.recovery_assumed}." if earlier else ""
         return self._on_goals + assumed
 

@@ -1,14 +1,15 @@
-"""A protocol with every default filled in and every name matched to a case."""
+"""A protocol: what the user wrote, with defaults filled in and names matched to a patient."""
 
 from dataclasses import dataclass, field
 from typing import Literal
 
 from dicom_bridge.anatomy.derived import DerivedStructure
 from dicom_bridge.anatomy.sampling import JudgeOn
-from dicom_bridge.delivery.base_data import Lateral
-from dicom_bridge.delivery.beams import Beam, Spots
+from dicom_bridge.delivery.settings import BeamSettings, Delivery, Machine, Timing
 from dicom_bridge.dose.biology import Biology
-from dicom_bridge.dose.earlier import Earlier
+from dicom_bridge.dose.earlier import EarlierSettings
+from dicom_bridge.dose.settings import DoseSettings, Robustness
+from dicom_bridge.version import PROTOCOL_FORMAT
 
 LimitKind = Literal["max", "mean", "volume"]
 
@@ -68,14 +69,6 @@ class Spare:
 
 
 @dataclass(frozen=True)
-class Robustness:
-    setup_mm: float = 3.0
-    range_percent: float = 3.5
-    source: Literal["auto", "export", "estimate"] = "auto"
-    optimise: bool = True
-
-
-@dataclass(frozen=True)
 class PlanSpec:
     """The beams of one plan, as places in the case's list of beams, and its share."""
 
@@ -84,69 +77,11 @@ class PlanSpec:
 
 
 @dataclass(frozen=True)
-class Delivery:
-    """Bounds on a spot in one fraction. Where none is given, the export's own bound holds."""
-
-    min_spot_protons: float | None = None
-    max_spot_protons: float | None = None
-    min_spot_mu: float | None = None
-    max_spot_mu: float | None = None
-
-
-@dataclass(frozen=True)
-class Machine:
-    """What the receiving system must recognise. An empty value means the export's, or none."""
-
-    name: str = ""
-    tune_id: str = ""
-    snout_id: str = ""
-    snout_position_mm: float | None = None
-    range_shifter_id: str = ""
-    source_distances_mm: tuple[float, ...] = ()
-    protons_per_mu: tuple[tuple[float, float], ...] = ()  # (MeV, protons), ascending in energy
-    spot_size_mm: float | None = None  # FWHM in air
-
-
-@dataclass(frozen=True)
-class Timing:
-    energy_up_s: float = 5.0
-    energy_down_s: float = 0.5
-    spot_s: float = 0.002
-    mu_s: float = 0.005
-    gantry_deg_per_s: float = 5.0
-    gantry_deg_per_s2: float = 0.5
-
-
-@dataclass(frozen=True)
 class Emphasis:
     """Factors on the built-in terms of the objective; 0 turns one off."""
 
     conformity: float = 1.0
     sparing: float = 1.0
-
-
-@dataclass(frozen=True)
-class DoseSettings:
-    """What is None, or empty, is left to the input."""
-
-    grid_mm: float | None = None  # of the volumes, where there is no matrix
-    lateral: Lateral | None = None
-    hu_table: tuple[tuple[float, float], ...] = ()  # rows of HU and stopping power, ascending
-    stopping_power: tuple[tuple[str, float], ...] = ()  # by structure
-
-
-@dataclass(frozen=True)
-class BeamSettings:
-    """Where there is no matrix: the candidate beams, and how their spots are placed. What is None
-    follows from the targets, the machine and the errors."""
-
-    gantry: tuple[float, ...]
-    couch: tuple[float, ...]
-    spot_spacing_mm: float = 5.0
-    layer_spacing_mm: float | None = None
-    margin_mm: float | None = None
-    isocentre_mm: tuple[float, ...] | None = None
-    range_shifter_mm: float | None = None
 
 
 @dataclass(frozen=True)
@@ -179,7 +114,7 @@ class Protocol:
     judge_on: JudgeOn = "dose_grid"
     max_dose_outside: float | None = None  # percent of the highest prescription
     robustness: Robustness | None = None
-    derived: tuple[DerivedStructure, ...] = ()  # see `Case.under`
+    derived: tuple[DerivedStructure, ...] = ()
     spares: tuple[Spare, ...] = ()
     beam_choice: Literal["dealt", "optimise"] = "dealt"  # if chosen, `plans` are only the start
     beams_per_plan: int = 4
@@ -187,9 +122,10 @@ class Protocol:
     solver: Stopping = field(default_factory=Stopping)
     dose: DoseSettings = field(default_factory=DoseSettings)
     beams: BeamSettings | None = None
-    placed: tuple[tuple[Beam, ...], Spots] | None = field(default=None, compare=False)  # by those
     monte_carlo: MonteCarlo | None = None
-    earlier: Earlier | None = None  # with it, bounds on BED concern the total
+    earlier: EarlierSettings | None = None  # with it, bounds on BED concern the total
+    source: str = field(default="The protocol", compare=False)  # what to call it in a message
+    format_version: int = field(default=PROTOCOL_FORMAT, compare=False)  # that it states
 
     def __post_init__(self) -> None:
         if sum(plan.fractions for plan in self.plans) != self.fractions:
@@ -198,6 +134,13 @@ class Protocol:
     @property
     def chooses_schedule(self) -> bool:
         return self.schedule == "optimise" or (self.max_plans or len(self.plans)) < len(self.plans)
+
+    @property
+    def usable_beams(self) -> set[int] | None:
+        """The beams that its plans name, or None if the search may choose any."""
+        if self.beam_choice == "optimise":
+            return None
+        return {beam for plan in self.plans for beam in plan.beams}
 
     @property
     def structures(self) -> list[str]:

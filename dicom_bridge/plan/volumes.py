@@ -12,6 +12,7 @@ from dicom_bridge.dose.course import Course
 from dicom_bridge.geometry.grid import Grid, resample_linear
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.tissues import alpha_beta_map, recovery_map
 
 EARLIER_VOLUMES = "Earlier BED", "Total BED", "Total EQD2"
 
@@ -80,7 +81,7 @@ def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
     if let_doses:
         dose, let_dose = (cumulative_bed(part, counts, 0.0) for part in (physical, let_doses))
         let = np.divide(let_dose, dose, np.zeros_like(dose), where=dose > 1e-3 * dose.max())
-    alpha_beta = case.alpha_beta_map(protocol, grid)
+    alpha_beta = alpha_beta_map(case, protocol, grid)
     bed = np.zeros(grid.shape, np.float32)
     weighted = np.zeros_like(bed) if biology.needs_let else None
     for number, (dose, count) in enumerate(zip(physical, counts, strict=True)):
@@ -92,7 +93,7 @@ def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
     extremes: Sequence[Floats | None] = thread_map(
         lambda field: field.exported(grid, protocol.judge_on), plan_set.extremes
     ) or (None, None, None)
-    earlier, recovery = protocol.earlier, case.recovery_map(protocol, grid)
+    earlier, recovery = case.earlier_dose, recovery_map(case, protocol, grid)
     return CourseVolumes(
         grid=grid,
         fraction_doses=physical,

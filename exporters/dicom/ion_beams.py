@@ -5,11 +5,11 @@ from pydicom.dataset import Dataset
 
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.delivery.meterset import protons_per_meterset
-from dicom_bridge.delivery.nozzle import snout_position_mm, spot_sizes_mm
+from dicom_bridge.delivery.nozzle import shifter_ids, snout_position_mm, spot_sizes_mm
+from dicom_bridge.delivery.settings import Machine
 from dicom_bridge.delivery.timing import scan_order
+from dicom_bridge.dose.case import Case
 from dicom_bridge.geometry.frames import machine_angles, spot_sign
-from dicom_bridge.plan.case import Case
-from dicom_bridge.plan.protocol import Machine
 from exporters.dicom.base import item
 
 
@@ -21,29 +21,35 @@ class IonBeams:
         self._position = case.anatomy.position
         self._unit, per_unit = protons_per_meterset(self._spots, machine)
         self._meterset = (protons / per_unit).astype(np.float32).astype(float)
+        self._shifter_ids = shifter_ids(self._spots, machine)
         self._sizes_mm = spot_sizes_mm(self._spots, machine)
 
-    def _shifter(self, spot: int) -> tuple[int, float]:
-        return int(self._spots.shifter_id[spot]), float(self._spots.shifter_thickness_mm[spot])
+    def _snout_position_mm(self, beam_index: int) -> float:
+        used = (self._spots.beam == beam_index) & (self._meterset > 0)
+        shifters_mm = self._spots.shifter_source_distance_mm[used]
+        return snout_position_mm(self._case.beams[beam_index], shifters_mm, self._machine)
+
+    def _shifter_mm(self, spot: int) -> float:
+        return float(self._spots.shifter_thickness_mm[spot])
 
     def _shifter_distance_mm(self, spot: int) -> float:
         """From the isocentre. One that the export does not place is at the snout."""
-        beam = self._case.beams[self._spots.beam[spot]]
+        beam_index = int(self._spots.beam[spot])
         if from_source := self._spots.shifter_source_distance_mm[spot]:
-            return float(beam.source_distance_mm - from_source)
-        return snout_position_mm(beam, self._machine)
+            return float(self._case.beams[beam_index].source_distance_mm - from_source)
+        return self._snout_position_mm(beam_index)
 
     def _shifter_settings(self, spot: int, shifters: list[int]) -> list[Dataset]:
         """`shifters` has a spot behind each. The one that is in comes first, since most readers
         look no further."""
         settings = []
         for number, behind in enumerate(shifters, 1):
-            is_in = self._shifter(behind) == self._shifter(spot)
+            is_in = self._shifter_mm(behind) == self._shifter_mm(spot)
             distance = self._shifter_distance_mm(spot if is_in else behind)
             setting = item(
                 ReferencedRangeShifterNumber=number,
                 RangeShifterSetting="IN" if is_in else "OUT",
-                RangeShifterWaterEquivalentThickness=self._shifter(spot)[1] if is_in else 0.0,
+                RangeShifterWaterEquivalentThickness=self._shifter_mm(spot) if is_in else 0.0,
                 IsocenterToRangeShifterDistance=distance,
             )
             settings.append(setting)
@@ -93,7 +99,7 @@ class IonBeams:
             TableTopVerticalPosition=None,
             TableTopLongitudinalPosition=None,
             TableTopLateralPosition=None,
-            SnoutPosition=snout_position_mm(beam, self._machine),
+            SnoutPosition=self._snout_position_mm(beam_index),
             LateralSpreadingDeviceSettingsSequence=[
                 item(
                     ReferencedLateralSpreadingDeviceNumber=number,
@@ -105,13 +111,15 @@ class IonBeams:
             IsocenterPosition=beam.isocentre_mm,
         )
 
-    def beam(self, number: int, beam_index: int, own: list[Indices]) -> Dataset:
-        """`own` are its layers. The scanning magnets stand at the virtual sources."""
+    def beam(
+        self, number: int, beam_index: int, layers: list[Indices], bolus_rois: list[int]
+    ) -> Dataset:
+        """The scanning magnets stand at the virtual sources."""
         beam, machine = self._case.beams[beam_index], self._machine
-        behind = {self._shifter(layer[0]): int(layer[0]) for layer in own}
-        shifters = [spot for (_, thickness), spot in sorted(behind.items()) if thickness]
+        behind = {self._shifter_mm(layer[0]): int(layer[0]) for layer in layers}
+        shifters = [spot for thickness, spot in sorted(behind.items()) if thickness]
         sources_mm = list(machine.source_distances_mm) or [beam.source_distance_mm] * 2
-        points = self._control_points(own, shifters)
+        points = self._control_points(layers, shifters)
         points[0].update(self._set_up(beam_index, sources_mm))
         gantry, couch = machine_angles(beam, self._position)
         dataset = item(
@@ -129,7 +137,7 @@ class IonBeams:
             PatientSupportType="TABLE",
             NumberOfWedges=0,
             NumberOfCompensators=0,
-            NumberOfBoli=0,
+            NumberOfBoli=len(bolus_rois),
             NumberOfBlocks=0,
             NumberOfRangeShifters=len(shifters),
             NumberOfLateralSpreadingDevices=2,
@@ -146,13 +154,15 @@ class IonBeams:
             NumberOfControlPoints=len(points),
             IonControlPointSequence=points,
         )
+        if bolus_rois:
+            dataset.ReferencedBolusSequence = [item(ReferencedROINumber=roi) for roi in bolus_rois]
         if machine.snout_id:
             dataset.SnoutSequence = [item(SnoutID=machine.snout_id)]
         if shifters:
             dataset.RangeShifterSequence = [
                 item(
                     RangeShifterNumber=shifter_number,
-                    RangeShifterID=machine.range_shifter_id or str(self._shifter(spot)[0]),
+                    RangeShifterID=self._shifter_ids[self._shifter_mm(spot)],
                     RangeShifterType="BINARY",
                 )
                 for shifter_number, spot in enumerate(shifters, 1)

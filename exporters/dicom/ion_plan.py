@@ -31,6 +31,13 @@ def _beam_doses(plan_set: PlanSet, plan: Plan) -> tuple[Floats, Floats]:
     return middle, plan_set.course.by_beam(plan_set.plans.index(plan), middle)
 
 
+def _bolus_rois(plan_set: PlanSet, beam: int) -> list[int]:
+    """The structure set's numbers of the boli that a beam's dose was computed through."""
+    names = next(setup.boli for setup in plan_set.beam_setups if setup.beam == beam)
+    boli = plan_set.course.model.calibration.medium.boli
+    return [s.roi_number for s in boli if s.name in names and s.roi_number is not None]
+
+
 class IonPlanWriter:
     """Holds one plan's beams, which may be written many times: once for each fraction."""
 
@@ -38,7 +45,10 @@ class IonPlanWriter:
         case, self._protocol, self._study = plan_set.case, plan_set.protocol, study
         maker = IonBeams(case, self._protocol.machine, plan.protons)
         used = {k: own for k in plan.beams if (own := layers(case.spots, plan.protons, k))}
-        self._beams = [maker.beam(number, *beam) for number, beam in enumerate(used.items(), 1)]
+        self._beams = [
+            maker.beam(number, beam, used[beam], _bolus_rois(plan_set, beam))
+            for number, beam in enumerate(used, 1)
+        ]
         self._point_mm, physical_doses = _beam_doses(plan_set, plan)
         self._beam_doses = self._protocol.biology.rbe * physical_doses[list(used)]
 

@@ -8,7 +8,7 @@ from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.anatomy.structures import VoxelStructure
 from dicom_bridge.delivery.beams import spot_table
 from dicom_bridge.delivery.built_in import CAVEAT
-from dicom_bridge.plan.case import Case
+from dicom_bridge.dose.case import Case
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes
 from exporters.dicom.base import Study, digest

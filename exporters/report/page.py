@@ -28,7 +28,15 @@ from exporters.comparison import (
 from exporters.report.palette import plan_colour, structure_colours
 from exporters.report.viewer_data import viewer_data
 from exporters.summary import InputFile
-from exporters.tables import angles, earlier_and_new, goal_value, reached, target_rows, total_rows
+from exporters.tables import (
+    angles,
+    beam_rows,
+    earlier_and_new,
+    goal_value,
+    reached,
+    target_rows,
+    total_rows,
+)
 
 _MODEL_NAMES = {"constant": "Constant RBE", "mcnamara": "McNamara", "wedenberg": "Wedenberg"}
 
@@ -144,6 +152,7 @@ def _write(
     environment.globals.update(
         angles=angles,
         beams=_beams,
+        beam_rows=beam_rows,
         plan_colour=plan_colour,
         days=_days,
         ticks=_ticks,

@@ -2,12 +2,13 @@
 
 from collections import Counter, defaultdict
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pydicom.dataset import Dataset
 
 from dicom_bridge.anatomy.patient import StructureSet
-from dicom_bridge.anatomy.structures import ContourPlane, ContourStructure, Role, name_key
+from dicom_bridge.anatomy.structures import ContourPlane, ContourStructure, Density, Role, name_key
 from dicom_bridge.arrays import Floats
 from dicom_bridge.errors import InputError, quoted
 from importers.dicom.file import DicomFile, text, whole
@@ -15,7 +16,13 @@ from importers.dicom.slabs import SAME_PLANE_MM, narrow_gap, with_thickness
 
 _ROLES: dict[str, Role] = {"PTV": "target", "CTV": "target", "GTV": "target", "EXTERNAL": "body"}
 _ROLES |= {"ORGAN": "organ", "OAR": "organ", "AVOIDANCE": "organ"}
-_PROPERTIES = "REL_STOP_RATIO", "REL_ELEC_DENSITY", "REL_MASS_DENSITY"
+_ACCESSORIES: dict[str, Any] = {"BOLUS": "bolus", "SUPPORT": "support", "FIXATION": "support"}
+# By preference
+_PROPERTIES: dict[str, Any] = {
+    "REL_STOP_RATIO": "stopping power",
+    "REL_ELEC_DENSITY": "electron density",
+    "REL_MASS_DENSITY": "mass density",
+}
 _CONTOUR_DATA = 0x30060050
 
 
@@ -89,17 +96,14 @@ def _colour(item: Dataset) -> tuple[int, int, int] | None:
     return (int(values[0]), int(values[1]), int(values[2])) if len(values) == 3 else None
 
 
-def _stopping_power(observation: Dataset) -> float | None:
-    """A density stands in for a stopping power, which it is near in plastics and tissue. A bolus
-    with neither is water."""
+def _density(observation: Dataset) -> Density | None:
     stated = {
         text(item, "ROIPhysicalProperty").upper(): float(item.ROIPhysicalPropertyValue)
         for item in observation.get("ROIPhysicalPropertiesSequence") or []
         if text(item, "ROIPhysicalPropertyValue")
     }
-    values = [stated[name] for name in _PROPERTIES if 0 <= stated.get(name, -1) < 25]
-    is_bolus = text(observation, "RTROIInterpretedType").upper() == "BOLUS"
-    return values[0] if values else 1.0 if is_bolus else None
+    usable = (name for name in _PROPERTIES if 0 <= stated.get(name, -1) < 25)
+    return next((Density(_PROPERTIES[name], stated[name]) for name in usable), None)
 
 
 def _structures(
@@ -135,10 +139,13 @@ def _structures(
             left_out["tilted, coronal or sagittal, and only axial contours are read"].append(name)
             continue
         observation = observations.get(number, Dataset())
+        kind = text(observation, "RTROIInterpretedType").upper()
         found[number] = ContourStructure(
             name=name,
-            role=_ROLES.get(text(observation, "RTROIInterpretedType").upper(), "other"),
-            stopping_power=_stopping_power(observation),
+            role=_ROLES.get(kind, "other"),
+            density=_density(observation),
+            accessory=_ACCESSORIES.get(kind),
+            roi_number=number,
             colour=colours.get(number),
             planes=planes,
         )

@@ -13,11 +13,11 @@ from dicom_bridge.capacity import MAX_FRACTIONS, MAX_SPOTS, check_size
 from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.dose.biology import RbeModel
+from dicom_bridge.dose.case import ExportedScenario
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.parallel import thread_map
-from dicom_bridge.plan.case import ExportedScenario
 from importers.decoding import reading
 from importers.mat.file import read_mat
 from importers.mat.values import child, records, scalar

@@ -143,7 +143,7 @@ class Block:
 
 
 class FileInfluence:
-    """The files' matrices side by side. See `dicom_bridge.plan.case.Influence`."""
+    """The files' matrices side by side. See `dicom_bridge.dose.case.Influence`."""
 
     def __init__(self, blocks: list[Block]) -> None:
         self._blocks, self._grid = blocks, blocks[0].grid

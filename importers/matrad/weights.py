@@ -12,11 +12,11 @@ from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots, spot_table
 from dicom_bridge.delivery.built_in import built_in_machine
 from dicom_bridge.delivery.placement import beam_of, spots_of
+from dicom_bridge.dose.case import Case, StoredWeights
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.frames import machine_angles
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.matching import match_rows
-from dicom_bridge.plan.case import Case, StoredWeights
 from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.version import RESULT_FORMAT
 from importers.decoding import reading

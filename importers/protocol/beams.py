@@ -1,13 +1,10 @@
 """The protocol's [beams] table, for a patient who has no matrix."""
 
-from collections.abc import Sequence
 from dataclasses import fields
 
-import numpy as np
-
-from dicom_bridge.delivery.placement import PlacedBeam
-from dicom_bridge.plan.case import Case
-from dicom_bridge.plan.protocol import BeamSettings, PlanSpec, Target
+from dicom_bridge.delivery.settings import BeamSettings
+from dicom_bridge.dose.case import Case
+from importers.protocol.names import Names
 from importers.protocol.plans import PLAN_KEYS, read_angles
 from importers.protocol.table import Table, given
 
@@ -29,7 +26,16 @@ def _candidates(top: Table, table: Table, case: Case) -> list[tuple[float, float
     return sorted(named or case.given_angles) or usual
 
 
-def read_beams(top: Table, case: Case) -> BeamSettings | None:
+def _avoided(table: Table, names: Names) -> tuple[str, ...]:
+    typed = table.texts("avoid") if table.values.get("avoid") != [] else None
+    structures = [structure for name in typed or () if (structure := names.find(table, name))]
+    for structure in structures:
+        if structure.bounds_mm() is None:
+            table.complain(f'is to avoid "{structure.name}", which has no volume.')
+    return tuple(dict.fromkeys(structure.name for structure in structures))
+
+
+def read_beams(top: Table, names: Names, case: Case) -> BeamSettings | None:
     """None for an export."""
     if case.influence is not None:
         if "beams" in top:
@@ -45,37 +51,8 @@ def read_beams(top: Table, case: Case) -> BeamSettings | None:
         margin_mm=table.number("margin_mm", 0, 50, open_below=False),
         isocentre_mm=isocentre and tuple(isocentre),
         range_shifter_mm=table.number("range_shifter_mm", 0, 200, open_below=False),
+        air_gap_mm=table.number("air_gap_mm", 0, 1000, open_below=False),
+        avoid=_avoided(table, names),
     )
     gantry, couch = (tuple(pair[k] for pair in angles) for k in (0, 1))
     return BeamSettings(gantry, couch, **options)
-
-
-def _check_target(top: Table, who: str, beams: Sequence[PlacedBeam], target: Target) -> bool:
-    depths = np.array([beam.depths_mm[target.structure] for beam in beams])
-    low, high = np.array([beam.reach_mm for beam in beams]).T[..., None]
-    beyond = np.maximum(low - depths, depths - high)
-    share = float(np.mean(beyond.min(axis=0) > 0))
-    if is_short := share > max(1 - target.coverage / 100, 0.005):
-        point = beyond.min(axis=0).argmax()
-        best = beyond[:, point].argmin()
-        is_deep = depths[best, point] > high[best, 0]
-        advice = "angles with a shorter path, or a thinner" if is_deep else "a thicker"
-        top.complain(
-            f"asks for a depth that the machine cannot reach: with {who}, {share:.0%} of "
-            f'"{target.structure}" is out of range. From {beams[best].beam}, it lies as '
-            f"{'deep' if is_deep else 'shallow'} as {depths[best, point]:.0f} mm of water, and the "
-            f"machine reaches from {low[best, 0]:.0f} to {high[best, 0]:.0f} mm. Choose {advice} "
-            "range_shifter_mm."
-        )
-    return is_short
-
-
-def check_reach(
-    top: Table, placed: Sequence[PlacedBeam], plans: Sequence[PlanSpec], targets: Sequence[Target]
-) -> None:
-    """Complain if the machine can put a peak in too little of a target: from any of the beams, or
-    else from those of one of the `plans`."""
-    groups = {"all the beams": placed}
-    groups |= {f"plan {n}": [placed[k] for k in plan.beams] for n, plan in enumerate(plans, 1)}
-    for target in targets:
-        any(_check_target(top, who, beams, target) for who, beams in groups.items() if beams)

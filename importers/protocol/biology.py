@@ -1,7 +1,7 @@
 """The protocol's [biology] table."""
 
 from dicom_bridge.dose.biology import Biology, RbeModel
-from dicom_bridge.plan.case import Case
+from dicom_bridge.dose.case import Case
 from importers.protocol.names import Names
 from importers.protocol.table import Table
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.anatomy.structures import Objective, Structure
-from dicom_bridge.plan.case import Case
+from dicom_bridge.dose.case import Case
 from dicom_bridge.plan.protocol import Target
 
 # Objectives whose first parameter is the dose that a target should get, by preference.

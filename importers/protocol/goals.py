@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.dose.biology import Biology
-from dicom_bridge.plan.case import Case
+from dicom_bridge.dose.case import Case
 from dicom_bridge.plan.protocol import ROBUST_HEADROOM, Limit, Spare, Target
 from importers.protocol import defaults
 from importers.protocol.names import Names

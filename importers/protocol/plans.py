@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from dicom_bridge.capacity import MAX_FRACTIONS
-from dicom_bridge.plan.case import Case
+from dicom_bridge.dose.case import Case
 from dicom_bridge.plan.protocol import PlanSpec, Protocol, even_shares
 from importers.protocol.table import Table
 

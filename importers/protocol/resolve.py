@@ -8,11 +8,11 @@ from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.capacity import MAX_FRACTIONS
-from dicom_bridge.delivery.beams import Spots
-from dicom_bridge.delivery.placement import PlacedBeam, place_beams
+from dicom_bridge.delivery.settings import Timing
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.case import Case
+from dicom_bridge.errors import problems_of
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import (
     COURSE_KEYS,
     ROBUST_HEADROOM,
@@ -20,11 +20,10 @@ from dicom_bridge.plan.protocol import (
     Protocol,
     Stopping,
     Target,
-    Timing,
 )
 from dicom_bridge.version import PROTOCOL_FORMAT
 from importers.protocol import defaults
-from importers.protocol.beams import check_reach, read_beams
+from importers.protocol.beams import read_beams
 from importers.protocol.biology import biology_table, read_biology, read_case_biology
 from importers.protocol.dose import read_dose
 from importers.protocol.earlier import read_earlier
@@ -36,7 +35,7 @@ from importers.protocol.plans import read_choices, read_plans
 from importers.protocol.robustness import read_robustness
 from importers.protocol.structures import read_structures
 from importers.protocol.table import Table, given
-from importers.protocol.text import ProtocolText, report
+from importers.protocol.text import ProtocolText
 
 _TOP_KEYS = (
     *("format_version", *COURSE_KEYS, "structure", "target", "limit", "spare", "plan"),
@@ -58,7 +57,7 @@ def _top(text: ProtocolText) -> tuple[Table, int]:
     top = Table("the protocol", text.tables, _TOP_KEYS, [])
     version = top.count("format_version", 1, 10**6) or PROTOCOL_FORMAT
     if version > PROTOCOL_FORMAT:
-        raise report(text.source, ["it is from a newer multi-impt. Upgrade to read it."])
+        raise problems_of(text.source, ["it is from a newer multi-impt. Upgrade to read it."])
     return top, version
 
 
@@ -113,7 +112,7 @@ def resolve_for_doses(
     derived = read_structures(top, names, anatomy.ct.grid if anatomy.ct else grid, bool(anatomy.ct))
     biology = read_biology(table, names)
     if top.problems:
-        raise report(text.source, top.problems)
+        raise problems_of(text.source, top.problems)
     return biology, "rbe" in table, judge_on, tuple(derived)
 
 
@@ -134,7 +133,7 @@ def resolve_biology(text: ProtocolText, anatomy: Anatomy) -> tuple[Biology, bool
     table = biology_table(top)
     biology = read_biology(table, Names(text, anatomy))
     if top.problems:
-        raise report(text.source, top.problems)
+        raise problems_of(text.source, top.problems)
     return biology, "rbe" in table
 
 
@@ -163,26 +162,14 @@ def resolve_protocol(
     treated = {target.structure for target in targets}
     limits, spares = tuple(goals.limits(biology, targets)), tuple(goals.spares())
     choices, robustness = read_choices(top), read_robustness(top, case, said)
-    beams, placed = read_beams(top, case), list[PlacedBeam]()
-    if beams and not converting:
-        if top.problems:  # what follows needs the spots
-            raise report(text.source, top.problems)
-        points = {target.structure: case.points(target.structure, judge_on) for target in targets}
-        placed = place_beams(case, beams, points, robustness)
-        spots = Spots.join([own.spots for own in placed])
-        case = replace(case, beams=tuple(own.beam for own in placed), spots=spots)
-    elif beams:
+    beams = read_beams(top, names, case)
+    if beams and converting:
         gantry, couch = zip(*(beam.angles for beam in case.beams), strict=True)
         beams = replace(beams, gantry=gantry, couch=couch)
-    plans = tuple(read_plans(top, case, stated, choices, converting, said))
-    if placed:
-        check_reach(top, placed, () if choices.beam_choice == "optimise" else plans, targets)
-    if not len(case.spots):
-        raise report(text.source, top.problems or ["it leaves no spot in the targets."])
-    machine, outside = (
-        read_machine(top, text, case, said),
-        _max_dose_outside(top, targets, judge_on),
-    )
+    elif beams:
+        case = replace(case, beams=beams.candidates)
+    plans = tuple(read_plans(top, case, stated, choices, converting, said)) if case.beams else ()
+    machine, outside = read_machine(top, text), _max_dose_outside(top, targets, judge_on)
     parts: dict[str, Any] = {
         "targets": tuple(targets),
         "derived": tuple(replace(s, role="target") if s.name in treated else s for s in derived),
@@ -197,13 +184,14 @@ def resolve_protocol(
         "earlier": read_earlier(top, names, case, said),
         "dose": dose,
         "beams": beams,
-        "placed": (case.beams, case.spots) if placed else None,
-        "delivery": read_delivery(top, case, machine),
+        "source": text.source,
+        "format_version": version,
+        "delivery": read_delivery(top, case.spots),
         "timing": _settings(top, "timing", Timing, 1e4),
         "objective": _settings(top, "objective", Emphasis, 100),
     }
     if top.problems:
-        raise report(text.source, top.problems)
+        raise problems_of(text.source, top.problems)
     notices += dict.fromkeys(said)
     protocol = Protocol(
         fractions, judge_on=judge_on, biology=biology, machine=machine, **parts, **vars(choices)

@@ -2,8 +2,8 @@
 
 from dataclasses import fields
 
-from dicom_bridge.plan.case import Case
-from dicom_bridge.plan.protocol import Robustness
+from dicom_bridge.dose.case import Case
+from dicom_bridge.dose.settings import Robustness
 from importers.protocol.table import Table, given
 
 

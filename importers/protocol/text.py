@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
 
-from dicom_bridge.errors import InputError
+from dicom_bridge.errors import InputError, problems_of
 from importers.protocol.code_pages import CodePage, keep_bytes
 from importers.protocol.table import plain_key
 
@@ -94,14 +94,6 @@ def _syntax_problems(text: str, error: tomllib.TOMLDecodeError) -> list[str]:
     return [problems[number] for number in sorted(problems)]
 
 
-def report(source: str, problems: list[str]) -> InputError:
-    if len(problems) == 1:
-        return InputError(f"{source}: {problems[0]}")
-    return InputError(
-        f"{source} has {len(problems)} problems:" + "".join(f"\n  {p}" for p in problems)
-    )
-
-
 def _lower_headers(text: str) -> str:
     """[[Limit]] and [[limit]] must be one list, in the order written."""
     return re.sub(r"(?m)^[ \t]*\[\[?[ \t]*[A-Za-z_]+", lambda match: match[0].lower(), text)
@@ -112,7 +104,7 @@ def parse_protocol(text: str, source: str) -> ProtocolText:
     try:
         return ProtocolText(source, tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        raise report(source, _syntax_problems(text, error)) from error
+        raise problems_of(source, _syntax_problems(text, error)) from error
     except (RecursionError, ValueError) as error:
         raise InputError(f"{source}: it is not valid TOML ({error}).") from error
 

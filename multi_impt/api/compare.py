@@ -5,8 +5,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Unpack
 
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.model import DoseModel
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.curve import BEAMS_A_DAY, CurvePoint, Delivered
 from dicom_bridge.plan.protocol import PlanSpec, Protocol
 from exporters.comparison import ARC_CAVEAT, ARM_NAMES, comparison_rows, curve_rows, mean_fraction
@@ -21,7 +21,7 @@ from importers.protocol.text import GivenProtocol
 from multi_impt.api.plan import planning_protocol
 from multi_impt.earlier import Counting
 from multi_impt.job import Job, export
-from multi_impt.pipeline import judged, model_of, solve
+from multi_impt.pipeline import judged, planning_model, solve
 from multi_impt.results import PlanSet
 from multi_impt.run import Progress, Run
 from optimizer.evaluation.organs import OrganBed, hot_tissue_bed
@@ -111,7 +111,7 @@ def compare(
         run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set), earlier, counting
     )
     protocol_of_course = planning_protocol(job.case, job.protocol_text, notices, targets, fractions)
-    model, arms = model_of(run, job.case, protocol_of_course), Comparison()
+    model, arms = planning_model(run, job.case, protocol_of_course, notices), Comparison()
     with staged(Path(out), force) as folder:
 
         def add_arm(name: str, own: Protocol, known: Outcome | None = None) -> Outcome:

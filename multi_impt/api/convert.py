@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
+from dicom_bridge.dose.case import StoredWeights
 from dicom_bridge.errors import InputError
-from dicom_bridge.plan.case import StoredWeights
 from exporters.staging import staged
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths

@@ -2,7 +2,8 @@
 
 from typing import Unpack
 
-from dicom_bridge.errors import quoted
+from dicom_bridge.errors import InputError, quoted
+from dicom_bridge.plan.preparation import apply_protocol, prepare
 from exporters.protocol_toml import protocol_toml
 from importers.anatomy import Choice
 from importers.discovery import Paths
@@ -31,12 +32,17 @@ def init(
     )
     notices: list[str] = []
     protocol = suggest_protocol(case, notices, targets, fractions)
-    present = (s for s in case.anatomy.structures if case.points(s, protocol.judge_on))
+    present = [s for s in case.anatomy.structures if case.points(s, protocol.judge_on)]
+    try:
+        case = prepare(case, protocol, notices)
+    except InputError as error:  # the user needs the protocol in order to mend it
+        case = apply_protocol(case, protocol, notices)
+        notices.append(f"This cannot be planned as it stands. {error}")
     remarks = [
         "A multi-impt protocol. Dose is in Gy(RBE), BED in Gy, volumes in percent.",
         f"Structures: {quoted(structure.name for structure in present)}.",
         'A [[limit]] has a structure, a kind ("max", "mean" or "volume"), and bed, eqd2 or dose.',
-        *notices,
+        *dict.fromkeys(notices),
         *uncovered(case, protocol),
         *used_up(case, protocol),
     ]

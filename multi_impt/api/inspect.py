@@ -8,9 +8,10 @@ import numpy as np
 from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.delivery.base_data import BaseData
+from dicom_bridge.dose.case import Case
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.case import Case
+from dicom_bridge.plan.preparation import prepare
 from importers.anatomy import AmbiguousInput, Choice
 from importers.dicom.ct import describe_series
 from importers.dicom.dose import read_dose
@@ -144,7 +145,8 @@ def inspect(
     if text and case:
         tables = {key: own for key, own in text.tables.items() if key != "earlier"}  # not an input
         try:
-            case = case.under(resolve_protocol(replace(text, tables=tables), case, export.notices))
+            resolved = resolve_protocol(replace(text, tables=tables), case, export.notices)
+            case = prepare(case, resolved, export.notices)
         except InputError as error:
             missing.append(f"a protocol that fits. {error}")
     sampling = Sampling(dose_grid or ct_grid.evened(), ct_grid, judge_on) if ct_grid else None

@@ -1,11 +1,10 @@
 """`load`, `Case` and `optimise`: planning in memory."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any, Unpack
 
-from dicom_bridge.dose.model import DoseModel
+from dicom_bridge.dose import case as cases
 from dicom_bridge.errors import InputError, quoted
-from dicom_bridge.plan import case as cases
 from importers import pyradplan
 from importers.anatomy import Choice
 from importers.dicom.file import sort_dicom
@@ -24,8 +23,6 @@ from multi_impt.run import Progress, Run
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Case(cases.Case):
     """A patient, with or without a matrix. Its files must stay in place while it is used."""
-
-    _last_model: list[DoseModel] = field(default_factory=list)
 
     @staticmethod
     def _of(case: cases.Case) -> "Case":
@@ -85,8 +82,7 @@ def optimise(
     and kernels for the next call, which they make quicker without changing its result."""
     if not isinstance(case, cases.Case):
         raise InputError(f"optimise takes a Case, not a {type(case).__name__}. Use load() first.")
-    run, notices, kept = Run(progress), list[str](), getattr(case, "_last_model", [])
+    run, notices = Run(progress), list[str]()
     text = None if protocol is None else protocol_text(protocol)
     resolved = planning_protocol(case, text, notices, targets, fractions)
-    kept[:] = [model := pipeline.model_of(run, case, resolved, *kept)]
-    return pipeline.judged(run, model, resolved, pipeline.solve(run, model, resolved), notices)
+    return pipeline.optimise(run, case, resolved, notices)

@@ -6,8 +6,10 @@ from typing import Any, TypeVar
 
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.timing import DeliveryFigures
+from dicom_bridge.dose.medium import Assumption
 from dicom_bridge.dose.stored import StoredCourse
 from dicom_bridge.plan import planset
+from dicom_bridge.plan.setup import BeamSetup
 from importers.decoding import reading
 from importers.discovery import PathLike
 from importers.planned_set import read_planned_set
@@ -46,6 +48,10 @@ def _stored_figures(stored: StoredSet) -> dict[str, Any]:
             "delivery": _all(DeliveryFigures, summary["plans"]),
             "integral_dose_gy_l": metrics["integral_dose_gy_l"],
             "robustness": robust,
+            "assumptions": tuple(
+                Assumption(*item) for item in summary.get("assumptions", {}).items()
+            ),
+            "beam_setups": _all(BeamSetup, summary.get("beams", [])),
             "notices": tuple(summary["notices"]),
             "conflicts": tuple(summary.get("conflicts", ())),
         }
@@ -56,8 +62,8 @@ def open_set(out: PathLike) -> PlanSet:
     Its histograms are nominal, and taken from its volumes. `validate` checks the files."""
     stored = stored_set(out, "open")
     figures, result = _stored_figures(stored), stored.result
-    found = read_planned_set(stored.folder, stored.dicom, to_compute=False)
-    case, protocol = found.case.under(found.protocol), found.protocol
+    planned = read_planned_set(stored.folder, stored.dicom, to_compute=False)
+    case, protocol = planned.case, planned.protocol
     volumes = [fraction_volumes(stored, stored.file_of(n)) for n in result.plan_numbers]
     each = zip(result.plan_numbers, protocol.plans, result.weights, volumes, strict=True)
     plans = tuple(

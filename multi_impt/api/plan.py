@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Unpack
 
+from dicom_bridge.dose.case import Case
 from dicom_bridge.errors import InputError
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol
 from exporters.staging import staged
 from importers.anatomy import Choice
@@ -12,7 +12,7 @@ from importers.discovery import PathLike, Paths
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.suggest import Targets, suggest_protocol
 from importers.protocol.text import GivenProtocol, ProtocolText
-from multi_impt.earlier import Counting, refuse, uncovered, used_up
+from multi_impt.earlier import Counting
 from multi_impt.job import Job, export
 from multi_impt.pipeline import optimise
 from multi_impt.results import PlanSet
@@ -28,18 +28,15 @@ def planning_protocol(
 ) -> Protocol:
     if text is None:
         notices.append("No protocol was given: the goals are those that `multi-impt init` prints.")
-        protocol = suggest_protocol(case, notices, targets, fractions)
-    elif targets or fractions is not None:
+        return suggest_protocol(case, notices, targets, fractions)
+    if targets or fractions is not None:
         raise InputError(
             "--target and --fractions stand in for a protocol. With one, write them into "
             f"{text.source}."
             + " For an earlier dose, give --fractions NAME=N."
             * bool(case.earlier)
         )
-    else:
-        protocol = resolve_protocol(text, case, notices)
-    refuse(*uncovered(case, protocol), *used_up(case, protocol))
-    return protocol
+    return resolve_protocol(text, case, notices)
 
 
 def plan(

@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dicom_bridge.errors import InputError
 from dicom_bridge.plan.planset import StructureFigures
@@ -11,6 +11,7 @@ from importers import exported_set
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
 from importers.inputs import Inputs
+from multi_impt.changes import reasons_for_another_dose
 from multi_impt.pipeline import converted
 from multi_impt.run import Progress, Run
 from multi_impt.validation import objects, volumes
@@ -86,6 +87,8 @@ def validate(
             result = exported_set.member(stored.folder, "result.mat")
             today = converted(Run(), inputs.adding(result).case(choice, with_weights=True), None)
             notices.extend(differences(stored.summary, today.goals))
+            as_written = replace(today.protocol, format_version=stored.summary["format_version"])
+            notices.extend(reasons_for_another_dose(today.case, as_written))
             return volumes.dose_follows_from_spots(stored, today.course.model)
 
         checks["dose follows from the spot maps and the matrix"] = recompute

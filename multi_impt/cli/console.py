@@ -16,6 +16,7 @@ from exporters.comparison import (
     curve_rows,
 )
 from exporters.tables import (
+    beam_rows,
     goal_rows,
     let_rows,
     plan_rows,
@@ -29,6 +30,8 @@ from exporters.tables import (
 if TYPE_CHECKING:
     from multi_impt import BedResult, Comparison, SendReport, Validation, Verification
 
+_MOST_BEAM_ROWS = 6
+
 
 def show(*blocks: str) -> None:
     print(printable("\n\n".join(filter(None, blocks))))
@@ -40,6 +43,14 @@ def _notices(notices: Iterable[str]) -> str:
 
 def _structures(figures: tuple[StructureFigures, ...]) -> str:
     return text_table(structure_rows(figures)) if figures else ""
+
+
+def _assumptions(plan_set: PlanSet) -> str:
+    return "\n".join(f"Assumed: {assumption.statement}" for assumption in plan_set.assumptions)
+
+
+def _beams(plan_set: PlanSet) -> str:
+    return text_table(beam_rows(plan_set.beam_setups, _MOST_BEAM_ROWS), left=[0, 1, 6])
 
 
 def show_plan_set(plan_set: PlanSet, out: str) -> None:
@@ -55,11 +66,13 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
     show(
         f"Wrote {out}. Start with report.html. {DISCLAIMER}",
         _notices(plan_set.notices),
+        _assumptions(plan_set),
+        _beams(plan_set),
         text_table(plan_rows(plan_set), left=[4]),
         "\n".join(filter(None, lines)),
         text_table(let_rows(named)) if named else "",
         text_table(total_rows(totals)) if totals else "",
-        str(plan_set.protocol.earlier or ""),
+        str(plan_set.case.earlier_dose or ""),
         text_table(goal_rows(plan_set.goals), left=[0, 1, 2, 5, 7])
         if plan_set.goals
         else _structures(plan_set.structures),
@@ -86,8 +99,10 @@ def show_comparison(arms: "Comparison", out: str) -> None:
     show(
         f"Wrote {out}. Start with report.html. {DISCLAIMER}",
         _notices([*arm_notices(arms), ARC_CAVEAT]),
+        _assumptions(arms["multi-impt"]),
+        _beams(arms["multi-impt"]),
         *(str(arm.schedule_choice or "") for arm in arms.values()),
-        str(next(iter(arms.values())).protocol.earlier or ""),
+        str(next(iter(arms.values())).case.earlier_dose or ""),
         text_table(comparison_text_rows(arms), left=[0, 1, 2]),
         text_table([row[:-1] for row in curve_rows(arms.curve)]) if arms.curve else "",
         "\n".join(

@@ -16,6 +16,7 @@ from dicom_bridge.geometry.grid import resample_nearest
 from dicom_bridge.plan.planset import LetFigures, StructureFigures, TargetFigures
 from dicom_bridge.plan.protocol import Protocol, Target
 from dicom_bridge.plan.ranks import TREATED
+from dicom_bridge.plan.tissues import alpha_beta_map
 from optimizer.problem.goals import higher_levels
 
 _VOXELS_AT_ONCE = 100_000
@@ -88,7 +89,7 @@ def let_figures(protocol: Protocol, course: Course) -> tuple[LetFigures, ...]:
 def integral_dose(course: Course) -> float:
     """Course dose times volume in Gy(RBE) litres, within the body outline if there is one."""
     case, dose = course.case, _course_dose(course).ravel()
-    body = max(map(case.voxels, case.anatomy.bodies), key=len, default=np.empty(0, int))
+    body = max(map(case.voxels, case.anatomy.body_outlines), key=len, default=np.empty(0, int))
     total = (dose[body] if body.size else dose).sum(dtype=float)
     return float(total) * case.dose_grid.voxel_cc / 1000
 
@@ -99,7 +100,7 @@ def extremes(protocol: Protocol, course: Course) -> tuple[Field, ...]:
     case, scenarios, grid = course.case, course.scenarios, course.case.dose_grid
     moved_mm = max(own.reach_mm for own in scenarios)
     reach = 2 * np.ceil(moved_mm / np.array(grid.spacing_mm[::-1])).astype(int) + 1
-    nominal, tissues = _course_dose(course), case.alpha_beta_map(protocol, grid)
+    nominal, tissues = _course_dose(course), alpha_beta_map(case, protocol, grid)
     is_near = ndimage.maximum_filter(nominal > _FAINT * nominal.max(), reach)
     voxels = np.flatnonzero(is_near & ((nominal > 0) | case.patient_points(grid).mask()))
     let_doses = course.volumes(grid, True) if course.biology.needs_let else 0.0

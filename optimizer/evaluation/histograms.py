@@ -41,7 +41,7 @@ def histograms(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> Ite
         if not about:
             yield _histogram(name, "dose", *doses)
         yield _histogram(name, "bed", *beds, **about)
-        if earlier := protocol.earlier:
+        if earlier := case.earlier_dose:
             then, sampled = (earlier.bed(own, name, protocol.biology) for own in (points, sample))
             yield _histogram(name, "earlier_bed", then, **about)
             totals = then + beds[0], *(sampled + own for own in beds[1:])

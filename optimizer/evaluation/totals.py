@@ -13,7 +13,7 @@ from dicom_bridge.plan.protocol import Protocol
 
 
 def total_figures(protocol: Protocol, course: Course) -> tuple[TotalFigures, ...]:
-    case, biology, earlier = course.case, protocol.biology, protocol.earlier
+    case, biology, earlier = course.case, protocol.biology, course.case.earlier_dose
     if earlier is None:
         return ()
 

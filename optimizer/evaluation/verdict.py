@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dicom_bridge.delivery.meterset import spot_bounds
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.scenarios import Scenario
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import Goal, Plan, RobustFigures, WorstCoverage
 from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.plan.ranks import Bound

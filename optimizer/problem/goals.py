@@ -14,10 +14,10 @@ from dicom_bridge.anatomy.regions import FEW_VOXELS, Region
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course, Where
 from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Limit, Protocol, Target
 from dicom_bridge.plan.ranks import Bound, exempt_count
 
@@ -162,7 +162,7 @@ def _of_target(
             priority=MAXIMA + 1,
             alpha_beta=protocol.biology.alpha_beta_of(name),
             biology=replace(protocol.biology, rbe_model="constant"),
-            earlier=protocol.earlier,
+            earlier=case.earlier_dose,
         )
     if target.min_dose is not None:
         yield floor("min_dose", "min dose of any fraction", target.min_dose, 100)
@@ -194,7 +194,7 @@ def _of_limit(
         scenarios=scenarios if is_robust else (NOMINAL,),
         alpha_beta=protocol.biology.alpha_beta_of(limit.structure),
         biology=protocol.biology,
-        earlier=protocol.earlier,
+        earlier=case.earlier_dose,
     )
 
 

@@ -16,9 +16,9 @@ from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.meterset import spot_bounds
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.grid import Grid, box_round
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol, Target
 from optimizer.problem.maps import BeamMaps
 from optimizer.problem.problem import RowTerms, SpotTerms

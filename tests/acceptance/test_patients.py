@@ -42,7 +42,9 @@ def test_vendors_files_count_as_in_bed(data, tmp_path):
     result = multi_impt.convert(export, tmp_path / "out", earlier=folder)
     alone = multi_impt.bed(folder, tmp_path / "bed")
     voxels = np.flatnonzero(alone.bed)[::50]
-    earlier = result.protocol.earlier.bed(alone.grid.points_mm(voxels), "", result.protocol.biology)
+    earlier = result.case.earlier_dose.bed(
+        alone.grid.points_mm(voxels), "", result.protocol.biology
+    )
     assert earlier == pytest.approx(alone.bed.ravel()[voxels], rel=1e-4, abs=1e-4)
     assert dicom.says(result, "states no frame of reference")
     with pytest.raises(multi_impt.InputError, match="no RT Dose"):

@@ -8,16 +8,9 @@ from hypothesis import strategies as st
 
 from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.delivery.meterset import as_exported
+from dicom_bridge.delivery.settings import Delivery, Machine, Timing
 from dicom_bridge.delivery.timing import delivery_figures, scan_order
-from dicom_bridge.plan.protocol import (
-    Delivery,
-    Machine,
-    PlanSpec,
-    Protocol,
-    Timing,
-    even_shares,
-    rotation,
-)
+from dicom_bridge.plan.protocol import even_shares, rotation
 
 
 def spots_of(beam, energy):
@@ -80,8 +73,9 @@ def test_a_full_raster_is_scanned_without_a_jump():
 @given(least=st.floats(1e3, 1e9), per_mu=st.floats(1e6, 1e9))
 def test_rounding_to_float32_never_crosses_a_spot_bound(least, per_mu):
     delivery, machine = Delivery(least, 3 * least), Machine(protons_per_mu=((100, per_mu),))
-    protocol = Protocol(1, (), (PlanSpec((0,), 1),), delivery=delivery, machine=machine)
-    protons = as_exported(np.array([0, least, 3 * least]), spots_of([0] * 3, [100] * 3), protocol)
+    protons = as_exported(
+        np.array([0, least, 3 * least]), spots_of([0] * 3, [100] * 3), delivery, machine
+    )
     assert protons[0] == 0
     assert least <= protons[1] <= least * (1 + 3e-7)
     assert 3 * least * (1 - 3e-7) <= protons[2] <= 3 * least

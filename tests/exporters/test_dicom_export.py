@@ -8,6 +8,7 @@ import pydicom
 import pytest
 
 import multi_impt
+from dicom_bridge.plan.preparation import prepare
 from exporters.plan_set import write_plan_set
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import parse_protocol
@@ -216,6 +217,6 @@ def test_the_nozzle_is_the_exports_or_a_stand_in(planned, tmp_path, size, distan
     )
     assert nozzle(rewritten(tmp_path, replace(planned[0], case=case))["RP_plan_01"]) == written
     notices = []
-    resolve_protocol(parse_protocol(exports.PROTOCOL, "protocol"), case, notices)
+    prepare(case, resolve_protocol(parse_protocol(exports.PROTOCOL, "protocol"), case, []), notices)
     said = [n for n in notices if "spot_size_mm = 10, snout_position_mm = 400" in n]
     assert len(said) == (distance is None)

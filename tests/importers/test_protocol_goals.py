@@ -8,10 +8,10 @@ import pytest
 from scipy import ndimage
 
 import multi_impt
+from dicom_bridge.dose.case import ExportedScenario, StoredWeights
 from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.case import ExportedScenario, StoredWeights
-from dicom_bridge.plan.protocol import Robustness
 from exporters.protocol_toml import protocol_toml
 from importers.anatomy import Choice
 from importers.inputs import Inputs

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import multi_impt
-from dicom_bridge.plan.protocol import Robustness, Spare, Target
+from dicom_bridge.dose.settings import Robustness
+from dicom_bridge.plan.protocol import Spare, Target
 from exporters.protocol_toml import protocol_toml
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.suggest import suggest_protocol

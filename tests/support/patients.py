@@ -4,6 +4,7 @@ import numpy as np
 
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
+from dicom_bridge.plan.preparation import prepare
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import parse_protocol
 from multi_impt.phantom import cell
@@ -34,7 +35,7 @@ def set_hu(content, where, hu):
 
 def model_of(case, text):
     protocol = resolve_protocol(parse_protocol(text, "test"), case, [])
-    return DoseModel(case.under(protocol), protocol.robustness), protocol
+    return DoseModel(prepare(case, protocol, []), protocol.robustness), protocol
 
 
 def course_of(model, protocol, weights):

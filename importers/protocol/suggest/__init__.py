@@ -6,9 +6,9 @@ from typing import Any
 
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.dose.biology import Biology
-from dicom_bridge.dose.earlier import Earlier, GivenPlan
+from dicom_bridge.dose.case import Case
+from dicom_bridge.dose.earlier import EarlierSettings
 from dicom_bridge.errors import quoted
-from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Limit, Protocol
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.suggest.course import DECIMALS, Targets, choose_course
@@ -52,13 +52,15 @@ def _with_same_bed(
     return protocol
 
 
-def _on_top_of(protocol: Protocol, plans: tuple[GivenPlan, ...], notices: list[str]) -> Protocol:
+def _on_top_of_earlier_dose(protocol: Protocol, notices: list[str]) -> Protocol:
     if protocol.limits:
         notices.append(
             "The input's limits were meant for one course. They are taken as BED, for the total."
         )
     limits = tuple(replace(own, bed=round(own.bed, DECIMALS), dose=None) for own in protocol.limits)
-    return replace(protocol, limits=limits, earlier=Earlier(plans))
+    return replace(
+        protocol, limits=limits, earlier=EarlierSettings(biology=protocol.biology, has_rbe=True)
+    )
 
 
 def suggest_protocol(
@@ -91,8 +93,6 @@ def suggest_protocol(
         treated |= {name for name, source in regions.sources.items() if source in course.doses}
         protocol = _with_same_bed(protocol, case.fractions, treated, notices)
     if case.earlier:
-        protocol = _on_top_of(
-            protocol, case.earlier.plans(protocol.biology, True, notices), notices
-        )
+        protocol = _on_top_of_earlier_dose(protocol, notices)
     notices += [f"Not translated: {objective}" for objective in translation.left_out]
     return protocol

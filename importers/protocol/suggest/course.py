@@ -8,8 +8,8 @@ from typing import Any
 
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.capacity import MAX_FRACTIONS
+from dicom_bridge.dose.case import Case
 from dicom_bridge.errors import InputError, quoted
-from dicom_bridge.plan.case import Case
 from importers.protocol import defaults
 from importers.protocol.names import Names
 from importers.protocol.table import Table

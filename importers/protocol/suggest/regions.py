@@ -8,8 +8,8 @@ import numpy as np
 
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.arrays import Mask
+from dicom_bridge.dose.case import Case
 from dicom_bridge.errors import quoted
-from dicom_bridge.plan.case import Case
 from importers.protocol.defaults import course_prescription
 from importers.protocol.structures import LONGEST_NAME
 

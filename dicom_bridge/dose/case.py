@@ -1,7 +1,8 @@
 """A case: everything that the input files say, checked and joined."""
 
+import math
 import typing
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -14,17 +15,32 @@ from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
 from dicom_bridge.anatomy.structures import Structure, union_mask
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.capacity import MAX_DOSE_VOXELS, check_shape
+from dicom_bridge.capacity import (
+    MAX_COMPUTED_VOXELS,
+    usable_memory_bytes,
+)
 from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots
-from dicom_bridge.dose.biology import RbeModel, painted
-from dicom_bridge.dose.earlier import EarlierCourses
-from dicom_bridge.dose.medium import DEFAULT_HU_TABLE, HuTable, Medium, medium_of
+from dicom_bridge.dose.biology import RbeModel
+from dicom_bridge.dose.earlier import Earlier, EarlierCourses
+from dicom_bridge.dose.medium import Medium
+from dicom_bridge.dose.medium_building import media_of_matrix, medium_of
 from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.dose.settings import DoseSettings
+from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.protocol import DoseSettings, Protocol, Target
 
 GRID_MM = 2.5
+_BYTES_PER_VOXEL, _BYTES_PER_VOXEL_OF_PLAN = 70, 20  # at the peak of a run, as measured
+
+Outcome = typing.TypeVar("Outcome")
+
+
+class Target(typing.Protocol):
+    """All that a case needs to know of a protocol's target."""
+
+    @property
+    def structure(self) -> str: ...
 
 
 class Influence(typing.Protocol):
@@ -65,6 +81,20 @@ class StoredWeights:
     goals_met: bool | None = None  # in that set's verdict
 
 
+def check_grid_fits(voxels: float, step_mm: float, plans: int = 1) -> None:
+    """Refuse a computed dose grid whose volumes would not fit in memory."""
+    bytes_per_voxel = _BYTES_PER_VOXEL + plans * _BYTES_PER_VOXEL_OF_PLAN
+    most = min(MAX_COMPUTED_VOXELS, usable_memory_bytes() / bytes_per_voxel)
+    if voxels > most:
+        enough_mm = math.ceil(10 * step_mm * (voxels / most) ** (1 / 3)) / 10
+        raise InputError(
+            f"A dose grid of {step_mm:g} mm has {voxels:,.0f} voxels, which would need about "
+            f"{voxels * bytes_per_voxel / 1e9:.1f} GB of memory. The limit here is {most:,.0f} "
+            f"voxels: set grid_mm under [dose] to {enough_mm:g} mm or more. The usual grid has "
+            f"{GRID_MM:g} mm."
+        )
+
+
 def computed_grid(anatomy: Anatomy, step_mm: float) -> Grid:
     """A dose grid over the patient, where no matrix gives one. It shares a voxel with the CT."""
     assert anatomy.ct is not None
@@ -74,14 +104,17 @@ def computed_grid(anatomy: Anatomy, step_mm: float) -> Grid:
     low, high = corners.clip(*ct.bounds_mm).min(axis=0), corners.clip(*ct.bounds_mm).max(axis=0)
     first = np.array([axis[0] for axis in ct.axes[::-1]])
     ends = np.floor((low - first) / step_mm), np.ceil((high - first) / step_mm) + 1
-    check_shape(f"A dose grid of {step_mm:g} mm", tuple(ends[1] - ends[0]), MAX_DOSE_VOXELS)
-    x, y, z = (start + step_mm * np.arange(*own) for start, *own in zip(first, *ends, strict=True))
+    check_grid_fits(float(np.prod(ends[1] - ends[0])), step_mm)
+    x, y, z = (
+        start + step_mm * np.arange(*span) for start, *span in zip(first, *ends, strict=True)
+    )
     return Grid(x, y, z, (step_mm,) * 3)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Case:
-    """A patient with no matrix has `base_data`, and gets its beams from a protocol."""
+    """A patient with no matrix has `base_data`. It gets its beams and spots, as any case gets its
+    derived structures, dose settings and `earlier_dose`, when it is prepared for a protocol."""
 
     dose_grid: Grid
     ct_grid: Grid
@@ -105,10 +138,11 @@ class Case:
     medium: Medium | None = None  # that a set was planned on, in place of the CT's
     given_angles: tuple[tuple[float, float], ...] = ()  # of an `stf` that has no matrix
     earlier: EarlierCourses | None = None
+    earlier_dose: Earlier | None = None  # as the protocol counts it
     earlier_files: tuple[Path, ...] = ()
     # A case shares these with those that are made from it.
     _samplings: dict[tuple[JudgeOn, float], Sampling] = field(default_factory=dict, repr=False)
-    _media: dict[object, list[Medium]] = field(default_factory=dict, repr=False)
+    _last_outcomes: dict[str, tuple[object, typing.Any]] = field(default_factory=dict, repr=False)
     _voxels: dict[Structure, Indices] = field(default_factory=dict, repr=False, init=False)
 
     @property
@@ -132,32 +166,23 @@ class Case:
             grid = computed_grid(self.planned_anatomy, settings.grid_mm or GRID_MM)
         return replace(self, dose_settings=settings, dose_grid=grid)
 
-    def under(self, protocol: Protocol) -> "Case":
-        """With a protocol's derived structures, dose settings and beams."""
-        beams, spots = protocol.placed or (self.beams, self.spots)
-        case = self.with_structures(protocol.derived).with_dose(protocol.dose)
-        return replace(case, beams=beams, spots=spots)
+    def remembered(self, step: str, inputs: object, compute: Callable[[], Outcome]) -> Outcome:
+        """What a step computes. Its last outcome is used again if its `inputs` are the same."""
+        if step not in self._last_outcomes or self._last_outcomes[step][0] != inputs:
+            self._last_outcomes[step] = inputs, compute()
+        return typing.cast(Outcome, self._last_outcomes[step][1])
 
     def media(self) -> list[Medium]:
-        """With no matrix, the one medium. With one, all that it may have been computed on, the
+        """With no matrix, the one medium. With one, all that it may have been computed in, the
         likeliest first."""
         if self.medium:
             return [self.medium]
-        settings, anatomy = self.dose_settings, self.planned_anatomy
-        stated = {self.anatomy.find(name)[0]: value for name, value in settings.stopping_power}
-        if (key := (settings.hu_table, *stated.items())) not in self._media:
-            tables: list[HuTable | None] = [settings.hu_table or DEFAULT_HU_TABLE]
-            if (ct := anatomy.ct) and not settings.hu_table:
-                tables += [ct.hu_table] * bool(ct.hu_table)
-                if ct.given_stopping_power is not None:
-                    tables.insert(0 if ct.prefers_given else len(tables), None)
-            own = {s: value for s, value in anatomy.overrides.items() if s not in stated}
-            choices = [(table, own | stated) for table in tables] + [(tables[0], stated)] * bool(
-                own
-            )
-            choices = choices if self.influence else choices[:1]
-            self._media[key] = [medium_of(anatomy, self.ct_grid, *own) for own in choices]
-        return self._media[key]
+        settings = replace(self.dose_settings, grid_mm=None, lateral=None)
+        stated = {self.anatomy.find(name)[0]: power for name, power in settings.stopping_power}
+        inputs = self.planned_anatomy, self.ct_grid, settings, stated
+        if self.influence:
+            return self.remembered("media of matrix", inputs, lambda: media_of_matrix(*inputs))
+        return [self.remembered("medium", inputs, lambda: medium_of(*inputs))]
 
     def sampling(self, judge_on: JudgeOn) -> Sampling:
         key = judge_on, self.dose_grid.voxel_cc
@@ -204,24 +229,6 @@ class Case:
         if structure not in self._voxels:
             self._voxels[structure] = np.flatnonzero(structure.mask(self.dose_grid))
         return self._voxels[structure]
-
-    def _painted(
-        self, protocol: Protocol, grid: Grid, values: Mapping[str, float], usual: float
-    ) -> Floats | float:
-        """A volume only if it varies."""
-        if not values:
-            return usual
-        masks = {name: self.anatomy.find(name)[0].mask(grid) for name in protocol.structures}
-        return painted(masks, values, usual, grid.shape)
-
-    def alpha_beta_map(self, protocol: Protocol, grid: Grid) -> Floats | float:
-        biology = protocol.biology
-        return self._painted(protocol, grid, biology.structure_alpha_beta, biology.alpha_beta)
-
-    def recovery_map(self, protocol: Protocol, grid: Grid) -> Floats | float:
-        return self._painted(
-            protocol, grid, protocol.earlier.recovery if protocol.earlier else {}, 0
-        )
 
     def mask(self, structure: str | Structure) -> Mask:
         mask = np.zeros(self.dose_grid.size, bool)

@@ -1,0 +1,1 @@
+"""Beams and spots for a patient who has no matrix."""
