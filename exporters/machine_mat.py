@@ -6,6 +6,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.base_data import FWHM_PER_SIGMA, GY_MM2_PER_UNIT_Z, BaseData, Energy
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 
 
 def _entry(energy: Energy, machine: BaseData) -> dict[str, Any]:
@@ -29,6 +30,15 @@ def _entry(energy: Energy, machine: BaseData) -> dict[str, Any]:
         entry["sigma"] = energy.sigma_mm
     if "double" in machine.laterals and energy.double is not None:
         entry |= zip(("sigma1", "sigma2", "weight"), energy.double, strict=True)
+    if "multi" in machine.laterals:
+        sigmas, shares = energy.gaussians("multi")
+        entry |= {"sigmaMulti": sigmas.T, "weightMulti": shares[1:].T}
+    if machine.has_mu_data:
+        entry["MUdata"] = {
+            "numParticlesPerMU": energy.protons_per_mu or PROTONS_PER_WEIGHT,
+            "minMU": energy.min_mu,
+            "maxMU": energy.max_mu,
+        }
     return entry
 
 

@@ -63,6 +63,8 @@ def spots_of(machine: BaseData | None, table: Floats) -> Spots:
     beam, x, y, mev, focus, thickness, from_source = table.T.copy()
     layers, layer = np.unique(table[:, 3:5], axis=0, return_inverse=True)
     sigmas = [_sigma_in_air(machine, *own) if machine else np.nan for own in layers.tolist()]
+    uncalibrated = np.repeat([[np.nan], [0.0], [np.inf]], len(x), axis=1)
+    protons_per_mu, min_protons, max_protons = machine.metersets(mev) if machine else uncalibrated
     return Spots(
         beam=beam.astype(int),
         x_mm=x,
@@ -72,9 +74,9 @@ def spots_of(machine: BaseData | None, table: Floats) -> Spots:
         shifter_id=(thickness > 0).astype(int),
         shifter_thickness_mm=thickness,
         shifter_source_distance_mm=from_source,
-        protons_per_mu=np.full(len(x), np.nan),
-        min_protons=np.zeros(len(x)),
-        max_protons=np.full(len(x), np.inf),
+        protons_per_mu=protons_per_mu,
+        min_protons=min_protons,
+        max_protons=max_protons,
         fwhm_mm=FWHM_PER_SIGMA * np.array(sigmas)[layer.ravel()],
     )
 

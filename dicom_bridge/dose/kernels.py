@@ -48,13 +48,8 @@ class MachineKernels:
         machine, energy = self.base_data, self.base_data.find(layer.mev)
         assert energy is not None
         depths = energy.depths_mm - layer.shifter_mm - machine.air_depth_mm(skin_mm)
-        if self.lateral == "double":
-            assert energy.double is not None
-            sigmas, broad = energy.double[:2], energy.double[2].clip(0, 1)
-            shares = np.array([1 - broad, broad])
-        else:
-            assert energy.sigma_mm is not None
-            sigmas, shares = energy.sigma_mm[None], np.ones((1, len(depths)))
+        sigmas, shares = energy.gaussians(self.lateral)
+        machine.check_focus_spans(energy, layer.focus, skin_mm)
         variances = sigmas**2 + energy.sigma_in_air(layer.focus, skin_mm) ** 2
         if layer.shifter_mm:
             nozzle_mm = machine.source_distance_mm - machine.nozzle_distance_mm

@@ -42,10 +42,10 @@ def share_in_field(variances_mm2: Floats) -> Floats:
 
 def _in_field(energy: Energy) -> Floats:
     """Only a halo reaches beyond the field."""
-    if energy.double is None:
+    if energy.multi is None and energy.double is None:
         return energy.dose
-    _, broad_mm, share = energy.double
-    return energy.dose * (1 - share.clip(0, 1) * (1 - share_in_field(broad_mm**2 + 1)))
+    sigmas_mm, shares = energy.gaussians("double" if energy.multi is None else "multi")
+    return energy.dose * (shares * share_in_field(sigmas_mm**2 + 1)).sum(axis=0)
 
 
 def anchor_energies(energies: Iterable[Energy]) -> list[float]:
@@ -100,9 +100,11 @@ def _spectrum(sharp: SharpCurves, wanted: Curve) -> tuple[float, float, float]:
 
 def _optics(machine: BaseData, energy: Energy, focus: int) -> Optics:
     """Those that give the machine's spot size in air, where a patient's skin may be."""
-    z = machine.nozzle_distance_mm + _SKINS_MM
+    first_mm = energy.air_distances_mm[focus - 1].min() - machine.source_distance_mm
+    skins_mm = np.maximum(_SKINS_MM, min(first_mm, 0))  # the table says nothing before its start
+    z = machine.nozzle_distance_mm + skins_mm
     sigmas = np.array(
-        [energy.sigma_in_air(focus, machine.source_distance_mm + s) for s in _SKINS_MM]
+        [energy.sigma_in_air(focus, machine.source_distance_mm + s) for s in skins_mm]
     )
 
     def misfit(values: Floats) -> Floats:

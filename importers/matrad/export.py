@@ -254,7 +254,8 @@ def _read_machine(export: Export) -> None:
             with reading(path):
                 machine = child(workspaces[path], "machine")
                 if has_depth_doses(machine) or not export.beam_sets:
-                    export.base_data = read_base_data(machine, path)
+                    is_stored = "multiImpt" in workspaces[path]
+                    export.base_data = read_base_data(machine, path, export.notices, is_stored)
                     export.machine_was_named = bool(named)
         except InputError as error:
             if named or not export.beam_sets:
