@@ -1,6 +1,7 @@
 """MCsquare's input files. It finds values by their headings, which must be as they are here."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.base_data import AIR_STOPPING_POWER
 from dicom_bridge.dose.kernels import Layer
 from dicom_bridge.dose.medium import Medium
+from dicom_bridge.geometry.frames import beam_frame
 from dicom_bridge.simulation.source import BeamModel, Optics, Shifter, SpotMap
 
 # MCsquare has one row for each nominal energy, which it uses only to find the row. A machine may
@@ -18,6 +20,8 @@ _PROTONS_PER_UNIT = 1e6
 _HU_PER_DENSITY = 1000.0
 # MCsquare's sampling divides by the covariance of position and angle.
 _LEAST_DIVERGENCE, _LEAST_CORRELATION = 2e-4, 0.01
+# MCsquare rejects a range shifter's distance if it is negative, and takes 400 mm instead.
+_LEAST_SHIFTER_DISTANCE_MM = 1.0
 
 
 def _optics(optics: Optics) -> tuple[float, float, float]:
@@ -42,10 +46,36 @@ def _beam_model(model: BeamModel, shifters: Sequence[Shifter]) -> Iterator[str]:
         yield " ".join(f"{value:.7f}" for value in values)
 
 
+def _shifter_distance_mm(model: BeamModel, spot_map: SpotMap, layer: Layer) -> float:
+    """From the isocentre. A range shifter whose place is not known is at the nozzle."""
+    if layer.shifter_mm and layer.shifter_from_source_mm:
+        return spot_map.beam.source_distance_mm - layer.shifter_from_source_mm
+    return model.nozzle_mm
+
+
+def _with_isocentres_moved(
+    model: BeamModel, maps: Sequence[SpotMap], downstream_mm: float
+) -> tuple[BeamModel, list[SpotMap]]:
+    """The same protons, described from a point farther along each beam's axis. The nozzle, the
+    magnets, the range shifters and the spots' rays all stay where they are in the patient."""
+    magnets_mm = model.magnets_mm[0] + downstream_mm, model.magnets_mm[1] + downstream_mm
+    magnification = np.r_[np.divide(magnets_mm, model.magnets_mm), 1]  # of X, Y and protons
+    moved_maps = []
+    for spot_map in maps:
+        beam = spot_map.beam
+        to_source = beam_frame(beam.gantry, beam.couch)[2]
+        x, y, z = (np.array(beam.isocentre_mm) - downstream_mm * to_source).tolist()
+        source_mm = beam.source_distance_mm + downstream_mm
+        moved_beam = replace(beam, isocentre_mm=(x, y, z), source_distance_mm=source_mm)
+        layers = {layer: rows * magnification for layer, rows in spot_map.layers.items()}
+        moved_maps.append(SpotMap(moved_beam, layers))
+    moved_model = replace(model, nozzle_mm=model.nozzle_mm + downstream_mm, magnets_mm=magnets_mm)
+    return moved_model, moved_maps
+
+
 def _shifter_setting(model: BeamModel, spot_map: SpotMap, layer: Layer) -> dict[str, object]:
     """MCsquare leaves out the air before a range shifter, so the shifter is that much thicker."""
-    from_source = layer.shifter_from_source_mm
-    place_mm = spot_map.beam.source_distance_mm - from_source if from_source else model.nozzle_mm
+    place_mm = _shifter_distance_mm(model, spot_map, layer)
     air_mm = AIR_STOPPING_POWER * (model.nozzle_mm - place_mm)
     return {
         "####RangeShifterSetting": "IN" if layer.shifter_mm else "OUT",
@@ -131,6 +161,14 @@ def write_simulation(
     folder: Path, model: BeamModel, maps: Sequence[SpotMap], medium: Medium, water: int
 ) -> float:
     """`water` is that material's number. Returns how many protons the plan has."""
+    distances_mm = (
+        _shifter_distance_mm(model, spot_map, layer)
+        for spot_map in maps
+        for layer in spot_map.layers
+    )
+    nearest_mm = min(distances_mm, default=model.nozzle_mm)
+    if nearest_mm < _LEAST_SHIFTER_DISTANCE_MM:
+        model, maps = _with_isocentres_moved(model, maps, _LEAST_SHIFTER_DISTANCE_MM - nearest_mm)
     totals = np.array(
         [sum(_units(model, *layer).sum() for layer in own.layers.items()) for own in maps]
     )

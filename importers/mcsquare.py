@@ -8,13 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.simulation.source import BeamModel, Component, Optics, PhaseSpace, Shifter
 from importers.decoding import reading
 
 _GY_PER_EV_PER_GRAM = 1.602176634e-16
-_HEADING, _COLUMNS, _MOST_BYTES = "--UPenn beam model (double gaussian)--", 18, 1 << 20
+_HEADING, _MOST_BYTES = "--UPenn beam model (double gaussian)--", 1 << 20
+_COLUMNS = 18  # matRad adds one more, FWHMatIso, which follows from the others
+_DIVERGENCES = [6, 9, 13, 16]
+_DIVERGENCE_ROUNDING = 1e-6  # in rad; matRad's fit of a parallel beam gives such as -3e-12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,16 +42,17 @@ class BeamLibrary:
         first, second = (
             Component(own[0], Optics(*own[1:4]), Optics(*own[4:])) for own in (rest[:7], rest[7:])
         )
+        is_calibrated = (self.table[:, 3] != PROTONS_PER_WEIGHT).any()  # else matRad's placeholder
         return PhaseSpace(
             mean_mev=mean,
             spread_mev=percent / 100 * mev,
             components=(first, second),
-            scale=per_mu / protons_per_mu if protons_per_mu else 1.0,
+            scale=per_mu / protons_per_mu if protons_per_mu and is_calibrated else 1.0,
         )
 
     def model(self, settings: Iterable[tuple[float, int, float | None]]) -> BeamModel:
         """For each energy, focus and, if the plans are in MU, their protons per MU. An MU then
-        has as many protons as the library says."""
+        has as many protons as the library says, if it has a calibration."""
         return BeamModel(
             nozzle_mm=self.nozzle_mm,
             magnets_mm=self.magnets_mm,
@@ -67,10 +72,13 @@ def _table(text: str) -> Floats:
     count = int(_number(text, "Beam parameters", "Beam parameters"))
     rows = [line.split() for line in text.partition("Beam parameters")[2].splitlines()]
     rows = [row for row in rows if row][2 : 2 + count]
-    if not count or len(rows) != count or any(len(row) != _COLUMNS for row in rows):
-        raise InputError(f'"Beam parameters" needs {count or "some"} rows of {_COLUMNS} numbers.')
+    if len(rows) != count or {len(row) for row in rows} not in ({_COLUMNS}, {_COLUMNS + 1}):
+        raise InputError(
+            f'"Beam parameters" needs {count or "some"} rows of {_COLUMNS} numbers, or of '
+            f"{_COLUMNS + 1} as matRad writes them."
+        )
     try:
-        table = np.array(rows, float)
+        table = np.array([row[:_COLUMNS] for row in rows], float)
     except ValueError as error:
         raise InputError(
             f'"Beam parameters" holds something that is no number ({error}).'
@@ -79,14 +87,16 @@ def _table(text: str) -> Floats:
         np.isfinite(table).all()
         and (np.diff(table[:, 0]) > 0).all()
         and (table[:, [0, 1, 3, 4, 5, 8]] > 0).all()
-        and (table[:, [2, 6, 9, 11, 12, 13, 15, 16]] >= 0).all()
+        and (table[:, [2, 11, 12, 15]] >= 0).all()
+        and (table[:, _DIVERGENCES] >= -_DIVERGENCE_ROUNDING).all()
         and (np.abs(table[:, [7, 10, 14, 17]]) <= 1).all()
     )
     if not is_valid:
         raise InputError(
-            'in "Beam parameters", energies must ascend, sizes and weights must be positive, and '
-            "correlations must lie from -1 to 1."
+            'in "Beam parameters", energies must ascend, sizes and weights must be positive, '
+            "divergences must not be negative, and correlations must lie from -1 to 1."
         )
+    table[:, _DIVERGENCES] = np.maximum(table[:, _DIVERGENCES], 0)
     return table
 
 
@@ -122,6 +132,12 @@ def read_water_number(materials: Path) -> int:
         if not found:
             raise InputError("it does not list the material Water.")
         return int(found[1])
+
+
+def first_error(log: str) -> str | None:
+    """The first error in what MCsquare printed. After most, it goes on with a value of its own."""
+    error = re.search(r"^\W*error\b.*|^.*\berror ?:.*", log, re.IGNORECASE | re.MULTILINE)
+    return " ".join(error[0].split()) if error else None
 
 
 def read_dose(folder: Path, grid: Grid) -> Floats | None:

@@ -21,7 +21,7 @@ from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.parallel import usable_processors
 from dicom_bridge.simulation.source import BeamModel, SpotMap
 from exporters.mcsquare import write_configuration, write_simulation
-from importers.mcsquare import read_dose
+from importers.mcsquare import first_error, read_dose
 from multi_impt.monte_carlo.program import Program
 
 _POLL_S = 0.01
@@ -78,12 +78,19 @@ def _start(program: Program, batch: Batch, name: str) -> subprocess.Popen[bytes]
 
 def _result(program: Program, batch: Batch, name: str, status: int) -> Floats:
     folder = batch.setup.folder
+    log = (folder / f"{name}.log").read_text(errors="replace")
     dose = None if status else read_dose(folder / name, batch.setup.grid)
     if dose is None:
-        said = " ".join((folder / f"{name}.log").read_text(errors="replace").split())[-400:]
+        said = " ".join(log.split())[-400:]
         raise InputError(
             f"{program.path} gave no dose, and ended with status {status}. "
             f"Its last words were: {said or 'none'}"
+        )
+    if error := first_error(log):
+        raise InputError(
+            f"{program.path} reported an error and went on, so its dose may be that of another "
+            "geometry and is not used. Check the beam model and the Materials folder, or use the "
+            f"MCsquare of `multi-impt install-mcsquare`. It said: {error[:400]}"
         )
     shutil.rmtree(folder / name)
     return dose * np.float32(batch.setup.protons)
