@@ -17,6 +17,7 @@ _WHOLE_VARIABLES = {
     "pln",
     "stf",
     "machine",
+    "baseData",
     "w",
     "fluence",
     "multiImpt",

@@ -20,7 +20,7 @@ _NOZZLE_MM = 1000.0  # matRad's, where the file does not say
 _NEGLIGIBLE_DOSE = 0.01  # of the peak; below it, LET and the lateral profile may be undefined
 _SHARE_ROUNDING = 1e-3
 # The share of a proton's energy that a depth dose may hold. Neutrons, photons and the halo beyond
-# a chamber take up to a fifth. Analytical curves overshoot: matRad's oldest hold up to 112%.
+# a chamber take up to a fifth. Analytical curves overshoot: matRad's oldest hold up to 113%.
 _LEAST_DEPOSITED, _MOST_DEPOSITED = 0.7, 1.25
 
 
@@ -144,7 +144,8 @@ def _energy(entry: Mapping[str, Any], where: str, is_stored: bool) -> Energy:
     double = [lateral[name] for name in ("sigma1", "sigma2", "weight") if name in lateral]
     let = _curve(entry, "LET", depths, where)
     distances, sigmas = _focus_table(entry, where, is_stored)
-    protons_per_mu = _mu_value(entry, "numParticlesPerMU", PROTONS_PER_WEIGHT, where)
+    other_spelling = _mu_value(entry, "numOfParticlesPerMU", PROTONS_PER_WEIGHT, where)
+    protons_per_mu = _mu_value(entry, "numParticlesPerMU", other_spelling, where)
     try:
         return Energy(
             mev=float(required(entry, "energy", where, 1)[0]),
@@ -172,7 +173,7 @@ def _deposited_mev(energy: Energy) -> float:
 
 
 def _implausibilities(energies: Sequence[Energy], source_mm: float) -> Iterator[str]:
-    """What can be computed with, but would give a wrong dose. `energies` are in the file's order."""
+    """What can be computed with, but gives a wrong dose. `energies` are in the file's order."""
     for number, energy in enumerate(energies, 1):
         where = f"machine.data({number})"
         # The range gives the energy at the surface, whatever was lost in the nozzle.
@@ -208,6 +209,16 @@ def _check_calibration(energies: Sequence[Energy]) -> None:
         )
 
 
+def _first_undefined_let(
+    entries: Sequence[Mapping[str, Any]], energies: Sequence[Energy]
+) -> int | None:
+    """The number, from 1, of the first entry that has a LET which could not be used."""
+    for number, (entry, energy) in enumerate(zip(entries, energies, strict=True), 1):
+        if energy.let is None and (child(entry, "LET") or numbers(entry.get("LET")).size):
+            return number
+    return None
+
+
 def has_depth_doses(machine: Mapping[str, Any]) -> bool:
     """Without them, a `machine` gives only spot sizes."""
     return any("Z" in entry for entry in records(machine.get("data"))[:1])
@@ -236,15 +247,13 @@ def read_base_data(
         if not is_stored:
             raise InputError(fault)
         notices.append(f"{path} was planned with a faulty machine, so its dose is wrong: {fault}")
-    for number, (entry, energy) in enumerate(zip(entries, energies, strict=True), 1):
-        if energy.let is None and (child(entry, "LET") or numbers(entry.get("LET")).size):
-            notices.append(
-                f"{path}: machine.data({number}).LET is NaN or infinite at a depth that gets "
-                "dose, so the machine's LET is not used. For LET or a variable RBE, give it a "
-                f"value wherever Z is {_NEGLIGIBLE_DOSE:.0%} of its peak or more."
-            )
-            energies = [replace(energy, let=None) for energy in energies]
-            break
+    if number := _first_undefined_let(entries, energies):
+        notices.append(
+            f"{path}: machine.data({number}).LET is NaN or infinite at a depth that gets dose, so "
+            "the machine's LET is not used. For LET or a variable RBE, give it a value wherever Z "
+            f"is {_NEGLIGIBLE_DOSE:.0%} of its peak or more."
+        )
+        energies = [replace(energy, let=None) for energy in energies]
     energies.sort(key=lambda energy: energy.mev)
     if (np.diff([energy.peak_mm for energy in energies]) < 0).any():
         raise InputError("machine.data has a higher energy whose peak is less deep.")
@@ -265,5 +274,10 @@ def read_base_data(
         raise InputError(
             "machine.data has energies whose sigmaMulti differ in their number of Gaussians. Give "
             "all as many, with a weight of 0 for any that an energy lacks."
+        )
+    if base_data.has_mu_data and energies[0].protons_per_mu is None:
+        notices.append(
+            f"{path}: MUdata has minMU or maxMU, but no numParticlesPerMU other than matRad's "
+            "placeholder of 1e6. As in matRad, these bounds count millions of protons."
         )
     return base_data

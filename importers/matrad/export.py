@@ -24,7 +24,7 @@ from importers.mat.values import child, records, scalar
 from importers.matrad.base_data import has_depth_doses, read_base_data
 from importers.matrad.beams import BeamSet, check_modality, read_beam_set, read_stf_beams
 from importers.matrad.influence import FileInfluence
-from importers.matrad.machine import calibration_fault, uncalibrated
+from importers.matrad.machine import calibration_fault, uncalibrated, with_mu_data
 from importers.matrad.patient import read_ct
 from importers.matrad.rbe import usable_model
 from importers.matrad.structures import read_cst
@@ -246,6 +246,11 @@ def _read_machine(export: Export) -> None:
     """A file of its own comes first, then a result's, then an export's, which can do without."""
     workspaces = export.workspaces
     holders = _holding(workspaces, "machine")
+    if bare := [path for path, content in workspaces.items() if set(content) == {"baseData"}]:
+        raise InputError(
+            f"{bare[0]} holds baseData of an early matRad, which gives neither the source's "
+            "distance nor the spots' size in air. Give a file with a machine, of meta and data."
+        )
     named = [p for p in holders if not {"dij", "multiImpt", "ct"} & set(workspaces[p])]
     if len(named) > 1:
         raise InputError(f"{named[0]} and {named[1]} are both machines. Give one.")
@@ -261,6 +266,11 @@ def _read_machine(export: Export) -> None:
             if named or not export.beam_sets:
                 raise
             export.notices.append(f"{error} Pencil beams are fitted to the matrix instead.")
+    if base_data := export.base_data:
+        export.beam_sets = [
+            replace(beam_set, spots=with_mu_data(beam_set.spots, base_data, export.notices))
+            for beam_set in export.beam_sets
+        ]
 
 
 def _check_objective_doses(export: Export) -> None:

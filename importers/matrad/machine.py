@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots
 from importers.mat.values import child, numbers, records, scalar, text
 
 _SAME_ENERGY_MEV = 1e-3
+_SAME_CALIBRATION = 1e-4  # relative
 
 
 def with_machine(
@@ -64,7 +66,30 @@ def calibration_fault(beams: tuple[Beam, ...], spots: Spots, has_surplus: bool) 
     return (
         f"The export's MU calibration is not used, nor its minMU and maxMU: {cause}, as happens "
         "when matRad thins the energy layers. Plans are written in protons unless the protocol "
-        "gives [machine] protons_per_mu."
+        "gives [machine] protons_per_mu, or a machine file has MUdata."
+    )
+
+
+def with_mu_data(spots: Spots, machine: BaseData, notices: list[str]) -> Spots:
+    """An export's spots, with their machine's calibration and within its bounds too. An export
+    that has another calibration keeps that, and its bounds."""
+    if not machine.has_mu_data or not all(map(machine.find, np.unique(spots.energy_mev).tolist())):
+        return spots
+    protons_per_mu, least, most = machine.metersets(spots.energy_mev)
+    is_calibrated = np.isfinite(spots.protons_per_mu).all()
+    if is_calibrated and not np.allclose(spots.protons_per_mu, protons_per_mu, _SAME_CALIBRATION):
+        notice = (
+            f"The MUdata in {machine.source} is not used, as the export has another calibration "
+            "in dij.numParticlesPerMU. To use it, remove that field, minMU and maxMU from dij."
+        )
+        if notice not in notices:
+            notices.append(notice)
+        return spots
+    return replace(
+        spots,
+        protons_per_mu=spots.protons_per_mu if is_calibrated else protons_per_mu,
+        min_protons=np.maximum(spots.min_protons, least),
+        max_protons=np.minimum(spots.max_protons, most),
     )
 
 

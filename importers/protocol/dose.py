@@ -86,7 +86,7 @@ def _stopping_powers(table: Table, names: Names) -> tuple[tuple[str, float], ...
 
 def read_dose(top: Table, text: ProtocolText, names: Names, case: Case) -> DoseSettings:
     table = top.table("dose", [field.name for field in fields(DoseSettings)])
-    lateral, machine = table.word("lateral", ("double", "single")), case.base_data
+    lateral, machine = table.word("lateral", ("multi", "double", "single")), case.base_data
     if lateral and machine and lateral not in machine.laterals:
         table.complain(f'has lateral = "{lateral}", for which {machine.source} has no data.')
         lateral = None

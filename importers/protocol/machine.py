@@ -4,7 +4,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from dicom_bridge.delivery.meterset import protons_per_mu, spot_bounds
+from dicom_bridge.delivery.meterset import loosened_bounds, protons_per_mu, spot_bounds
 from dicom_bridge.delivery.nozzle import STAND_IN_SNOUT_POSITION_MM, STAND_IN_SPOT_SIZE_MM
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Delivery, Machine
@@ -83,11 +83,12 @@ def read_machine(top: Table, text: ProtocolText, case: Case, notices: list[str])
     return machine
 
 
-def read_delivery(top: Table, case: Case, machine: Machine) -> Delivery:
+def read_delivery(top: Table, case: Case, machine: Machine, notices: list[str]) -> Delivery:
     keys = [field.name for field in fields(Delivery)]
     table = top.table("delivery", keys)
     values = {key: table.number(key, open_below=key.startswith("max")) for key in keys}
-    for end, of_export in (("min", case.spots.min_protons), ("max", case.spots.max_protons)):
+    input_bounds = spot_bounds(case.spots, Delivery(), machine)
+    for end, of_export in zip(("min", "max"), input_bounds, strict=True):
         protons, mu = f"{end}_spot_protons", f"{end}_spot_mu"
         if mu in table and protons in table:
             table.complain(f"gives both {protons} and {mu}. Keep one.")
@@ -104,4 +105,5 @@ def read_delivery(top: Table, case: Case, machine: Machine) -> Delivery:
     least, most = spot_bounds(case.spots, delivery, machine)
     if (least > most).any():
         table.complain("leaves the smallest spot above the largest.")
+    notices += loosened_bounds(case.spots, delivery, machine)
     return delivery

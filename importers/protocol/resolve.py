@@ -198,7 +198,7 @@ def resolve_protocol(
         "dose": dose,
         "beams": beams,
         "placed": (case.beams, case.spots) if placed else None,
-        "delivery": read_delivery(top, case, machine),
+        "delivery": read_delivery(top, case, machine, said),
         "timing": _settings(top, "timing", Timing, 1e4),
         "objective": _settings(top, "objective", Emphasis, 100),
     }
