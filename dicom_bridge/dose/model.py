@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from dicom_bridge.anatomy.structures import ContourStructure, union_mask
+from dicom_bridge.anatomy.structures import union_mask
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.dose.calibration import calibrate, trace
 from dicom_bridge.dose.case import Case, Influence
@@ -92,17 +92,13 @@ class ResidualBox:
 
 
 def _skin(case: Case) -> tuple[Indices, Indices]:
-    """The dose grid's voxels just outside the contours that the matrix was computed in, and for
-    each the nearest inside. Another program may fill contours a voxel less far."""
+    """The dose grid's voxels in which a matrix may be zero although there is dose, and for each
+    the nearest in which it cannot. They lie just outside the contours, or on their surface:
+    another program may fill contours a voxel less far, and matRad's rays miss some of the skin."""
     anatomy = case.planned_anatomy
-    inside = union_mask(
-        [*(anatomy.body_outlines or anatomy.tissue), *anatomy.drawn], case.dose_grid
-    )
-    if not anatomy.body_outlines or any(
-        isinstance(own, ContourStructure) for own in anatomy.body_outlines
-    ):
-        inside = ndimage.minimum_filter(inside, 3)
-    return continuation(inside)
+    outlines = anatomy.body_outlines or anatomy.tissue
+    inside = union_mask([*outlines, *anatomy.drawn], case.dose_grid)
+    return continuation(ndimage.minimum_filter(inside, 3))
 
 
 class DoseModel:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.delivery.fit import machine_faults, machine_notices
+from dicom_bridge.delivery.meterset import loosened_bounds
 from dicom_bridge.delivery.settings import BeamSettings
 from dicom_bridge.dose.case import Case, check_grid_fits
 from dicom_bridge.dose.settings import Robustness
@@ -94,5 +95,6 @@ def prepare(case: Case, protocol: Protocol, notices: list[str]) -> Case:
         case = _within_field(case, protocol, notices)
     if faults := list(machine_faults(case.spots, protocol.machine, protocol.delivery)):
         raise problems_of(protocol.source, faults)
+    notices += loosened_bounds(case.spots, protocol.delivery, protocol.machine)
     notices += machine_notices(case.beams, case.spots, protocol.machine)
     return case

@@ -5,6 +5,7 @@ from dataclasses import fields
 import numpy as np
 
 from dicom_bridge.delivery.beams import Spots
+from dicom_bridge.delivery.meterset import spot_bounds
 from dicom_bridge.delivery.settings import Delivery, Machine
 from importers.protocol.table import Table
 from importers.protocol.text import ProtocolText
@@ -88,12 +89,12 @@ def read_machine(top: Table, text: ProtocolText) -> Machine:
     )
 
 
-def read_delivery(top: Table, spots: Spots) -> Delivery:
+def read_delivery(top: Table, spots: Spots, machine: Machine) -> Delivery:
     """A bound that all the input's `spots` share is the default. There may be no spots yet."""
     keys = [field.name for field in fields(Delivery)]
     table = top.table("delivery", keys)
     values = {key: table.number(key, open_below=key.startswith("max")) for key in keys}
-    for end, of_input in (("min", spots.min_protons), ("max", spots.max_protons)):
+    for end, of_input in zip(("min", "max"), spot_bounds(spots, Delivery(), machine), strict=True):
         protons, mu, bounds = f"{end}_spot_protons", f"{end}_spot_mu", np.unique(of_input)
         if mu in table and protons in table:
             table.complain(f"gives both {protons} and {mu}. Keep one.")

@@ -186,7 +186,7 @@ def resolve_protocol(
         "beams": beams,
         "source": text.source,
         "format_version": version,
-        "delivery": read_delivery(top, case.spots),
+        "delivery": read_delivery(top, case.spots, machine),
         "timing": _settings(top, "timing", Timing, 1e4),
         "objective": _settings(top, "objective", Emphasis, 100),
     }
