@@ -15,6 +15,7 @@ from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.geometry.frames import beam_frame
 
 _STEP_MM, _LONGEST_MM = 1.5, 600.0
+_GOLDEN_SHARE = 0.618034
 _SAMPLED_SPOTS = 250
 _METAL_HU = 2900
 _PADDING_HU = -1100  # a lower CT number marks where the scanner saw nothing
@@ -71,7 +72,10 @@ class Paths:
         ct, towards_source = view.ct, beam_frame(beam.gantry, beam.couch)[2]
         back = beam.isocentre_mm + beam.source_distance_mm * towards_source - points_mm
         back /= np.linalg.norm(back, axis=1, keepdims=True)
-        along = points_mm[:, None] + np.arange(0, _LONGEST_MM, _STEP_MM)[:, None] * back[:, None]
+        # Each ray starts at another part of a step, so that their mean is exact for a flat slab.
+        phases = np.arange(len(points_mm))[:, None] * _GOLDEN_SHARE % 1
+        distances_mm = np.arange(0, _LONGEST_MM, _STEP_MM) + _STEP_MM * phases
+        along = points_mm[:, None] + distances_mm[..., None] * back[:, None]
         in_ct = ((along >= ct.grid.bounds_mm[0]) & (along <= ct.grid.bounds_mm[1])).all(axis=2)
         inside_mm = along[in_ct]
         voxels = ct.grid.nearest(inside_mm)

@@ -34,18 +34,35 @@ RELEASED = {
 }
 
 
-def imported_by(package):
-    for path in (ROOT / package).rglob("*.py"):
+# Each may import only those before it.
+MODEL_LAYERS = ["geometry", "anatomy", "delivery", "dose", "placement", "simulation", "plan"]
+
+
+def modules_imported_by(folder):
+    for path in (ROOT / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
-                yield from (alias.name.partition(".")[0] for alias in node.names)
+                yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                yield (node.module or "").partition(".")[0]
+                yield node.module or ""
+
+
+def imported_by(package):
+    return (module.partition(".")[0] for module in modules_imported_by(package))
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_imports_run_one_way(package):
     assert set(imported_by(package)) & set(MAY_IMPORT) - {package} == MAY_IMPORT[package]
+
+
+def test_imports_run_one_way_within_the_model():
+    folders = {path.parent.name for path in (ROOT / "dicom_bridge").glob("*/__init__.py")}
+    assert folders == set(MODEL_LAYERS)
+    for place, layer in enumerate(MODEL_LAYERS):
+        later = tuple(f"dicom_bridge.{name}" for name in MODEL_LAYERS[place + 1 :])
+        modules = modules_imported_by(f"dicom_bridge/{layer}")
+        assert not [module for module in modules if module.startswith(later)], layer
 
 
 def test_benchmarks_stand_without_the_tests():
