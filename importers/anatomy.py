@@ -12,9 +12,9 @@ from dicom_bridge.anatomy.structures import Structure, name_key
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.frames import PATIENT_POSITIONS
 from dicom_bridge.geometry.grid import Grid, resample_linear
-from importers.dicom.ct import describe_series, is_reformat, read_ct
+from importers.dicom.ct import describe_series, is_reformat, is_sent_again, other_units, read_ct
 from importers.dicom.file import DicomFile, DicomFiles
-from importers.dicom.series import Series, drawn_on
+from importers.dicom.series import Series, drawn_on, images_named_by
 from importers.dicom.structures import describe_structure_set, frames_of, read_structure_set
 
 # Two samplings of one CT, or two rasterisations of one structure, agree far better than this.
@@ -194,6 +194,15 @@ def _structure_set(dicom: DicomFiles, wanted: str | None, frame: str) -> DicomFi
     return chosen[0] if chosen else None
 
 
+def _distinct(candidates: list[Series]) -> list[Series]:
+    """Without those that were sent again, or that are density maps beside an ordinary CT."""
+    kept: list[Series] = []
+    for files in [files for files in candidates if not other_units(files[0])] or candidates:
+        if not any(is_sent_again(files, earlier) for earlier in kept):
+            kept.append(files)
+    return kept
+
+
 def _series(
     dicom: DicomFiles,
     wanted: str | None,
@@ -208,7 +217,7 @@ def _series(
         candidates = [files for files in candidates if not is_reformat(files)] or candidates
         frames = {frame} if frame else set(frames_of(contours) if contours else ())
         placed = [f for f in candidates if not frames or f[0].identity.frame_uid in {"", *frames}]
-        fitting = drawn_on(placed, contours) if contours else placed
+        fitting = _distinct(drawn_on(placed, contours) if contours else placed)
         if is_optional and len(fitting or placed) != 1:
             doubt = "Several may be" if fitting else "None is"
             role = "the one that the structures were drawn on" if contours else "the doses'"
@@ -248,7 +257,7 @@ def read_anatomy(
     frame = (doses or (planned_ct.identity if planned_ct else Identity())).frame_uid
     chosen = _structure_set(dicom, choice.structure_set, frame)
     series = _series(dicom, choice.ct_series, chosen, frame, doses is not None, notices)
-    ct = read_ct(series, notices) if series else None
+    ct = read_ct(series, notices, images_named_by(chosen) if chosen else ()) if series else None
     frame = ct.identity.frame_uid if ct else frame
     slices, fallback = ct.grid.z if ct else None, planned.z if planned else None
     supplied = read_structure_set(chosen, slices, fallback, notices, frame) if chosen else None

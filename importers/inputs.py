@@ -14,6 +14,7 @@ from dicom_bridge.plan.case import GRID_MM, Case, computed_grid
 from importers.anatomy import Choice, read_anatomy
 from importers.dicom.file import DicomFiles, sort_dicom
 from importers.discovery import Paths, discover
+from importers.hounsfield import check_hounsfield, why_not_hounsfield
 from importers.mat.file import SAVE_COMMAND
 from importers.matrad.export import Export, gather, open_workspace, read_export
 from importers.matrad.stored_volumes import stored_earlier
@@ -49,6 +50,11 @@ class Inputs:
         export, first = self.export, self.export.beam_sets[0]
         if anatomy.ct is None:
             export.notices.append("The input has no CT, so the set has none to show the dose on.")
+        elif fault := why_not_hounsfield(replace(anatomy, ct=export.ct or anatomy.ct)):
+            export.notices.append(
+                f"{fault} The dose is the matrix's, but what is estimated from depths in the "
+                "patient, such as error scenarios, cannot be trusted."
+            )
         return Case(
             dose_grid=first.dose_grid,
             ct_grid=first.ct_grid,
@@ -88,6 +94,7 @@ class Inputs:
             export.notices.append(f"The machine is that in {machine.source}, with its energies.")
         if np.ptp(anatomy.ct.hu) == 0 and anatomy.ct.hu.max() < -900:
             raise InputError(f"{anatomy.ct.source} holds nothing but air.")
+        check_hounsfield(anatomy)
         return Case(
             dose_grid=computed_grid(anatomy, GRID_MM),
             ct_grid=export.ct_grid or anatomy.ct.grid,

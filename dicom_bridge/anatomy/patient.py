@@ -84,6 +84,7 @@ class Ct:
     hu_table: tuple[tuple[float, float], ...] = ()  # rows of HU and stopping power, ascending
     given_stopping_power: Floats | None = None
     prefers_given: bool = False  # as `pln` says
+    other_units: str = ""  # how the image says that it is not in Hounsfield units, if it does
 
     def __post_init__(self) -> None:
         if self.hu.shape != self.grid.shape:

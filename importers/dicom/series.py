@@ -22,6 +22,16 @@ def _nested(dataset: Dataset, first: str, *rest: str) -> Iterator[Dataset]:
         yield from _nested(entry, *rest) if rest else [entry]
 
 
+def images_named_by(structure_set: DicomFile) -> set[str]:
+    """The UIDs of the images that it names: as a whole, or failing that for its contours."""
+    with structure_set.reading() as dataset:
+        for path in _SERIES, ("ROIContourSequence", "ContourSequence"):
+            links = _nested(dataset, *path, "ContourImageSequence")
+            if images := {text(link, "ReferencedSOPInstanceUID") for link in links} - {""}:
+                return images
+    return set()
+
+
 def _named(candidates: list[Series], structure_set: DicomFile) -> list[Series]:
     """By the series' UID, or else by its images'."""
     with structure_set.reading() as dataset:
@@ -42,7 +52,7 @@ def _height(file: DicomFile) -> float:
 
 
 def _spans(files: Series, heights: list[float]) -> bool:
-    z = list(map(_height, files))
+    z = set(map(_height, files))
     reach = min((max(z) - min(z)) / max(len(z) - 1, 1) + 0.1, THICKEST_SLICE_MM)
     return all(min(z) - reach <= height <= max(z) + reach for height in heights)
 

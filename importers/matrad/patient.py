@@ -10,6 +10,7 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
+from importers.hounsfield import stated_other_units
 from importers.mat.values import child, first, numbers, records, required, text
 
 _NAME_PARTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
@@ -131,4 +132,5 @@ def read_ct(ct: Mapping[str, Any], source: str, dij_grid: Grid | None, notices: 
         hu_table=_hu_table(ct),
         given_stopping_power=_given_stopping_power(ct, grid),
         prefers_given=not np.size(first(ct.get("cubeHU", ()))),
+        other_units=stated_other_units(attribute("RescaleType"), attribute("ImageType")),
     )

@@ -18,6 +18,7 @@ from importers.dicom.file import DicomFile
 from importers.dicom.plan import fraction_groups, read_spot_maps
 from importers.dicom.structures import describe_structure_set
 from importers.discovery import Paths
+from importers.hounsfield import NotHounsfield
 from importers.inputs import Inputs
 from importers.matrad.export import Export
 from importers.matrad.weights import weight_files
@@ -133,6 +134,9 @@ def inspect(
         )
     except AmbiguousInput as error:
         missing.append(f"a choice. {error}")
+    except NotHounsfield as error:
+        anatomy = found.anatomy(choice)
+        missing.append(f"a CT to compute the dose on. {error}")
     dose_grid = export.beam_sets[0].dose_grid if export.beam_sets else None
     ct_grid = anatomy.ct.grid if anatomy and anatomy.ct else export.ct_grid
     structures = anatomy.structures if anatomy else export.structures
