@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
+from dicom_bridge.anatomy.planning_scan import PlanningScan
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, spot_table
 from dicom_bridge.delivery.meterset import protons_per_meterset, spot_bounds
@@ -14,6 +15,7 @@ from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes
 from dicom_bridge.version import RESULT_FORMAT, VERSION
+from exporters.dicom.plan_set import study_of
 from exporters.machine_mat import machine_record
 
 
@@ -50,6 +52,32 @@ def _geometry(plan_set: PlanSet) -> dict[str, object]:
         "stoppingPower": levels.transpose(1, 2, 0),
         "stoppingPowerStep": step,
     }
+
+
+def _planned_on(plan_set: PlanSet) -> dict[str, object]:
+    """The patient and CT, by which `convert` tells a repeat scan from a stranger's."""
+    scan = PlanningScan.of(plan_set.case.anatomy, study_of(plan_set.case).identity.frame_uid)
+    texts = {
+        "patientName": scan.identity.patient_name,
+        "patientId": scan.identity.patient_id,
+        "birthDate": scan.identity.birth_date,
+        "frame": scan.identity.frame_uid,
+        "setFrame": scan.set_frame,
+        "images": " ".join(sorted(scan.images)),
+    }
+    record: dict[str, object] = {
+        f"{name}Utf8": np.frombuffer(text.encode(errors="replace"), np.uint8)
+        for name, text in texts.items()
+    }
+    record["position"] = scan.position
+    if scan.ct:
+        record["ct"] = {
+            "sha256": scan.ct.digest,
+            "bounds": scan.ct.bounds_mm.ravel(),
+            "grid": _axes(scan.ct.grid),
+            "sampleHU": _cube(scan.ct.hu),
+        }
+    return record
 
 
 def _earlier_plans(plans: Sequence[GivenPlan]) -> np.ndarray:
@@ -97,6 +125,7 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
             scipy.io.savemat(file, {name: value}, do_compression=True, oned_as="column")
 
         put("multiImpt", record)
+        put("plannedOn", _planned_on(plan_set))
         if case.base_data and record["doseModel"] != "fitted":
             put("machine", machine_record(case.base_data, case.spots.energy_mev))
             put("planGeometry", _geometry(plan_set))

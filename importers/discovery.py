@@ -53,7 +53,7 @@ def _archive(opening: bytes) -> str | None:
     return next(kinds, "tar" if opening[257:262] == b"ustar" else None)
 
 
-def _is_plan_set(folder: Path) -> bool:
+def is_plan_set(folder: Path) -> bool:
     return all((folder / name).exists() for name in ("summary.json", "dicom", "nifti"))
 
 
@@ -64,7 +64,7 @@ def _walk(folder: Path, found: InputFiles) -> Iterator[Path]:
             continue
         if path.is_file():
             yield path
-        elif path.is_dir() and _is_plan_set(path):
+        elif path.is_dir() and is_plan_set(path):
             found.unopened[path] = "a set that multi-impt wrote. To use it, name it as an input"
         elif path.is_dir():
             loops = path.is_symlink() and folder.resolve().is_relative_to(path.resolve())

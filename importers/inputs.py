@@ -12,13 +12,20 @@ from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.frames import machine_angles
 from dicom_bridge.plan.case import GRID_MM, Case, computed_grid
 from importers.anatomy import Choice, read_anatomy
+from importers.another_scan import AnotherScan, another_scan, check_patient
 from importers.dicom.file import DicomFiles, sort_dicom
-from importers.discovery import Paths, discover
+from importers.dicom.registration import Registrations, is_registration
+from importers.discovery import Paths, discover, expanded, is_plan_set
 from importers.hounsfield import check_hounsfield, why_not_hounsfield
 from importers.mat.file import SAVE_COMMAND
 from importers.matrad.export import Export, gather, open_workspace, read_export
 from importers.matrad.stored_volumes import stored_earlier
-from importers.matrad.weights import read_placed_spots, read_stored_weights
+from importers.matrad.weights import (
+    CarriedWeights,
+    read_placed_spots,
+    read_stored_weights,
+    result_file,
+)
 from importers.pyradplan import SOURCE
 
 _CLINICAL_RBE = 1.1
@@ -35,6 +42,21 @@ class Inputs:
     def read(paths: Paths) -> "Inputs":
         files = discover(paths)
         return Inputs(read_export(files.mat), sort_dicom(files.dicom))
+
+    @staticmethod
+    def read_with_weights(paths: Paths) -> "Inputs":
+        """Beside another CT or an export, a set's folder stands for its result.mat alone."""
+        given = expanded(paths)
+        results = [path / "result.mat" if is_plan_set(path) else path for path in given]
+        if results != given:
+            inputs = Inputs.read(results)
+            if inputs.export.ct_grid or inputs.dicom.ct_series:
+                return inputs
+        return Inputs.read(given)
+
+    def without_registrations(self) -> "Inputs":
+        others = [file for file in self.dicom.others if not is_registration(file)]
+        return Inputs(self.export, replace(self.dicom, others=others))
 
     def adding(self, result: Path) -> "Inputs":
         """With a set's result.mat, in place of any other."""
@@ -74,7 +96,7 @@ class Inputs:
             scenarios=export.scenarios(),
         )
 
-    def _of_patient(self, anatomy: Anatomy, with_weights: bool) -> Case:
+    def _of_patient(self, anatomy: Anatomy, with_weights: bool, is_on_another_ct: bool) -> Case:
         """Its beams are those of a stored result, or are left to a protocol."""
         export, machine = self.export, self.export.base_data or built_in_machine()
         if anatomy.ct is None:
@@ -89,7 +111,7 @@ class Inputs:
             )
         placed: tuple[tuple[Beam, ...], Spots] = (), Spots.join([])
         if with_weights:
-            placed = read_placed_spots(export, machine, anatomy.position)
+            placed = read_placed_spots(export, machine, anatomy.position, is_on_another_ct)
         elif export.base_data and not export.machine_was_named:
             export.notices.append(f"The machine is that in {machine.source}, with its energies.")
         if np.ptp(anatomy.ct.hu) == 0 and anatomy.ct.hu.max() < -900:
@@ -108,15 +130,37 @@ class Inputs:
             given_angles=tuple(dict.fromkeys(angles)),
         )
 
-    def case(self, choice: Choice, with_weights: bool = False) -> Case:
+    def _another_scan(self, anatomy: Anatomy, joins: Registrations) -> AnotherScan | None:
+        """For a stored result. A matrix settles where its spots lie, but not whose they are."""
+        export = self.export
+        if (path := result_file(export)) is None:
+            return None
+        if export.beam_sets or anatomy.ct is None:
+            check_patient(path, export.workspaces[path], anatomy)
+            return None
+        return another_scan(path, export.workspaces[path], anatomy, joins, export.notices)
+
+    def case(
+        self, choice: Choice, with_weights: bool = False, joins: Registrations | None = None
+    ) -> Case:
+        """`joins` may carry a stored result to the input's CT. By default they are the input's."""
         export, anatomy = self.export, self.anatomy(choice)
+        joins = joins or Registrations(self.dicom)
+        scan = self._another_scan(anatomy, joins) if with_weights else None
         case = (
             self._of_export(anatomy)
             if export.beam_sets
-            else self._of_patient(anatomy, with_weights)
+            else self._of_patient(anatomy, with_weights, scan is not None)
         )
         stored = read_stored_weights(export, case.beams, case.spots) if with_weights else ()
+        earlier = stored_earlier(export.workspaces) if with_weights else None
+        if scan:
+            planned = tuple(replace(beam, named=scan.planned_angles(beam)) for beam in case.beams)
+            stored = tuple(CarriedWeights(**vars(plan), planned_beams=planned) for plan in stored)
+            beams, spots = scan.beams(case.beams, case.spots)
+            case, earlier = replace(case, beams=beams, spots=spots), scan.earlier(earlier)
         files = [
+            *(file.path for file in joins.used),
             *(path for path in export.workspaces if path != SOURCE),
             *(anatomy.ct.files if anatomy.ct else ()),
         ]
@@ -128,6 +172,6 @@ class Inputs:
             fractions=export.fractions,
             prescribed_dose=export.prescribed_dose,
             stored_weights=stored,
-            earlier=stored_earlier(export.workspaces) if with_weights else None,
+            earlier=earlier,
             notices=tuple(dict.fromkeys(export.notices)),
         )

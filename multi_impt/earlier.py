@@ -12,6 +12,7 @@ from dicom_bridge.anatomy.anatomy import Anatomy
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.earlier import EarlierCt, GivenPlan
 from dicom_bridge.errors import InputError, quoted
+from dicom_bridge.file_state import file_states
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.protocol import Protocol
 from exporters.dicom.plan_set import study_of
@@ -19,10 +20,11 @@ from importers.anatomy import Choice, join_identities
 from importers.dicom.course import Part, read_course, registered
 from importers.dicom.ct import is_reformat, read_ct
 from importers.dicom.dose import read_dose
+from importers.dicom.dose_frames import registered_in_frame
 from importers.dicom.file import DicomFile, DicomFiles, sort_dicom
 from importers.dicom.fractions import DoseIs
 from importers.dicom.options import CourseOptions
-from importers.dicom.registration import Registrations, is_registration
+from importers.dicom.registration import Registrations
 from importers.dicom.weighting import with_rbe
 from importers.discovery import Paths, discover, expanded
 from importers.exported_set import delivered_by_file
@@ -101,10 +103,9 @@ def _earlier_ct(dicom: DicomFiles, parts: list[Part]) -> EarlierCt | None:
     return None
 
 
-def read_case(
-    found: Inputs, choice: Choice, with_weights: bool, earlier: Paths | None, counting: Counting
+def _read_case(
+    inputs: Inputs, choice: Choice, with_weights: bool, earlier: Paths | None, counting: Counting
 ) -> Case:
-    """With `earlier`, or else with what the input's result.mat was planned on."""
     if unknown := counting.keys() - Counting.__annotations__:
         raise TypeError(f"unexpected keyword argument {quoted(sorted(unknown))}")
     if not earlier:
@@ -113,7 +114,11 @@ def read_case(
                 "--delivered, --rbe, --dose-is and --fractions NAME=N describe earlier doses. "
                 "Name those with --earlier."
             )
-        return found.case(choice, with_weights)
+        if not with_weights:
+            return inputs.case(choice)
+        joins = Registrations(inputs.dicom)
+        case = inputs.without_registrations().case(choice, with_weights, joins)
+        return replace(case, notices=(*case.notices, *joins.unused()))
     notices, paths, rbe = list[str](), expanded(earlier), counting.get("rbe")
     if rbe is not None and not 0.5 <= rbe <= 5:
         raise InputError(f"--rbe {rbe}: an RBE is a number from 0.5 to 5.")
@@ -131,13 +136,15 @@ def read_case(
     except InputError as error:  # a bare --fractions is the new course's
         said = str(error).replace("--fractions N, or ", "")
         raise InputError(f"The earlier dose cannot be counted. {said}") from error
-    joins = Registrations(dicom, found.dicom)
-    found.dicom.others = [file for file in found.dicom.others if not is_registration(file)]
-    case = found.case(choice, with_weights)
+    joins = Registrations(dicom, inputs.dicom)
+    case = inputs.without_registrations().case(choice, with_weights, joins)
     sources = [(str(part.doses[0].file.path), part.doses[0].file.identity) for part in parts]
     sources += [("the input", case.anatomy.identity)]
     join_identities([(name, replace(own, frame_uid="")) for name, own in sources])
-    parts = registered(parts, _frame(case, parts, joins, notices), joins)
+    frame = _frame(case, parts, joins, notices)
+    parts = registered(parts, frame, joins)
+    parts = registered_in_frame(parts, frame, case.anatomy, joins, notices, dicom.others)
+    notices += joins.unused()
     read: list[Path] = [file.path for part in parts for dose in part.doses for file in dose.files]
     read += [file.path for file in (*(part.plan_file for part in parts), *joins.used) if file]
     return replace(
@@ -146,6 +153,14 @@ def read_case(
         earlier_files=tuple(dict.fromkeys(read)),
         notices=(*case.notices, *notices),
     )
+
+
+def read_case(
+    inputs: Inputs, choice: Choice, with_weights: bool, earlier: Paths | None, counting: Counting
+) -> Case:
+    """With `earlier`, or else with what the input's result.mat was planned on."""
+    case = _read_case(inputs, choice, with_weights, earlier, counting)
+    return replace(case, file_states=file_states([*case.files, *case.earlier_files]))
 
 
 def _on_total(case: Case, protocol: Protocol) -> list[GoalSpec]:

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from dicom_bridge.errors import InputError
+from dicom_bridge.file_state import check_unchanged
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.case import Case
 from dicom_bridge.plan.planset import PlanSet
@@ -73,7 +74,8 @@ class Job:
         check_destination(Path(out), force, [*paths, *expanded(earlier or [])])
         text = protocol_text(protocol) if protocol else None
         with run.phase("read", "Reading the input"):
-            case = read_case(Inputs.read(paths), choice, with_weights, earlier, counting)
+            read = Inputs.read_with_weights if with_weights else Inputs.read
+            case = read_case(read(paths), choice, with_weights, earlier, counting)
             check_destination(Path(out), force, [*case.files, *case.earlier_files])
             output_grid(case, grid)  # for its checks
             return Job(
@@ -90,12 +92,14 @@ def export(
     separate_bed: bool = False,
     arm: str = "",
 ) -> None:
+    check_unchanged(job.case.file_states)
     # Writing keeps one core busy, which leaves another for hashing gigabytes of input.
     with run.phase("export", "Writing the plan set"), ThreadPoolExecutor(1) as background:
         hashing = background.submit(lambda: job.hashes)
         grid = output_grid(plan_set.case, job.grid)
         about_files = write_plan_set(folder, plan_set, grid, per_fraction, separate_bed, arm)
         hashing.result()
+        check_unchanged(job.case.file_states)  # nor while they were copied
     with run.phase("report", "Writing the report"):
         write_report(folder / "report.html", {"": plan_set}, job.hashes)
     provenance = {"inputs": [asdict(file) for file in job.hashes], "files": list_files(folder)}

@@ -13,6 +13,7 @@ import numpy as np
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.delivery.built_in import CAVEAT
 from dicom_bridge.errors import InputError, suggest
+from dicom_bridge.file_state import check_unchanged
 from dicom_bridge.geometry.frames import machine_angles, spot_sign
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan import planset
@@ -147,7 +148,13 @@ class PlanSet(planset.PlanSet):
         separate_bed: bool = False,
         progress: Progress | None = None,
     ) -> None:
-        """Write what `plan` writes. A set that was opened is copied as it is."""
+        """Write what `plan` writes. A set that was opened is copied as it is.
+
+        Raises
+        ------
+        InputError
+            If a file has changed since `load` or `open_set` read it. Nothing is written then.
+        """
         files = (*self.case.files, *self.case.earlier_files)
         if self.folder and (per_fraction or separate_bed or grid != "dose"):
             raise InputError(
@@ -158,6 +165,7 @@ class PlanSet(planset.PlanSet):
         check_destination(Path(out), force, [self.folder] if self.folder else files)
         with staged(Path(out), force) as folder:
             if self.folder:
+                check_unchanged(self.case.file_states)
                 shutil.copytree(self.folder, folder, dirs_exist_ok=True)
             else:
                 job = Job(self.case, None, files, grid)

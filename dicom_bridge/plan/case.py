@@ -21,6 +21,7 @@ from dicom_bridge.dose.biology import RbeModel, painted
 from dicom_bridge.dose.earlier import EarlierCourses
 from dicom_bridge.dose.medium import DEFAULT_HU_TABLE, HuTable, Medium, medium_of
 from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.file_state import FileState
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.protocol import DoseSettings, Protocol, Target
 
@@ -93,6 +94,7 @@ class Case:
     base_data: BaseData | None = None
     machine_was_named: bool = False  # `base_data` is a file of its own, not part of the export
     files: tuple[Path, ...] = ()
+    file_states: tuple[FileState, ...] = ()  # of all its files, when they were read
     fractions: int | None = None
     prescribed_dose: float | None = None
     rbe: float | None = None

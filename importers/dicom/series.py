@@ -32,7 +32,7 @@ def images_named_by(structure_set: DicomFile) -> set[str]:
     return set()
 
 
-def _named(candidates: list[Series], structure_set: DicomFile) -> list[Series]:
+def series_named_by(candidates: list[Series], structure_set: DicomFile) -> list[Series]:
     """By the series' UID, or else by its images'."""
     with structure_set.reading() as dataset:
         uids = {text(link, "SeriesInstanceUID") for link in _nested(dataset, *_SERIES)} - {""}
@@ -60,7 +60,7 @@ def _spans(files: Series, heights: list[float]) -> bool:
 def drawn_on(candidates: list[Series], structure_set: DicomFile) -> list[Series]:
     """Those that it names. Anonymisers break such links, so failing that, those that are long
     enough to hold its contours."""
-    if named := _named(candidates, structure_set):
+    if named := series_named_by(candidates, structure_set):
         return named
     heights = contour_heights(structure_set) if candidates else []
     return [files for files in candidates if _spans(files, heights)]

@@ -21,6 +21,7 @@ _WHOLE_VARIABLES = {
     "fluence",
     "multiImpt",
     "planGeometry",
+    "plannedOn",
     "samplePoints",
     "earlierPlans",
 }

@@ -50,6 +50,13 @@ class PyRadPlanWeights(StoredWeights):
     """Weights for a matrix of pyRadPlan's, whose optimiser knows nothing of fractions."""
 
 
+@dataclass(frozen=True, eq=False)
+class CarriedWeights(StoredWeights):
+    """Weights of a set that was planned on another CT than the case's."""
+
+    planned_beams: tuple[Beam, ...] = ()  # the case's beams as they were there
+
+
 def read_saved_result(content: Mapping[str, Any]) -> SavedResult:
     record = child(content, "multiImpt")
     version = required(record, "formatVersion", "multiImpt", 1)[0]
@@ -135,7 +142,7 @@ def weight_files(export: Export) -> list[Path]:
     return found
 
 
-def _result_file(export: Export) -> Path | None:
+def result_file(export: Export) -> Path | None:
     results = [path for path, content in export.workspaces.items() if "multiImpt" in content]
     if len(results) > 1:
         raise InputError(f"{results[0]} and {results[1]} are both results. Give one.")
@@ -160,18 +167,28 @@ def placed_spots(
 
 
 def read_placed_spots(
-    export: Export, machine: BaseData, position: str
+    export: Export, machine: BaseData, position: str, is_on_another_ct: bool = False
 ) -> tuple[tuple[Beam, ...], Spots]:
-    """Those of a result that was planned with no matrix."""
-    if (path := _result_file(export)) is None:
+    """Those of a result that was planned with no matrix, or whose matrix is of another CT."""
+    if (path := result_file(export)) is None:
         raise InputError(
             "The input has no dose-influence matrix (dij), and no result.mat with spots of its "
             "own. Add one of them, or use `plan`."
         )
     with reading(path):
         saved = read_saved_result(export.workspaces[path])
-        if saved.has_matrix:
+        if saved.has_matrix and not is_on_another_ct:
             raise InputError("it was made from a dose-influence matrix (dij). Add that export.")
+        if saved.has_matrix and export.base_data is None:
+            raise InputError(
+                "it was made from a dose-influence matrix (dij) of another CT, and does not hold "
+                "its machine. To recompute it on this CT, add the matRad machine file."
+            )
+        if saved.has_matrix:
+            export.notices.append(
+                "The set's dose came from a matrix, and here it is from multi-impt's pencil "
+                "beams. Part of any change in its figures is that of the dose engine."
+            )
         return placed_spots(saved, machine, position)
 
 
@@ -180,7 +197,7 @@ def read_stored_weights(
 ) -> tuple[StoredWeights, ...]:
     """One entry for each plan. Weights beside a `dij` belong to it; others to the whole export."""
     paths = weight_files(export)
-    if path := _result_file(export):
+    if path := result_file(export):
         with reading(path):
             saved = read_saved_result(export.workspaces[path])
             return tuple(_from_result(path, saved, beams, spots))

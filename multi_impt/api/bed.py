@@ -22,11 +22,12 @@ from exporters.summary import list_files, write_summary
 from exporters.tables import structure_rows, write_csv
 from importers.anatomy import Choice, chosen_frame, join_identities, read_anatomy
 from importers.dicom.course import Part, read_course, registered
+from importers.dicom.dose_frames import registered_in_frame
 from importers.dicom.file import DicomFiles, sort_dicom
 from importers.dicom.fractions import DoseIs
 from importers.dicom.options import CourseOptions
 from importers.dicom.plan import structure_sets_named_by
-from importers.dicom.registration import Registrations
+from importers.dicom.registration import Registrations, is_registration
 from importers.dicom.structures import frames_of
 from importers.dicom.weighting import with_rbe
 from importers.discovery import PathLike, Paths, discover, expanded
@@ -176,8 +177,8 @@ def bed(
     parts, joins = read_course(dicom, course, notices), Registrations(dicom)
     frame = _frame(parts, dicom, Choice(ct_series, structure_set), joins)
     parts = registered(parts, frame, joins)
-    dicom.others = [file for file in dicom.others if file not in joins.used]
-    doses, dose_grid = [dose for part in parts for dose in part.doses], common_grid(parts, notices)
+    dicom.others = [file for file in dicom.others if not is_registration(file)]
+    doses = [dose for part in parts for dose in part.doses]
     dose_files = [file for dose in doses for file in dose.files]
     sources = _identities(parts, frame)
     unmoved = [part for part in parts if not part.to_own]
@@ -185,6 +186,9 @@ def bed(
     anatomy = read_anatomy(dicom, choice, notices, doses=join_identities(sources))
     sources.insert(len(sources) * bool(unmoved), ("The CT or structure set", anatomy.identity))
     identity = join_identities(sources)
+    parts = registered_in_frame(parts, frame, anatomy, joins, notices)
+    notices += joins.unused()
+    dose_grid = common_grid(parts, notices)
     settings = _from_protocol(protocol, anatomy, dose_grid)
     options = {
         "alpha_beta": alpha_beta,

@@ -11,7 +11,9 @@ from exporters.staging import staged
 from importers.anatomy import Choice
 from importers.discovery import PathLike, Paths
 from importers.exported_set import read_summary
+from importers.matrad.weights import CarriedWeights
 from importers.protocol.text import GivenProtocol
+from multi_impt.carried_protocol import carried_protocol
 from multi_impt.earlier import Counting
 from multi_impt.job import Job, export
 from multi_impt.pipeline import converted
@@ -24,11 +26,12 @@ def _changes(stored: StoredWeights, plan_set: PlanSet, has_its_protocol: bool) -
     """How today's verdict differs from that of the set that the weights came with."""
     if stored.goals_met is None:
         return []
+    figures = "On this CT, the figures" if isinstance(stored, CarriedWeights) else "Today's figures"
     with suppress(InputError, LookupError, TypeError):  # result.mat may have left its folder
-        return list(differences(read_summary(Path(stored.source).parent), plan_set.goals))
+        return list(differences(read_summary(Path(stored.source).parent), plan_set.goals, figures))
     if has_its_protocol and stored.goals_met != plan_set.goals_met:
         then = "all its goals were met" if stored.goals_met else "a goal was missed"
-        return [f"Today's figures differ from those stored: {stored.source} says that {then}."]
+        return [f"{figures} differ from those stored: {stored.source} says that {then}."]
     return []
 
 
@@ -47,13 +50,20 @@ def convert(
     earlier: Paths | None = None,
     **counting: Unpack[Counting],
 ) -> PlanSet:
-    """Write `resultGUI.w` or a result.mat to `out`. Stated goals are judged, never sought."""
+    """Write `resultGUI.w` or a result.mat to `out`. Stated goals are judged, never sought.
+
+    With another CT of its patient, a finished set is recomputed there. If that CT has another
+    frame of reference, a rigid Spatial Registration must be among the inputs.
+    """
     run, choice = Run(progress), Choice(ct_series, structure_set)
     job = Job.read(
         run, inputs, protocol, out, force, grid, choice, earlier, counting, with_weights=True
     )
-    plan_set = converted(run, job.case, job.protocol_text)
-    changes = _changes(job.case.stored_weights[0], plan_set, protocol is None)
+    text, stored = job.protocol_text, job.case.stored_weights
+    if stored and isinstance(stored[0], CarriedWeights):
+        text = carried_protocol(text, stored[0], job.case.beams)
+    plan_set = converted(run, job.case, text)
+    changes = _changes(stored[0], plan_set, protocol is None)
     plan_set = replace(plan_set, notices=(*plan_set.notices, *changes))
     with staged(Path(out), force) as folder:
         export(run, job, plan_set, folder, per_fraction, separate_bed)

@@ -1,12 +1,13 @@
 """`open_set`: a stored set as a `PlanSet`."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 from typing import Any, TypeVar
 
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.timing import DeliveryFigures
 from dicom_bridge.dose.stored import StoredCourse
+from dicom_bridge.file_state import folder_states
 from dicom_bridge.plan import planset
 from importers.decoding import reading
 from importers.discovery import PathLike
@@ -58,6 +59,7 @@ def open_set(out: PathLike) -> PlanSet:
     figures, result = _stored_figures(stored), stored.result
     found = read_planned_set(stored.folder, stored.dicom, to_compute=False)
     case, protocol = found.case.under(found.protocol), found.protocol
+    case = replace(case, file_states=folder_states(stored.folder))
     volumes = [fraction_volumes(stored, stored.file_of(n)) for n in result.plan_numbers]
     each = zip(result.plan_numbers, protocol.plans, result.weights, volumes, strict=True)
     plans = tuple(

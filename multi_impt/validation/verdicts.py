@@ -7,7 +7,9 @@ from dicom_bridge.plan.planset import Goal
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 
 
-def differences(summary: Mapping[str, Any], goals: Sequence[Goal]) -> Iterator[str]:
+def differences(
+    summary: Mapping[str, Any], goals: Sequence[Goal], figures: str = "Today's figures"
+) -> Iterator[str]:
     """A notice, if a goal that both have differs in its verdict or by more than its tolerance."""
     stored = {(g["structure"], g["quantity"], round(g["asked"], 6)): g for g in summary["goals"]}
     changes = []
@@ -24,6 +26,6 @@ def differences(summary: Mapping[str, Any], goals: Sequence[Goal]) -> Iterator[s
             )
     if changes:
         yield (
-            f"Today's figures differ from those that multi-impt {summary['version']} stored with "
+            f"{figures} differ from those that multi-impt {summary['version']} stored with "
             f"these weights: {'; '.join(changes)}."
         )
