@@ -53,6 +53,8 @@ def _fault_without_air(anatomy: Anatomy, grid: Grid, numbers: Floats) -> str:
         is_density = measured.min() == 0 and np.median(measured[measured > 0]) == 1
         return "its numbers are 0 and about 1, as densities are" if is_density else ""
     background = float(np.percentile(measured, 2))
+    if measured.size < numbers.size:  # air that reads 0 may have been stated as the padding
+        background = min(background, 0)
     bodies = [structure for structure in anatomy.structures if structure.role == "body"]
     others = [structure for structure in anatomy.structures if structure.role != "body"]
     patient = _median_inside(bodies, grid, numbers)

@@ -71,6 +71,8 @@ def is_sent_again(files: list[DicomFile], others: list[DicomFile]) -> bool:
     """Whether two series differ only in their UIDs."""
     if len(files) != len(others) or files[0].identity.conflicts(others[0].identity):
         return False
+    if files[0].text("SeriesDescription") != others[0].text("SeriesDescription"):
+        return False
     try:
         pairs = zip(sorted(files, key=_layout), sorted(others, key=_layout), strict=True)
         return all(_layout(a) == _layout(b) and _have_same_numbers(a, b) for a, b in pairs)

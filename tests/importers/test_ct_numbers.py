@@ -82,6 +82,11 @@ def test_other_units_are_refused(tmp_path, refused, hu, options, words):
     assert "Hounsfield" in multi_impt.inspect(patient)["missing"][0]
 
 
+def test_shifted_air_that_is_stated_as_padding_is_refused(tmp_path):
+    with pytest.raises(InputError, match="Hounsfield"):
+        ct_of(padded(tmp_path, AIR_AT_ZERO, 1024))
+
+
 def test_a_shifted_matrad_cube_is_refused(tmp_path):
     content = patients.block()
     content["ct"]["cubeHU"][0, 0] += 1000

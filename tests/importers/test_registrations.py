@@ -21,13 +21,13 @@ def patient(tmp_path_factory):
 
 
 def course(folder, frame=FRAME, drawn=None):
-    """One fraction that rises along x: 30 Gy at the origin, and 20 Gy once it is moved."""
+    """Ten fractions whose dose rises along x: 30 Gy at the origin, and 20 Gy once it is moved."""
     links = (
         [dicom.item(ReferencedSOPInstanceUID=pydicom.dcmread(drawn).SOPInstanceUID)]
         if drawn
         else []
     )
-    plan = dicom.write_plan(folder / "RP.dcm", 1, ReferencedStructureSetSequence=links)
+    plan = dicom.write_plan(folder / "RP.dcm", 10, ReferencedStructureSetSequence=links)
     extent = {"start": -56.0, "end": 56.0, "FrameOfReferenceUID": frame}
     dicom.write_dose(folder / "RD.dcm", lambda x, y, z: 30 + x / 2, [plan], **extent)
     return folder
@@ -36,7 +36,7 @@ def course(folder, frame=FRAME, drawn=None):
 def dose_at_origin(patient, earlier):
     case = multi_impt.load(patient, earlier=earlier)
     (plan,) = case.earlier.plans(Biology(rbe=1), True, [])
-    return round(float(plan.at(np.zeros((1, 3)))[0]), 1), case
+    return round(10 * float(plan.at(np.zeros((1, 3)))[0]), 1), case
 
 
 @pytest.mark.parametrize("form", ["theirs listed", "ours listed", "both moved", "one item"])
@@ -106,4 +106,4 @@ def test_bed_applies_one_frame_if_it_knows_the_scans(patient, tmp_path, refused)
         [patient, then, doses], tmp_path / "out", structure_set=str(patient / "RS.dcm")
     )
     target = next(figures for figures in result.structures if figures.structure == "Target")
-    assert target.mean_bed == pytest.approx(dicom.bed_of(24, 1), rel=0.02)
+    assert target.mean_bed == pytest.approx(dicom.bed_of(24, 10), rel=0.02)
