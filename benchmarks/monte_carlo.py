@@ -21,7 +21,7 @@ import numpy as np
 import multi_impt
 from benchmarks.measuring import print_table
 from dicom_bridge.delivery.built_in import built_in_machine
-from dicom_bridge.delivery.placement import spots_of
+from dicom_bridge.delivery.from_machine import spots_of
 from importers.matrad.export import read_export
 from multi_impt.monte_carlo.commissioning import commission
 from multi_impt.monte_carlo.program import find_program

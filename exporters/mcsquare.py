@@ -8,9 +8,9 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.base_data import AIR_STOPPING_POWER
+from dicom_bridge.delivery.frames import beam_frame
 from dicom_bridge.dose.kernels import Layer
 from dicom_bridge.dose.medium import Medium
-from dicom_bridge.geometry.frames import beam_frame
 from dicom_bridge.simulation.source import BeamModel, Optics, Shifter, SpotMap
 
 # MCsquare has one row for each nominal energy, which it uses only to find the row. A machine may

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple
 from pathlib import Path
 
-from dicom_bridge.geometry.frames import machine_angles
+from dicom_bridge.delivery.frames import machine_angles
 from dicom_bridge.plan.planset import (
     Goal,
     LetFigures,

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dicom_bridge.delivery.built_in import CAVEAT
+from dicom_bridge.delivery.frames import beams_eye_view
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import quoted, some, some_names
-from dicom_bridge.geometry.frames import beams_eye_view
 from dicom_bridge.plan.planset import Goal, Plan
 from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.plan.ranks import coverage_value

@@ -28,6 +28,7 @@ from dicom_bridge.dose.medium_building import media_of_matrix, medium_of
 from dicom_bridge.dose.scenarios import Scenario
 from dicom_bridge.dose.settings import DoseSettings
 from dicom_bridge.errors import InputError
+from dicom_bridge.file_state import FileState
 from dicom_bridge.geometry.grid import Grid
 
 GRID_MM = 2.5
@@ -126,6 +127,7 @@ class Case:
     base_data: BaseData | None = None
     machine_was_named: bool = False  # `base_data` is a file of its own, not part of the export
     files: tuple[Path, ...] = ()
+    file_states: tuple[FileState, ...] = ()  # of all its files, when they were read
     fractions: int | None = None
     prescribed_dose: float | None = None
     rbe: float | None = None

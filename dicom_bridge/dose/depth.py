@@ -16,9 +16,9 @@ import numpy as np
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.compiled import inlined, kernel
 from dicom_bridge.delivery.beams import Beam
+from dicom_bridge.delivery.frames import beam_frame
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
-from dicom_bridge.geometry.frames import beam_frame
 from dicom_bridge.geometry.grid import Grid
 
 # Rays lie close together over the spots and `_NEAR_MM` round them, and wider apart beyond.

@@ -8,9 +8,9 @@ from scipy import ndimage
 from dicom_bridge.anatomy.structures import Structure, union_mask
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.delivery.beams import Beam
+from dicom_bridge.delivery.frames import beams_eye_view
 from dicom_bridge.dose.depth import BeamDepths
 from dicom_bridge.dose.medium import Medium
-from dicom_bridge.geometry.frames import beams_eye_view
 from dicom_bridge.geometry.grid import Grid
 
 _FINEST_MM, _MOST_VOXELS = 1.0, 4_000_000

@@ -9,10 +9,10 @@ from dicom_bridge.anatomy.body import TISSUE_HU
 from dicom_bridge.anatomy.patient import Ct
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.delivery.beams import Beam
+from dicom_bridge.delivery.frames import beam_frame
 from dicom_bridge.delivery.physics import range_of
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.dose.model import DoseModel
-from dicom_bridge.geometry.frames import beam_frame
 
 _STEP_MM, _LONGEST_MM = 1.5, 600.0
 _GOLDEN_SHARE = 0.618034
@@ -57,12 +57,13 @@ class FieldOfView:
         rim = ndimage.maximum_filter(unseen, 5) & ~unseen
         if not rim.any() or has_air[:, rim].mean() < 0.2:
             unseen[:] = False
-        width_mm, height_mm = np.ptp(grid.bounds_mm, axis=0)[:2]
+        unseen = ndimage.maximum_filter(unseen, 3)
+        (width_mm, height_mm, _), pixel_mm = np.ptp(grid.bounds_mm, axis=0), grid.spacing_mm[0]
         radius_mm = np.hypot(grid.x - grid.x.mean(), grid.y[:, None] - grid.y.mean())
-        corners = radius_mm > width_mm / 2 + max(grid.spacing_mm[:2])
+        corners = radius_mm > width_mm / 2 + pixel_mm
         if abs(width_mm - height_mm) < 1 and corners.any() and np.ptp(images[:, corners]) == 0:
-            unseen |= radius_mm > width_mm / 2 - min(grid.spacing_mm[:2]) / 2
-        return ndimage.maximum_filter(unseen, 3)
+            unseen |= radius_mm > width_mm / 2 - max(pixel_mm, _STEP_MM)
+        return unseen
 
 
 class Paths:

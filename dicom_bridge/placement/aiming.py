@@ -9,10 +9,10 @@ from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam
+from dicom_bridge.delivery.frames import beams_eye_view
 from dicom_bridge.dose.depth import BeamDepths
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.errors import InputError, quoted
-from dicom_bridge.geometry.frames import beams_eye_view
 
 _MOST_FOR_AIR = 0.02  # as a stopping power
 _FARTHEST_SHARE = 0.4  # of the source's distance, between the isocentre and a target

@@ -10,7 +10,7 @@ from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.delivery.base_data import BaseData
 from dicom_bridge.delivery.beams import Beam, Spots
-from dicom_bridge.delivery.placement import beam_of, spots_of
+from dicom_bridge.delivery.from_machine import beam_of, spots_of
 from dicom_bridge.delivery.settings import BeamSettings, Machine
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.dose.obstacle import Obstacle

@@ -6,8 +6,8 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import Beam
+from dicom_bridge.delivery.frames import beams_eye_view
 from dicom_bridge.errors import quoted, some
-from dicom_bridge.geometry.frames import beams_eye_view
 from dicom_bridge.placement.placing import PlacedBeam, Placement
 from dicom_bridge.plan.protocol import Protocol, Target
 

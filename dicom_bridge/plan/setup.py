@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.delivery.frames import machine_angles
 from dicom_bridge.delivery.nozzle import shifter_ids, snout_position_mm
 from dicom_bridge.delivery.settings import Machine
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.dose.obstacle import Obstacle
 from dicom_bridge.dose.paths import FieldOfView, Paths, peaks_mm, sampled_spots
-from dicom_bridge.geometry.frames import machine_angles
 from dicom_bridge.parallel import thread_map
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import jinja2
 
-from dicom_bridge.geometry.frames import machine_angles
+from dicom_bridge.delivery.frames import machine_angles
 from dicom_bridge.plan.curve import CurvePoint
 from dicom_bridge.plan.planset import Plan, PlanSet
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE

@@ -22,7 +22,17 @@ def _nested(dataset: Dataset, first: str, *rest: str) -> Iterator[Dataset]:
         yield from _nested(entry, *rest) if rest else [entry]
 
 
-def _named(candidates: list[Series], structure_set: DicomFile) -> list[Series]:
+def images_named_by(structure_set: DicomFile) -> set[str]:
+    """The UIDs of the images that it names: as a whole, or failing that for its contours."""
+    with structure_set.reading() as dataset:
+        for path in _SERIES, ("ROIContourSequence", "ContourSequence"):
+            links = _nested(dataset, *path, "ContourImageSequence")
+            if images := {text(link, "ReferencedSOPInstanceUID") for link in links} - {""}:
+                return images
+    return set()
+
+
+def series_named_by(candidates: list[Series], structure_set: DicomFile) -> list[Series]:
     """By the series' UID, or else by its images'."""
     with structure_set.reading() as dataset:
         uids = {text(link, "SeriesInstanceUID") for link in _nested(dataset, *_SERIES)} - {""}
@@ -42,7 +52,7 @@ def _height(file: DicomFile) -> float:
 
 
 def _spans(files: Series, heights: list[float]) -> bool:
-    z = list(map(_height, files))
+    z = set(map(_height, files))
     reach = min((max(z) - min(z)) / max(len(z) - 1, 1) + 0.1, THICKEST_SLICE_MM)
     return all(min(z) - reach <= height <= max(z) + reach for height in heights)
 
@@ -50,7 +60,7 @@ def _spans(files: Series, heights: list[float]) -> bool:
 def drawn_on(candidates: list[Series], structure_set: DicomFile) -> list[Series]:
     """Those that it names. Anonymisers break such links, so failing that, those that are long
     enough to hold its contours."""
-    if named := _named(candidates, structure_set):
+    if named := series_named_by(candidates, structure_set):
         return named
     heights = contour_heights(structure_set) if candidates else []
     return [files for files in candidates if _spans(files, heights)]

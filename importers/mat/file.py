@@ -22,6 +22,7 @@ _WHOLE_VARIABLES = {
     "fluence",
     "multiImpt",
     "planGeometry",
+    "plannedOn",
     "samplePoints",
     "earlierPlans",
 }

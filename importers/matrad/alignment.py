@@ -6,8 +6,8 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import Beam, Spots
+from dicom_bridge.delivery.frames import beams_eye_view
 from dicom_bridge.errors import InputError
-from dicom_bridge.geometry.frames import beams_eye_view
 from dicom_bridge.geometry.grid import Grid
 from importers.matrad.influence import Block
 from importers.matrad.layout import Layout, possible_layouts

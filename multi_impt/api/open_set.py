@@ -1,13 +1,14 @@
 """`open_set`: a stored set as a `PlanSet`."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 from typing import Any, TypeVar
 
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.timing import DeliveryFigures
 from dicom_bridge.dose.medium import Assumption
 from dicom_bridge.dose.stored import StoredCourse
+from dicom_bridge.file_state import folder_states
 from dicom_bridge.plan import planset
 from dicom_bridge.plan.setup import BeamSetup
 from importers.decoding import reading
@@ -63,7 +64,8 @@ def open_set(out: PathLike) -> PlanSet:
     stored = stored_set(out, "open")
     figures, result = _stored_figures(stored), stored.result
     planned = read_planned_set(stored.folder, stored.dicom, to_compute=False)
-    case, protocol = planned.case, planned.protocol
+    case = replace(planned.case, file_states=folder_states(stored.folder))
+    protocol = planned.protocol
     volumes = [fraction_volumes(stored, stored.file_of(n)) for n in result.plan_numbers]
     each = zip(result.plan_numbers, protocol.plans, result.weights, volumes, strict=True)
     plans = tuple(

@@ -11,10 +11,10 @@ import numpy as np
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import Beam
+from dicom_bridge.delivery.frames import machine_angles, spot_sign
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.errors import InputError
-from dicom_bridge.geometry.frames import machine_angles, spot_sign
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.matching import match_rows
 from importers import exported_set

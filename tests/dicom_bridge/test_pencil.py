@@ -13,6 +13,7 @@ from scipy.interpolate import RegularGridInterpolator
 from dicom_bridge.delivery.base_data import depth_at
 from dicom_bridge.delivery.beams import Beam
 from dicom_bridge.delivery.built_in import built_in_machine
+from dicom_bridge.delivery.frames import beam_frame
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.depth import BeamDepths
@@ -21,7 +22,6 @@ from dicom_bridge.dose.medium import Medium
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.dose.scenarios import Scenario
 from dicom_bridge.geometry import cubic
-from dicom_bridge.geometry.frames import beam_frame
 from dicom_bridge.geometry.grid import Grid
 from importers.inputs import Inputs
 from tests.support import exports, patients

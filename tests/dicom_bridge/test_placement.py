@@ -8,7 +8,7 @@ import pytest
 import multi_impt
 from dicom_bridge.errors import InputError
 from tests.support import dicom, exports, patients, trunk
-from tests.support.outside import conformance_errors
+from tests.support.outside import run
 from tests.support.trunk import BODY, SKIN_MM, TARGET, Roi, rectangle
 
 # 6 mm under the skin from gantry 0, 24 mm from gantry 90, and deep from gantry 180
@@ -34,7 +34,9 @@ def shifter(beam):
 
 
 def test_one_slab_serves_every_beam_that_needs_one_and_sits_at_the_snout(shallow, tmp_path):
-    beams = trunk.exported_beams(trunk.optimise(shallow, [0, 90], "[[plan]]\ngantry = 180"), tmp_path / "out")
+    beams = trunk.exported_beams(
+        trunk.optimise(shallow, [0, 90], "[[plan]]\ngantry = 180"), tmp_path / "out"
+    )
     front, side = map(shifter, beams[:2])
     assert front[:2] == side[:2]
     assert front[2] == front[3] == pytest.approx(SKIN_MM - 45 + 50, abs=2)
@@ -96,7 +98,7 @@ def test_init_prints_a_protocol_that_cannot_be_planned_and_says_why(tmp_path):
 
 
 def test_spots_stay_inside_the_field(shallow):
-    text = trunk.protocol(more="[machine]\nmax_field_mm = [24, 400]")
+    text = trunk.protocol(more="[beams]\nmargin_mm = 12\n[machine]\nmax_field_mm = [24, 400]")
     spots = patients.model_of(exports.read(shallow), text)[0].case.spots
     assert np.abs(spots.x_mm).max() <= 12 < np.abs(spots.y_mm).max()
 
@@ -143,4 +145,4 @@ def test_only_a_beam_through_a_bolus_refers_to_it(tmp_path):
     front, side = trunk.exported_beams(trunk.optimise(patient, [0, 90]), tmp_path / "out")
     assert (front.NumberOfBoli, side.NumberOfBoli) == (1, 0)
     assert front.ReferencedBolusSequence[0].ReferencedROINumber == 3
-    assert not conformance_errors(tmp_path / "out" / "dicom")
+    assert "Error" not in run("dciodvfy", tmp_path / "out" / "dicom" / "RP_plan_01.dcm").stderr

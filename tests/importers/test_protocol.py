@@ -5,6 +5,7 @@ import pytest
 
 import multi_impt
 from dicom_bridge.errors import InputError
+from dicom_bridge.plan.preparation import prepare
 from exporters.protocol_toml import protocol_toml
 from importers.anatomy import Choice
 from importers.inputs import Inputs
@@ -40,7 +41,9 @@ def resolve(case, tmp_path):
     def read(content):
         path = tmp_path / "p.toml"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return resolve_protocol(protocol_text(path), case, [])
+        protocol = resolve_protocol(protocol_text(path), case, [])
+        prepare(case, protocol, [])
+        return protocol
 
     return read
 
@@ -169,7 +172,7 @@ PROBLEMS = [
     ("dose_per_fraction", "dose_per_fracton", 'Did you mean "dose_per_fraction"?'),
     ("fractions = 9", "fractions = 9\nFractions = 8", "twice"),
     ("fractions = 9", "fractions = 100000", "1,000"),
-    ("fractions = 9", "format_version = 4", "newer multi-impt"),
+    ("fractions = 9", "format_version = 5", "newer multi-impt"),
     ("5e6", "5", "single protons"),
     ("min_spot_protons = 5e6", "min_spot_mu = 1", "needs [machine] protons_per_mu"),
     ("5e6", "5e6\nmax_spot_protons = 1e6", "above the largest"),

@@ -8,7 +8,7 @@ import pytest
 from dicom_bridge.delivery.base_data import depth_at
 from dicom_bridge.delivery.beams import Beam
 from dicom_bridge.delivery.built_in import built_in_machine
-from dicom_bridge.delivery.placement import spots_of
+from dicom_bridge.delivery.from_machine import spots_of
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from dicom_bridge.delivery.beams import Beam
+from dicom_bridge.delivery.frames import beam_frame
 from dicom_bridge.dose.kernels import Layer
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.errors import InputError
-from dicom_bridge.geometry.frames import beam_frame
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.simulation.source import BeamModel, Component, Optics, PhaseSpace, SpotMap
 from importers.mcsquare import first_error, read_beam_library

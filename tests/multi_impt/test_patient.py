@@ -206,7 +206,7 @@ def test_beams_are_chosen_and_compared(tmp_path):
         ("[beams]\nisocentre_mm = [0, 0]", "three numbers"),
         ("[beams]\nisocentre_mm = [0, 0, 5000]", "far from the targets"),
         ("[dose]\nhu_table = [[1, 0], [2, 1000]]", "relative to water"),
-        ("[dose]\nhu_table = [[0, 1], [-1000, 0]]", "ascends"),
+        ("[dose]\nhu_table = [[0, 1], [-1000, 0], [90, 1.1]]", "does not ascend"),
         ('[dose]\nhu_table = "absent.hlut"', "cannot be read"),
         ("[dose.stopping_power]\nBodi = 1", 'Did you mean "Body"'),
         ('[robustness]\nsource = "export"', "has no matrix"),

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array
 from scipy.special import erfc
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.geometry.frames import beam_frame
+from dicom_bridge.delivery.frames import beam_frame
 from multi_impt.phantom import BODY_RADIUS_MM, Phantom, cell
 
 _SOURCE_MM = 10000.0

@@ -7,8 +7,8 @@ import numpy as np
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.base_data import FWHM_PER_SIGMA, BaseData
 from dicom_bridge.delivery.beams import Beam, Spots
+from dicom_bridge.delivery.frames import machine_angles
 from dicom_bridge.errors import InputError
-from dicom_bridge.geometry.frames import machine_angles
 
 
 def beam_of(machine: BaseData, position: str, angles: Sequence[float], isocentre: Floats) -> Beam:
