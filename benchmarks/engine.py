@@ -10,7 +10,7 @@ import numpy as np
 import multi_impt
 from benchmarks import cases
 from benchmarks.measuring import print_table
-from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.plan.ranks import coverage_value
 
@@ -20,11 +20,11 @@ def main() -> None:
     inputs = cases.tg119(cache) / "patient.mat", cases.plan_files(cache)[0]
     case = multi_impt.load([*inputs, cases.generic_machine(cache)])
     result = multi_impt.optimise(case, cases.TG119_PROTOCOL)
-    exact, points = result.course, case.points("OuterTarget", "dose_grid")
+    exact, points = result.computed, case.points("OuterTarget", "dose_grid")
     percents = {"pyRadPlan's matrix": 50 * exact.doses(points)[0]}
     for name, own in ("Machine file", case), ("Fitted", replace(case, base_data=None)):
         model = DoseModel(own, None)
-        course = Course(model, exact.biology, exact.weights, [1], with_residual=False)
+        course = ComputedCourse(model, exact.biology, exact.weights, [1], with_residual=False)
         percents[name] = 50 * course.doses(points)[0]
     rows = [["Dose", "D95", "D2", "Max", "RMS difference"]]
     for name, dose in percents.items():

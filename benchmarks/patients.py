@@ -70,7 +70,7 @@ def differences(result: PlanSet, found: Any) -> np.ndarray:
     """Ours less theirs, in percent of the prescription: D95, D2 and maximum in each scenario."""
     target, rows = result.protocol.targets[0], []
     points = result.case.points(target.structure, "patient")
-    for scenario in result.course.model.scenarios:
+    for scenario in result.computed.model.scenarios:
         if theirs := found.get(_their_name(scenario)):
             doses = result.course.doses(points, scenario)
             d95, d2 = ([coverage_value(own, percent) for own in doses] for percent in (95, 2))

@@ -1,4 +1,4 @@
-"""The contours of a mask on one slice, halfway between the voxels inside and outside."""
+"""The contours of a mask on one slice, along the faces of its voxels."""
 
 from collections.abc import Sequence
 
@@ -25,6 +25,16 @@ def _join_holes(outer: Floats, holes: Sequence[Floats]) -> Floats:
     return outer
 
 
+def _along_faces(polygon: Floats) -> Floats:
+    """Marching squares goes from one face's middle to the next, and so cuts the voxels' corners.
+    This puts each corner back. A keyhole's cut already runs along faces."""
+    following = np.roll(polygon, -1, axis=0)
+    is_diagonal = (polygon != following).all(axis=1, keepdims=True)
+    corners = np.where(is_diagonal & (polygon % 1 == 0), following, polygon)
+    both = np.stack([polygon, corners], axis=1).reshape(-1, 2)
+    return both[(both != np.roll(both, 1, axis=0)).any(axis=1)]
+
+
 def _corners(polygon: Floats) -> Floats:
     before, after = polygon - np.roll(polygon, 1, axis=0), np.roll(polygon, -1, axis=0) - polygon
     turns = before[:, 0] * after[:, 1] != before[:, 1] * after[:, 0]
@@ -32,7 +42,7 @@ def _corners(polygon: Floats) -> Floats:
 
 
 def outlines(mask: Mask) -> list[Floats]:
-    """Polygons of (column, row) positions, which hold exactly the mask's voxel centres."""
+    """Polygons of (column, row) positions, which hold the whole of the mask's voxels."""
     rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
     if not rows.size:
         return []
@@ -42,5 +52,6 @@ def outlines(mask: Mask) -> list[Floats]:
     for points, offsets in zip(regions[0], regions[1], strict=True):
         assert points is not None and offsets is not None
         outer, *holes = (ring[:-1] for ring in np.split(points, offsets[1:-1]))
-        polygons.append(_corners(_join_holes(outer, holes)) + np.array([columns[0], rows[0]]) - 1)
+        polygon = _corners(_along_faces(_join_holes(outer, holes)))
+        polygons.append(polygon + np.array([columns[0], rows[0]]) - 1)
     return polygons

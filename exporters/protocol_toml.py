@@ -12,6 +12,7 @@ from dicom_bridge.delivery.settings import Machine
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.errors import printable
+from dicom_bridge.goals.limits import LIMIT_KINDS
 from dicom_bridge.plan.protocol import (
     COURSE_KEYS,
     ROBUST_HEADROOM,
@@ -28,20 +29,21 @@ _COMMENTS = {
     "max_dose_outside": "hottest point outside the targets, percent of the highest prescription",
     "robust_max_dose_outside": "the same in any scenario",
     "spot_spacing_mm": "at the isocentre",
-    "tolerance": "of the relative duality gap",
+    "tolerance": "of the relative duality gap of the last convex problem",
     "beam_choice": '"optimise" chooses the beams and the plans: delete the [[plan]] tables',
     "schedule": '"optimise" chooses how often each plan is given',
     "dose_per_fraction": "Gy(RBE), in one fraction",
     "coverage": "percent of the volume that gets it, in every plan",
     "max_dose": "hottest point, percent of the prescription",
     "min_dose": "coldest point, percent of the prescription",
+    "near_min_dose": "percent of the prescription that all but 0.03 cc get; 0 for no such goal",
     "alpha_beta": "Gy, for all tissue not listed under structure_alpha_beta",
     "rbe": "BED = sum of rbe*d + (rbe_quadratic*d)^2 / alpha_beta",
     "min_spot_protons": "a spot has none, or at least this many in a fraction",
     "volume": "percent of the structure that may exceed the bound",
-    "dose": "Gy(RBE) over the course, as if in equal fractions; or give bed",
+    "dose": "Gy(RBE) over the course, as if in equal fractions; or give bed or course_dose",
     "bed": "Gy over the course",
-    "priority": "in a conflict the higher number gives way; 0 comes before coverage",
+    "priority": "in a conflict the higher number is violated; 0 comes before coverage",
     "rbe_model": 'for organs; "constant", or from LET: "mcnamara" or "wedenberg"',
     "weight": "how hard its mean BED is pressed down, with no bound",
     "setup_mm": "shifts along each axis that every plan must withstand",
@@ -96,17 +98,20 @@ def _target(target: Target, is_robust: bool) -> dict[str, Any]:
 
 
 def _limit(limit: Limit, is_robust: bool) -> dict[str, Any]:
+    """The bound is written as the user gave it."""
+    kind, values = LIMIT_KINDS[limit.kind], asdict(limit)
+    is_usual = limit.robust == kind.is_robust_by_default
     return {
         "structure": limit.structure,
         "kind": limit.kind,
-        "volume": limit.volume or None,
-        "volume_cc": limit.volume_cc,
+        **{key: values[key] or None for key in kind.keys},
         "bed": None if limit.dose or limit.eqd2 else limit.bed,
         "eqd2": limit.eqd2,
         "dose": limit.dose,
+        "course_dose": limit.course_dose,
         "exclude_target": limit.exclude_target,
         "priority": limit.priority,
-        "robust": limit.robust if is_robust or limit.robust != (limit.kind == "max") else None,
+        "robust": limit.robust if is_robust or not is_usual else None,
     }
 
 

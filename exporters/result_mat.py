@@ -13,6 +13,7 @@ from dicom_bridge.delivery.meterset import protons_per_meterset, spot_bounds
 from dicom_bridge.dose.earlier import GivenPlan
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.start import Start
 from dicom_bridge.plan.volumes import CourseVolumes
 from dicom_bridge.version import RESULT_FORMAT, VERSION
 from exporters.dicom.plan_set import study_of
@@ -24,16 +25,17 @@ def _cube(volume: Floats) -> Floats:
 
 
 def _sample_points(plan_set: PlanSet) -> np.ndarray:
-    """For each structure with figures: a grid, and its points as runs of that grid's voxels."""
+    """For each structure with figures: a grid, and runs of the voxels that hold its points."""
     case, judge_on = plan_set.case, plan_set.protocol.judge_on
     found = [(s.name, own) for s in case.anatomy.structures if len(own := case.points(s, judge_on))]
-    names = "nameUtf8", "x", "y", "z", "spacing", "runStarts", "runLengths"
+    names = "nameUtf8", "x", "y", "z", "spacing", "runStarts", "runLengths", "seed"
     records = np.empty(len(found), [(name, object) for name in names])
     for number, (name, points) in enumerate(found):
         grid, first = points.grid, np.flatnonzero(np.diff(points.voxels, prepend=-2) != 1)
         runs = points.voxels[first].astype(float), np.diff(first, append=len(points)).astype(float)
         text = np.frombuffer(name.encode(), np.uint8)
-        records[number] = text, grid.x, grid.y, grid.z, np.array(grid.spacing_mm), *runs
+        seed = np.empty(0) if points.seed is None else float(points.seed)
+        records[number] = text, grid.x, grid.y, grid.z, np.array(grid.spacing_mm), *runs, seed
     return records
 
 
@@ -43,7 +45,7 @@ def _axes(grid: Grid) -> dict[str, Floats]:
 
 def _geometry(plan_set: PlanSet) -> dict[str, object]:
     """What the dose was computed on, and the CT alone does not settle."""
-    medium = plan_set.course.model.calibration.medium
+    medium = plan_set.computed.model.calibration.medium
     step = max(float(medium.stopping_power.max()), 1e-3) / 65535
     levels = np.rint(medium.stopping_power / np.float32(step)).astype(np.uint16)
     return {
@@ -94,6 +96,18 @@ def _earlier_plans(plans: Sequence[GivenPlan]) -> np.ndarray:
     return records
 
 
+def _solver_state(end: Start) -> dict[str, object]:
+    """Beside the weights, what `--start` needs to go on where the solve ended."""
+    goals = np.empty(len(end.goals), [(name, object) for name in ("keyUtf8", "settings", "points")])
+    for number, (key, goal) in enumerate(end.goals.items()):
+        goals[number] = (
+            np.frombuffer(key.encode(), np.uint8),
+            np.array([goal.level, goal.rho, goal.is_hard, len(goal.multipliers)], float),
+            np.column_stack([goal.errors, goal.points_mm, goal.point_cc, goal.multipliers.T]),
+        )
+    return {"objective": end.objective, "goals": goals}
+
+
 def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol_text: str) -> None:
     """Each cube is a variable of its own, since one variable holds at most 2 GB."""
     case, protocol, plans = plan_set.case, plan_set.protocol, plan_set.plans
@@ -107,7 +121,7 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
         "planNumbers": np.array([plan.number for plan in plans], float),
         "fractions": np.array(volumes.counts, float),
         "schedule": np.array([plans.index(plan) + 1 for plan in plan_set.schedule], float),
-        "doseModel": plan_set.course.model.calibration.kind,
+        "doseModel": plan_set.computed.model.calibration.kind,
         "hasMatrix": case.influence is not None,
         "spotNozzle": np.column_stack([case.spots.focus, case.spots.shifter_source_distance_mm]),
         "goalsMet": plan_set.goals_met,
@@ -131,6 +145,8 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
             put("planGeometry", _geometry(plan_set))
         if protocol.judge_on == "patient":
             put("samplePoints", _sample_points(plan_set))
+        if plan_set.solver and plan_set.solver.end:
+            put("solverState", _solver_state(plan_set.solver.end))
         if case.earlier_dose:
             put("earlierPlans", _earlier_plans(case.earlier_dose.plans))
         put("courseDose", _cube(volumes.course_dose))

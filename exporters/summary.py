@@ -8,7 +8,7 @@ from typing import Any
 
 from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.plan.planset import PlanSet
-from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice
+from dicom_bridge.plan.solving import GAP_COVERS, BeamChoice, ScheduleChoice
 from dicom_bridge.simulation.source import ATTRIBUTION
 from dicom_bridge.version import DISCLAIMER, SUMMARY_FORMAT, VERSION
 from exporters.tables import angles
@@ -55,7 +55,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         "goals_met": plan_set.goals_met,
         "verdict": plan_set.verdict,
         "conflicts": plan_set.conflicts,
-        "dose_model": plan_set.course.model.calibration.kind,
+        "dose_model": plan_set.computed.model.calibration.kind,
         "assumptions": {item.topic: item.statement for item in plan_set.assumptions},
         "beams": [asdict(setup) for setup in plan_set.beam_setups],
         "judge_on": plan_set.protocol.judge_on,
@@ -85,6 +85,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
             "primal_residual": solver.history[-1].primal_residual,
             "dual_residual": solver.history[-1].dual_residual,
             "gap": solver.gap,
+            "gap_covers": GAP_COVERS,
             "rows": solver.rows,
         },
         "schedule_choice": asdict(choice) | {"gain": choice.gain}

@@ -18,7 +18,7 @@ from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.version import SUMMARY_FORMAT
 from importers.decoding import reading
 from importers.mat.file import read_mat
-from importers.mat.values import numbers, records, required
+from importers.mat.values import numbers, records, required, scalar
 from importers.matrad.weights import SavedResult, read_saved_result
 
 
@@ -85,7 +85,8 @@ def read_sample_points(folder: Path) -> list[tuple[str, Points]]:
             check_size("samplePoints", lengths.sum(), min(grid.size, MAX_CT_VOXELS))
             offsets = (starts - np.cumsum(lengths) + lengths).repeat(lengths.astype(int))
             name = numbers(record["nameUtf8"]).astype(np.uint8).tobytes().decode()
-            found.append((name, Points(grid, offsets.astype(int) + np.arange(len(offsets)))))
+            seed, voxels = scalar(record, "seed"), offsets.astype(int) + np.arange(len(offsets))
+            found.append((name, Points(grid, voxels, None if seed is None else int(seed))))
     return found
 
 

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dicom_bridge.anatomy.anatomy import Anatomy
-from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.points import Where, millimetres
 from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
 from dicom_bridge.anatomy.structures import ContourStructure, Structure, union_mask
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.dose.biology import Biology, cumulative_bed
-from dicom_bridge.dose.earlier import GivenPlan
+from dicom_bridge.dose.earlier import GivenPlan, given_bed
 from dicom_bridge.errors import InputError, quoted
 from dicom_bridge.geometry.grid import Grid, resample_linear
 from dicom_bridge.geometry.rigid import Rigid, by_slice
@@ -164,25 +164,17 @@ class Accumulation:
             found.append(f"Enclosing no volume, and so without figures: {quoted(empty)}.")
         return found
 
-    def _bed(self, doses: Sequence[Floats], alpha_beta: Floats | float) -> Floats:
-        total = np.zeros_like(doses[0])
-        for dose, plan in zip(doses, self.plans, strict=True):
-            total += cumulative_bed([dose], [plan.fractions], plan.quadratic_ratio**2 / alpha_beta)
-        return total
-
     def figures(self, structure: Structure) -> StructureFigures:
         """BED is with the structure's own alpha/beta, also where it overlaps another."""
         sampling, biology = self._sampling, self._biology
         alpha_beta = biology.alpha_beta_of(structure.name)
 
-        def received(points: Points) -> Floats:
-            doses = [plan.at(points.mm) for plan in self.plans]
-            return np.array(
-                [cumulative_bed(doses, self._counts, 0.0), self._bed(doses, alpha_beta)]
-            )
+        def received(where: Where) -> Floats:
+            doses = [plan.at(millimetres(where)) for plan in self.plans]
+            bed = given_bed(self.plans, doses, alpha_beta)
+            return np.array([cumulative_bed(doses, self._counts, 0.0), bed])
 
-        points, region = sampling.points(structure), sampling.region([structure])
-        return StructureFigures.of(structure.name, points, region, received)
+        return StructureFigures.of(structure.name, sampling.region([structure]), received)
 
     def volumes(self, grid_name: str) -> CourseVolumes:
         anatomy, biology, sampling = self._anatomy, self._biology, self._sampling
@@ -192,4 +184,5 @@ class Accumulation:
         doses = [plan.on(grid, sampling.judge_on) for plan in self.plans]
         masks = {name: anatomy.find(name)[0].mask(grid) for name in biology.structure_alpha_beta}
         alpha_beta = biology.alpha_beta_map(masks, grid.shape) if masks else biology.alpha_beta
-        return CourseVolumes(grid, doses, self._counts, alpha_beta, self._bed(doses, alpha_beta))
+        bed = given_bed(self.plans, doses, alpha_beta)
+        return CourseVolumes(grid, doses, self._counts, alpha_beta, bed)

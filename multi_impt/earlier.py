@@ -3,17 +3,23 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
 
 from dicom_bridge.anatomy.anatomy import Anatomy
+from dicom_bridge.anatomy.points import Where, millimetres
+from dicom_bridge.anatomy.regions import Region
+from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.earlier import EarlierCt, GivenPlan
 from dicom_bridge.errors import InputError, quoted
 from dicom_bridge.file_state import file_states
+from dicom_bridge.goals.listing import goal_specs
+from dicom_bridge.goals.spec import GoalSpec
 from dicom_bridge.plan.protocol import Protocol
 from exporters.dicom.plan_set import study_of
 from importers.anatomy import Choice, join_identities
@@ -30,7 +36,6 @@ from importers.discovery import Paths, discover, expanded
 from importers.exported_set import delivered_by_file
 from importers.inputs import Inputs
 from multi_impt.accumulation import given_plan
-from optimizer.problem.goals import GoalSpec, goal_specs
 
 
 class Counting(TypedDict, total=False):
@@ -163,15 +168,23 @@ def read_case(
     return replace(case, file_states=file_states([*case.files, *case.earlier_files]))
 
 
-def _on_total(case: Case, protocol: Protocol) -> list[GoalSpec]:
-    return [goal for goal in goal_specs(case, protocol, ()) if goal.earlier]
+def _on_total(case: Case, protocol: Protocol) -> list[tuple[GoalSpec, Region]]:
+    goals = goal_specs(case, protocol) if case.earlier_dose else []
+    return [
+        (goal, case.region(goal.structure, protocol.judge_on, goal.without))
+        for goal in goals
+        if goal.quantity.name == "total_bed"
+    ]
 
 
 def uncovered(case: Case, protocol: Protocol) -> Iterator[str]:
     """A fault, if a goal needs the earlier BED where that is neither known nor stated."""
     if (earlier := case.earlier_dose) is None or earlier.beyond_grid_bed is not None:
         return
-    shares = {g.name: earlier.is_unknown(g.points.mm).mean() for g in _on_total(case, protocol)}
+    shares = {
+        goal.name: earlier.is_unknown(region.points.mm).mean()
+        for goal, region in _on_total(case, protocol)
+    }
     if parts := [f'{100 * share:.3g}% of "{name}"' for name, share in shares.items() if share]:
         yield (
             f"The earlier dose's grid does not cover {', '.join(parts)}, so the total BED there is "
@@ -180,22 +193,22 @@ def uncovered(case: Case, protocol: Protocol) -> Iterator[str]:
         )
 
 
+def _earlier_alone(goal: GoalSpec, where: Where) -> Floats:
+    return np.array([goal.quantity.earlier(where)])
+
+
 def used_up(case: Case, protocol: Protocol) -> Iterator[str]:
     """A fault for each limit that the earlier dose alone reaches."""
-    for goal in _on_total(case, protocol):
-        if goal.bound.statistic == "least":
+    for goal, region in _on_total(case, protocol):
+        if goal.relation == ">=":
             continue
-        points, bound = goal.points, goal.bound
-        if (exempt := goal.exempt_voxels) is not None:
-            points = goal.region.hottest(lambda own, g=goal: g.earlier_bed(own)[None], exempt + 1)  # type: ignore[misc]
-            bound = bound.exempting(exempt, len(points))
-        beds = goal.earlier_bed(points)
-        if (figure := float(bound.figure(beds))) >= bound.level:
-            x, y, z = points.mm[np.argmax(beds)]
+        measured = goal.measure(region, partial(_earlier_alone, goal))
+        if (figure := float(measured.figures[0])) >= goal.level:
+            x, y, z = millimetres(measured.where)[measured.values[0].argmax()]
             yield (
-                f'The earlier dose has used up the limit on "{goal.name}", {goal.quantity}: it '
-                f"gave {figure:.1f} Gy, which is {figure - bound.level:.1f} over the "
-                f"{bound.level:.4g} allowed, and is highest at ({x:.0f}, {y:.0f}, {z:.0f}) mm. "
+                f'The earlier dose has used up the limit on "{goal.name}", {goal.label}: it '
+                f"gave {figure:.1f} Gy, which is {figure - goal.level:.1f} over the "
+                f"{goal.level:.4g} allowed, and is highest at ({x:.0f}, {y:.0f}, {z:.0f}) mm. "
                 "Raise the limit, or state a recovery under [earlier.recovery]."
             )
 

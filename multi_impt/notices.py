@@ -8,16 +8,20 @@ from scipy.spatial import KDTree
 from dicom_bridge.delivery.built_in import CAVEAT
 from dicom_bridge.delivery.frames import beams_eye_view
 from dicom_bridge.dose.case import Case
-from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.dose.model import DoseModel
+from dicom_bridge.dose.scenarios import NOMINAL
 from dicom_bridge.errors import quoted, some, some_names
+from dicom_bridge.goals.listing import near_min_goal
+from dicom_bridge.goals.measuring import Measurer
 from dicom_bridge.plan.planset import Goal, Plan
-from dicom_bridge.plan.protocol import Protocol
+from dicom_bridge.plan.protocol import FIRST_WITH_NEAR_MIN, Protocol, Target
 from dicom_bridge.plan.ranks import coverage_value
 from dicom_bridge.plan.setup import BeamSetup
 from dicom_bridge.plan.tissues import alpha_beta_map
+from optimizer.evaluation.verdict import judge_goal
 
 _COARSEST_MM = 5.0  # a Bragg peak falls off over about this distance
 _SAMPLE = 2000  # points of a target
@@ -57,7 +61,7 @@ def _hot_spots(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterato
             )
 
 
-def _coverage_between_voxels(course: Course, protocol: Protocol) -> Iterator[str]:
+def _coverage_between_voxels(course: ComputedCourse, protocol: Protocol) -> Iterator[str]:
     """For when goals hold only at the dose grid's voxel centres."""
     for target in protocol.targets:
         dose = course.counts @ course.doses(course.case.points(target.structure, "patient"))
@@ -68,6 +72,20 @@ def _coverage_between_voxels(course: Course, protocol: Protocol) -> Iterator[str
                 f'"{target.structure}" is {share:.0%} of the prescription. Goals are judged on '
                 'the dose grid: judge_on = "patient" makes them hold between its points too.'
             )
+
+
+def _holes(course: ComputedCourse, protocol: Protocol, plans: Sequence[Plan]) -> Iterator[str]:
+    """For a protocol of a version that had no goal against them."""
+    measurer = Measurer(course, protocol.judge_on)
+    for target in protocol.targets:
+        if not target.near_min_dose:
+            spec = near_min_goal(protocol, target, Target.near_min_dose)
+            if hole := judge_goal(spec, measurer, [NOMINAL], plans).hole:
+                yield (
+                    f'"{target.structure}" has {hole}. A protocol of format '
+                    f"{protocol.format_version} has no goal against that: add near_min_dose = "
+                    f"{Target.near_min_dose:g} to its [[target]]."
+                )
 
 
 def _doubtful_model(model: DoseModel, protocol: Protocol, beams: list[int]) -> Iterator[str]:
@@ -182,7 +200,7 @@ def _doubtful_total(case: Case, protocol: Protocol, earlier: Earlier) -> Iterato
 
 
 def plan_notices(
-    course: Course,
+    course: ComputedCourse,
     protocol: Protocol,
     plans: Sequence[Plan],
     goals: Sequence[Goal],
@@ -193,6 +211,8 @@ def plan_notices(
         yield from _hot_spots(case, protocol, plans)
     if protocol.judge_on == "dose_grid":
         yield from _coverage_between_voxels(course, protocol)
+    if protocol.format_version < FIRST_WITH_NEAR_MIN:
+        yield from _holes(course, protocol, plans)
     yield from _doubtful_model(model, protocol, beams)
     if case.influence is None:
         yield from _unused_densities(model.calibration.medium, protocol)

@@ -10,8 +10,8 @@ from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.meterset import as_exported, protons_per_mu
 from dicom_bridge.delivery.timing import delivery_figures
 from dicom_bridge.dose.case import Case
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.correction import Correction
-from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
 from dicom_bridge.parallel import thread_map
@@ -20,6 +20,7 @@ from dicom_bridge.plan.preparation import prepare
 from dicom_bridge.plan.protocol import PlanSpec, Protocol
 from dicom_bridge.plan.setup import beam_setups
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
+from dicom_bridge.plan.start import Start, StoredStart
 from importers.matrad.weights import for_one_fraction
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import ProtocolText, parse_protocol
@@ -58,9 +59,11 @@ def _exported_protons(
 
 def _course(
     model: DoseModel, protocol: Protocol, weighted: Weighted, protons: list[Floats]
-) -> Course:
+) -> ComputedCourse:
     counts = [spec.fractions for _, spec, _ in weighted]
-    return Course(model, protocol.biology, [own / PROTONS_PER_WEIGHT for own in protons], counts)
+    return ComputedCourse(
+        model, protocol.biology, [own / PROTONS_PER_WEIGHT for own in protons], counts
+    )
 
 
 def assemble(
@@ -157,12 +160,12 @@ def planning_model(run: Run, case: Case, protocol: Protocol, notices: list[str])
     return model_of(run, case, protocol)
 
 
-def solve(run: Run, model: DoseModel, protocol: Protocol) -> Outcome:
+def solve(run: Run, model: DoseModel, protocol: Protocol, start: Start | None = None) -> Outcome:
     correcting.check_ready(model, protocol)
     with run.phase("setup", "Preparing the beams"):
         task = Task(model, protocol, Settings())
     with run.phase("iterations", "Optimising"):
-        outcome = planning.optimise(task, run.say)
+        outcome = planning.optimise(task, run.say, start)
         if influence := model.case.influence:  # a fault in a spot that got no weight is one too
             thread_map(lambda beam: influence.check(model.beam(beam).columns), task.maps)
         return outcome
@@ -181,9 +184,16 @@ def judged(
         return assemble(model, protocol, outcome.plans, notices, outcome.run, outcome.choice)
 
 
-def optimise(run: Run, case: Case, protocol: Protocol, notices: list[str]) -> PlanSet:
+def optimise(
+    run: Run, case: Case, protocol: Protocol, notices: list[str], stored: StoredStart | None = None
+) -> PlanSet:
     model = planning_model(run, case, protocol, notices)
-    return judged(run, model, protocol, solve(run, model, protocol), notices)
+    start = stored.on(model.case) if stored else None
+    if start and (protocol.chooses_beams or protocol.chooses_schedule):
+        notices.append(
+            "The beams and the fractions are those of the start, and were not chosen anew."
+        )
+    return judged(run, model, protocol, solve(run, model, protocol, start), notices)
 
 
 def converted(run: Run, case: Case, text: ProtocolText | None) -> PlanSet:

@@ -10,30 +10,49 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Settings:
     # The objective
-    band_weight: float = 32.0  # on a target's dose outside the band from its prescription ...
-    band: float = 0.04  # ... to this share above that
-    fall_off_per_mm: float = 0.025  # of the dose that a higher level may leave in a lower one
-    shell_weight: float = 1.0  # on overdose in the voxels next to the targets ...
-    shell_level: float = 0.93  # ... above this share of the prescription
-    tissue_cost: float = 0.002  # on all dose outside the targets
-    organ_cost: float = 0.004  # on dose in contoured organs
-    spare_cost: float = 0.04  # on a [[spare]]'s mean BED
-    ridge: float = 1e-3  # on each spot's integral dose, squared, for each cc
+    band: float = 0.04  # width of the unpenalised dose range above the prescription
+    band_weight: float = 32.0  # weight on a target's squared distance from that range
+    fall_off_per_mm: float = 0.025  # slope of the dose that a higher level may leave in a lower one
+    shell_level: float = 0.93  # share of the prescription that is free next to the targets
+    shell_weight: float = 1.0  # weight on the squared overdose there
+    tissue_cost: float = 0.002  # linear cost of all dose outside the targets
+    organ_cost: float = 0.004  # further linear cost of dose in contoured organs
+    spare_cost: float = 0.04  # linear cost of a [[spare]]'s mean BED
+    ridge: float = 1e-3  # weight on each spot's squared integral dose, for each cc of target
+
+    # The solver's points
+    points: int = 5000  # size of the sample of a structure of 100 cc
+    most_points: int = 30_000  # size of the largest sample
+    sparse_share: float = 1 / 3  # relative size of the sample for a mean, or for one error
+    tissue_points: int = 200_000  # size of the sample that gives each spot's cost in tissue
+    added_points: int = 500  # violating points that a check adds, beside the worst ones
 
     # The constraints
-    points: int = 12_000  # in the sample of each goal
     margin: float = 0.003  # how far inside each bound the solver aims, as a share of it
-    slack_weight: float = 1.0  # the penalty weight on a limit's violation
+    slack_weight: float = 1.0  # penalty weight on a limit's slack
+    hard_factor: float = 100.0  # factor on that weight for a goal that is known to be feasible
+    conflict_room: float = 4.0  # margins by which a conflicting goal may exceed its least violation
+    plan_agreement: float = (
+        3.0  # weight of the plans' mean in the choice of each one's exempt points
+    )
 
     # The ADMM
-    rho: float = 30.0  # at the start
-    rho_factor: float = 3.0  # by which a goal's rho adapts
-    inner_iterations: int = 20  # u- and z-steps between two updates of the multipliers
-    memory: int = 12  # of L-BFGS
-    max_rounds: int = 80  # updates of the multipliers, for each stage
+    rho: float = 30.0  # each goal's step size for its multipliers, at the start
+    rho_factor: float = 3.0  # factor by which a goal's rho adapts
+    slow_progress: float = 0.7  # share of a violation that, left after a round, may raise rho
+    spot_cc: float = 40.0  # about what one spot irradiates, which scales the u-step's variables
+    inner_iterations: int = 20  # u- and z-steps in a round, between two updates of the multipliers
+    memory: int = 12  # steps that L-BFGS remembers
+    max_rounds: int = 80  # rounds after which a stage stops at its next feasible point
+    stall_rounds: int = 4  # rounds over which progress is judged
+    stall_share: float = 0.1  # a violation that changes by less in those rounds has stalled
+    rounding_stages: int = 8  # a careful rounding decides one in so many open spots at each step
+    small_change: float = 0.05  # of the objective, up to which a start keeps its spots on or off
 
     # The search
-    coarse_points: int = 2500
-    coarse_rounds: int = 4  # from a warm start; twice that from a cold one
-    max_trials: int = 40  # coarse solves, for each stage
-    finalists: int = 2  # solved in full
+    coarse_points: int = 1500  # as `points`, for the search's short solves
+    coarse_rounds: int = 4  # rounds of a short solve from a warm start; a cold one has twice that
+    coarse_miss: float = 0.05  # share by which a short solve may leave a goal missed
+    kept_beams: float = 0.7  # share of the beams that each step of the elimination keeps
+    max_trials: int = 40  # short solves in each stage of the search
+    finalists: int = 2  # choices that are solved in full

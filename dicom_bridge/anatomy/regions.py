@@ -1,32 +1,33 @@
-"""The hottest of all a region's voxels, found without computing the dose in every one."""
+"""A structure as a volume: points that fill it, and a search for its hottest part.
 
-from collections.abc import Callable, Sequence
+Means and large volumes are taken at a region's `points`. A maximum or a small volume may lie
+between those, or on the surface, so the search goes on from the hottest of them.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.points import Points, Where, millimetres
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.geometry.grid import Grid, box_round
 
-Values = Callable[[Points], Floats]  # a row for each quantity, and a column for each point
+Values = Callable[[Where], Floats]  # a row for each quantity, and a column for each point
 
-FEW_VOXELS = 20_000  # so many are simply all looked at
-# Dose is first taken at the corners of cells: their size in mm, and by what share the dose inside
-# one could exceed that at the corners round it.
-_CELLS = ((6.0, 0.25), (2.6, 0.06))
-_VOXELS_AT_ONCE = 1_000_000
+_POINTS_IN_VOLUME = 100  # a small volume is measured with at least so many points
+_POINTS_FOR_MAXIMUM = 30_000  # a maximum is taken as finely as if the region had at least so many
+# Dose peaks are a few mm wide. Among points h mm apart, a peak may rise above the nearest by this
+# share times h^2. Beyond `_TRUSTED_MM`, the hottest points need not be those nearest the peak.
+_HIDDEN_PER_MM2, _MOST_HIDDEN, _TRUSTED_MM = 0.015, 0.5, 3.0
+_STARTS = 200  # the hottest points, from which the search goes on
 
 
-def _any_in_cells(mask: Mask, strides: Sequence[int]) -> Mask:
-    for axis, stride in enumerate(strides):
-        along = np.moveaxis(mask, axis, 0)
-        cells = along[::stride].copy()
-        for first in range(1, stride):
-            cells[: len(along[first::stride])] |= along[first::stride]
-        mask = np.moveaxis(cells, 0, axis)
-    return mask
+def rank_of(volume_cc: float, point_cc: float, points: int) -> int:
+    """The place, from the hottest as 1, of the first point beyond that volume."""
+    return min(points, math.floor(volume_cc / point_cc + 1e-6) + 1)
 
 
 def _highest(values: Floats, count: int) -> Indices:
@@ -36,95 +37,116 @@ def _highest(values: Floats, count: int) -> Indices:
     return np.unique(np.argpartition(-values, count - 1, axis=1)[:, :count])
 
 
+def _exceeded_by(values: Floats, volume_cc: float, point_cc: float) -> Floats:
+    place = values.shape[1] - rank_of(volume_cc, point_cc, values.shape[1])
+    return np.partition(values, place, axis=1)[:, place]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HotPoints:
+    """Points among which the hottest `volume_cc` of a region lie, with their values."""
+
+    where: Where
+    values: Floats
+    point_cc: float
+    volume_cc: float
+
+    @cached_property
+    def figures(self) -> Floats:
+        """For each row, the value that this volume exceeds."""
+        return _exceeded_by(self.values, self.volume_cc, self.point_cc)
+
+
+@dataclass(frozen=True, eq=False)
 class Region:
-    """Every voxel of a structure, as a mask on a box of the finest grid."""
+    """Just its points, such as a structure's voxels on the dose grid."""
 
-    def __init__(self, grid: Grid, mask: Mask) -> None:
-        self.grid, self.mask = grid, mask
-        self._known_cells: dict[float, _Cells | None] = {}
+    points: Points
+
+    @property
+    def volume_cc(self) -> float:
+        return self.points.volume_cc
+
+    def sample(self, count: float, turn: int = 0) -> Points:
+        """About so many points that are spread evenly over it. Another `turn` gives others."""
+        return self.points.thinned(count, turn)
+
+    def hottest(self, values: Values, volume_cc: float = 0.0) -> HotPoints:
+        """Find the value that is exceeded in that volume, which by default is the maximum."""
+        return _measured(self.points, values, volume_cc)
+
+    def maxima(self, values: Values) -> Floats:
+        """Of each row by itself."""
+
+        def maximum(row: int) -> float:
+            return float(self.hottest(lambda where: values(where)[[row]]).figures[0])
+
+        return np.array([maximum(row) for row in range(len(values(self.points.mm[:1])))])
+
+
+def _measured(points: Points, values: Values, volume_cc: float) -> HotPoints:
+    point_cc = points.grid.voxel_cc
+    return HotPoints(where=points, values=values(points), point_cc=point_cc, volume_cc=volume_cc)
+
+
+def _side_mm(points: Points) -> float:
+    return float(np.cbrt(1000 * points.grid.voxel_cc))
+
+
+def _is_promising(hot: HotPoints, side_mm: float) -> Mask:
+    """The hottest points and, if they are far apart, all beside which a peak could be hotter."""
+    is_promising = np.zeros(hot.values.shape[1], bool)
+    is_promising[_highest(hot.values, _STARTS + int(2 * hot.volume_cc / hot.point_cc))] = True
+    if side_mm >= _TRUSTED_MM:
+        hidden = min(_HIDDEN_PER_MM2 * side_mm**2, _MOST_HIDDEN) * np.abs(hot.figures)
+        is_promising |= (hot.values > (hot.figures - hidden)[:, None]).any(axis=0)
+    return is_promising
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolidRegion(Region):
+    """All of a volume, with the space between its points."""
+
+    contains: Callable[[Floats], Mask]
+    scattered: Callable[[float, int], Points]  # new points, by their spacing in mm and their seed
+    nodes: Callable[[], Points]  # the exported dose's voxel centres that lie inside
+
+    def sample(self, count: float, turn: int = 0) -> Points:
+        """None of them is one of the region's `points`."""
+        if not self.points:
+            return self.points
+        # Rounded, so that regions of nearly one volume share their points
+        side_mm = float(f"{np.cbrt(1000 * self.volume_cc / max(count, 1)):.2g}")
+        return self.scattered(side_mm, 1 + turn) or self.points.thinned(count, turn)
+
+    def hottest(self, values: Values, volume_cc: float = 0.0) -> HotPoints:
+        first = _measured(self.points, values, volume_cc)
+        if volume_cc:
+            return self._subdivided(first, values, volume_cc / _POINTS_IN_VOLUME)
+        finest = self._subdivided(first, values, self.volume_cc / _POINTS_FOR_MAXIMUM)
+        # With the nodes among the candidates, no voxel of the exported dose exceeds the maximum.
+        is_near = _is_promising(first, max(_side_mm(self.points), _TRUSTED_MM))
+        nodes, cells = self._nodes_and_their_cells
+        near = ndimage.maximum_filter(self.points.where(is_near).mask(), 3)
+        parts = [(self.points.mm[is_near], first.values[:, is_near])]
+        if finest is not first:
+            parts.append((millimetres(finest.where), finest.values))
+        if nodes := nodes.where(near.ravel()[cells]):
+            parts.append((nodes.mm, values(nodes)))
+        points_mm, heights = zip(*parts, strict=True)
+        return replace(finest, where=np.vstack(points_mm), values=np.hstack(heights))
+
+    def _subdivided(self, hot: HotPoints, values: Values, point_cc: float) -> HotPoints:
+        """Halve the cells round the hottest points, until they are no larger than that."""
+        points = self.points
+        while hot.point_cc > point_cc and hot.volume_cc < self.volume_cc / 4:
+            finer = points.where(_is_promising(hot, _side_mm(points))).with_neighbours().halved()
+            if not (points := finer.where(self.contains(finer.mm))):
+                break
+            hot = _measured(points, values, hot.volume_cc)
+        return hot
 
     @cached_property
-    def count(self) -> int:
-        return int(np.count_nonzero(self.mask))
-
-    @cached_property
-    def _points(self) -> Points:
-        return Points(self.grid, np.flatnonzero(self.mask))
-
-    def _cells(self, cell_mm: float) -> "_Cells | None":
-        """None if cells would save nothing."""
-        if cell_mm not in self._known_cells:
-            strides = [max(1, int(cell_mm / step)) for step in self.grid.spacing_mm[::-1]]
-            is_worth_it = self.count > FEW_VOXELS and np.prod(strides) >= 4
-            self._known_cells[cell_mm] = _Cells(self, strides) if is_worth_it else None
-        return self._known_cells[cell_mm]
-
-    def _narrowed(
-        self, values: Values, count: int, above: float, cell_mm: float, headroom: float
-    ) -> "Region":
-        """Without the cells that cannot hold what `hottest` looks for."""
-        if (cells := self._cells(cell_mm)) is None:
-            return self
-        rank = 1 if count == 1 else 2 * count // int(np.prod(cells.strides)) + 10
-        hot = np.zeros(cells.near.shape, bool)
-        for row in values(cells.corners):
-            inside, level = row[cells.is_inside], above
-            if len(inside) >= rank:
-                level = max(level, float(np.partition(inside, -rank)[-rank]))
-            hot |= cells.beside(row > level - headroom * abs(level), 1)
-            if level > above:  # so that a region with no dose keeps enough voxels
-                hot.flat[cells.corners.voxels[cells.is_inside][_highest(inside[None], rank)]] = True
-        return cells.region(hot)
-
-    def warm(self, values: Values, share: float, reach_mm: float) -> "Region":
-        """The part within reach of where the one quantity has that share of its highest value."""
-        cell_mm = _CELLS[0][0]
-        if (cells := self._cells(cell_mm)) is None:
-            return self
-        (row,) = values(cells.corners)
-        is_warm = row >= share * row[cells.is_inside].max(initial=0)
-        steps = np.multiply(self.grid.spacing_mm[::-1], cells.strides)
-        return cells.region(cells.beside(is_warm, 1 + np.ceil(reach_mm / steps).astype(int)))
-
-    def hottest(self, values: Values, count: int, above: float | None = None) -> Points:
-        """Voxels among which are those with the `count` highest values of each quantity, as far
-        as those values are `above` a level."""
-        if self.count <= FEW_VOXELS:
-            return self._points
-        region, above = self, -np.inf if above is None else above
-        for cell_mm, headroom in _CELLS:
-            region = region._narrowed(values, count, above, cell_mm, headroom)
-        voxels = np.flatnonzero(region.mask)
-        parts = np.array_split(voxels, 1 + len(voxels) // _VOXELS_AT_ONCE)
-        found = []
-        for part in parts:
-            own = values(Points(region.grid, part))
-            chosen = _highest(own, count)
-            highest = own[:, chosen].max(axis=0)
-            found.append(part[chosen[highest >= min(above, highest.max(initial=-np.inf))]])
-        return Points(region.grid, np.concatenate(found))
-
-
-class _Cells:
-    """A region's voxels in blocks, with the corners of those that it has a part in."""
-
-    def __init__(self, region: Region, strides: Sequence[int]) -> None:
-        self._grid, self._mask, self.strides = region.grid, region.mask, strides
-        firsts = tuple(slice(None, None, stride) for stride in strides)
-        self.near = ndimage.maximum_filter(_any_in_cells(region.mask, strides), 3)
-        self.corners = Points(region.grid.part(firsts), np.flatnonzero(self.near))
-        self.is_inside = region.mask[firsts].ravel()[self.corners.voxels]
-
-    def beside(self, is_chosen: Mask, reach: Indices | int) -> Mask:
-        """The cells within so many of the chosen corners."""
-        cells = np.zeros(self.near.shape, bool)
-        cells[self.near] = is_chosen
-        return ndimage.maximum_filter(cells, 2 * reach + 1)
-
-    def region(self, cells: Mask) -> Region:
-        kept = box_round(cells, 0)
-        box = tuple(slice(c.start * n, c.stop * n) for c, n in zip(kept, self.strides, strict=True))
-        mask, cells = self._mask[box], cells[kept]
-        for axis, stride in enumerate(self.strides):
-            cells = cells.take(np.arange(mask.shape[axis]) // stride, axis)
-        return Region(self._grid.part(box), mask & cells)
+    def _nodes_and_their_cells(self) -> tuple[Points, Indices]:
+        nodes = self.nodes()
+        return nodes, self.points.grid.nearest(nodes.positions_mm()).astype(np.int32)

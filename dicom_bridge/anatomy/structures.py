@@ -2,17 +2,18 @@
 
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Literal
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.geometry.grid import Grid, box_round, resample_nearest
-from dicom_bridge.geometry.polygons import fill, fill_slice, outline_distance
+from dicom_bridge.geometry.grid import Grid, box_round, nearest_on_axis, resample_nearest
+from dicom_bridge.geometry.polygons import fill, holds, outline_tree, painting_order
 
 Role = Literal["target", "organ", "body", "other"]
 
@@ -60,8 +61,8 @@ class Structure(ABC):
         """A box that holds it: rows are low and high, columns x, y and z. None if it is empty."""
 
     @abstractmethod
-    def is_finer_than(self, grid: Grid) -> bool:
-        """Whether its shape says more than a mask on the CT's `grid` does."""
+    def contains(self, points_mm: Floats) -> Mask:
+        """Which rows of x, y, z lie inside the contours, or anywhere in the mask's voxels."""
 
 
 def union_mask(structures: Iterable[Structure], grid: Grid) -> Mask:
@@ -74,27 +75,54 @@ def union_mask(structures: Iterable[Structure], grid: Grid) -> Mask:
     return mask
 
 
+def union_contains(structures: Iterable[Structure], points_mm: Floats) -> Mask:
+    is_inside = np.zeros(len(points_mm), bool)
+    for structure in structures:
+        if (bounds := structure.bounds_mm()) is not None:
+            is_open = ~is_inside
+            for coordinates, low, high in zip(points_mm.T, *bounds, strict=True):
+                is_open &= (coordinates >= low - 1e-3) & (coordinates <= high + 1e-3)
+            if is_open.any():
+                is_inside[is_open] = structure.contains(points_mm[is_open])
+    return is_inside
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VoxelStructure(Structure):
     grid: Grid
     voxels: Indices
 
+    def _whole_mask(self) -> Mask:
+        mask = np.zeros(self.grid.size, bool)
+        mask[self.voxels] = True
+        return mask.reshape(self.grid.shape)
+
     def mask(self, grid: Grid) -> Mask:
-        own = np.zeros(self.grid.size, bool)
-        own[self.voxels] = True
-        return resample_nearest(own.reshape(self.grid.shape), self.grid, grid)
+        return resample_nearest(self._whole_mask(), self.grid, grid)
+
+    @cached_property
+    def _cropped(self) -> tuple[Grid, Mask]:
+        """The mask, on a box with one voxel to spare round it."""
+        mask = self._whole_mask()
+        box = box_round(mask, 1)
+        return self.grid.part(box), mask[box].copy()
+
+    def contains(self, points_mm: Floats) -> Mask:
+        grid, mask = self._cropped
+        (k, in_z), (j, in_y), (i, in_x) = map(
+            nearest_on_axis, grid.axes, self.grid.spacing_mm[::-1], points_mm.T[::-1]
+        )
+        return np.asarray(mask[k, j, i] & in_x & in_y & in_z)
 
     @cached_property
     def _bounds_mm(self) -> Floats:
-        ends = self.grid.part(box_round(self.mask(self.grid), 0)).axes[::-1]
+        grid, mask = self._cropped
+        ends = grid.part(box_round(mask, 0)).axes[::-1]
         half = np.array(self.grid.spacing_mm) / 2
         return np.transpose([axis[[0, -1]] for axis in ends]) + np.array([-half, half])
 
     def bounds_mm(self) -> Floats | None:
         return self._bounds_mm if self.voxels.size else None
-
-    def is_finer_than(self, grid: Grid) -> bool:
-        return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,28 +133,65 @@ class ContourPlane:
     low: float
     high: float
     polygons: tuple[Floats, ...]
-    xor: bool = False
+    xor: bool = False  # every overlap cancels, as CLOSEDPLANAR_XOR asks
     blends_into_next: bool = False  # the slices up to the next plane were skipped in drawing
     is_solid: bool = False  # a contour inside another is no hole
 
+    @cached_property
+    def _painting_order(self) -> list[tuple[Floats, bool]]:
+        return painting_order(self.polygons)
+
+    @cached_property
+    def outline(self) -> KDTree:
+        return outline_tree(self.polygons)
+
+    def _painted(self, inside: Callable[[Floats], Mask], shape: tuple[int, ...]) -> Mask:
+        """Combine what lies `inside` each of the polygons."""
+        mask = np.zeros(shape, bool)
+        if self.is_solid or self.xor:
+            combine = np.logical_or if self.is_solid else np.logical_xor
+            for polygon in self.polygons:
+                combine(mask, inside(polygon), out=mask)
+        else:
+            for polygon, is_solid in self._painting_order:
+                mask[inside(polygon)] = is_solid
+        return mask
+
     def fill(self, grid: Grid) -> Mask:
-        if self.is_solid:
-            return np.logical_or.reduce(
-                [fill(outline, grid.x, grid.y) for outline in self.polygons]
-            )
-        return fill_slice(self.polygons, grid.x, grid.y, self.xor)
+        return self._painted(lambda polygon: fill(polygon, grid.x, grid.y), grid.shape[1:])
+
+    def contains(self, points_mm: Floats) -> Mask:
+        """Which points lie within the contours, whatever their z."""
+        by_y, is_inside = np.argsort(points_mm[:, 1]), np.empty(len(points_mm), bool)
+        x, y = points_mm[by_y, 0], points_mm[by_y, 1]
+        is_inside[by_y] = self._painted(
+            lambda polygon: holds(np.ascontiguousarray(polygon, float), x, y), x.shape
+        )
+        return is_inside
 
 
-def _blend(lower: ContourPlane, upper: ContourPlane, grid: Grid, z: Floats) -> Mask:
-    """The slices at `z` between two planes: the signed distance to the outline is interpolated."""
+def _is_nearer_upper(lower: ContourPlane, upper: ContourPlane, xy: Floats, z: Floats) -> Mask:
+    """For points that only one of two planes holds: whether the upper one decides at the height
+    `z`. That interpolates the signed distance to the outline."""
+    from_lower, from_upper = (plane.outline.query(xy)[0] for plane in (lower, upper))
+    share = (z - lower.z) / (upper.z - lower.z)
+    return np.asarray(share * from_upper > (1 - share) * from_lower)
+
+
+def _blended_slices(lower: ContourPlane, upper: ContourPlane, grid: Grid, z: Floats) -> Mask:
     below, above = lower.fill(grid), upper.fill(grid)
     j, i = np.nonzero(below != above)
-    points = np.c_[grid.x[i], grid.y[j]]
-    from_lower, from_upper = (outline_distance(own.polygons, points) for own in (lower, upper))
-    share = ((z - lower.z) / (upper.z - lower.z))[:, None]
     slices = np.repeat(below[None], len(z), axis=0)
-    slices[:, j, i] ^= share * from_upper > (1 - share) * from_lower
+    slices[:, j, i] ^= _is_nearer_upper(lower, upper, np.c_[grid.x[i], grid.y[j]], z[:, None])
     return slices
+
+
+def _blended_points(lower: ContourPlane, upper: ContourPlane, points_mm: Floats) -> Mask:
+    is_inside = lower.contains(points_mm)
+    differs = is_inside != upper.contains(points_mm)
+    xy, z = points_mm[differs, :2], points_mm[differs, 2]
+    is_inside[differs] ^= _is_nearer_upper(lower, upper, xy, z)
+    return is_inside
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -146,34 +211,48 @@ class ContourStructure(Structure):
         kept = "role", "objectives", "overlap_priority", "alpha_beta", "is_ignored"
         return replace(self, **{name: getattr(other, name) for name in kept})
 
-    def bounds_mm(self) -> Floats | None:
-        if not self.planes:
-            return None
+    @cached_property
+    def _bounds_mm(self) -> Floats:
         corners = np.concatenate([polygon for plane in self.planes for polygon in plane.polygons])
         low, high = min(p.low for p in self.planes), max(p.high for p in self.planes)
         return np.array([[*corners.min(axis=0), low], [*corners.max(axis=0), high]])
 
-    def is_finer_than(self, grid: Grid) -> bool:
-        """Contours that were traced round a mask, as ours are, run along its voxels' faces."""
-        corners = np.concatenate([polygon for plane in self.planes for polygon in plane.polygons])
-        halves = 2 * (corners - (grid.x[0], grid.y[0])) / grid.spacing_mm[:2]
-        nearest = halves.round()
-        return bool(np.abs(halves - nearest).max() > 0.02 or not (nearest % 2).any(axis=1).all())
+    def bounds_mm(self) -> Floats | None:
+        return self._bounds_mm if self.planes else None
+
+    def _slabs(self, z: Floats) -> Iterator[tuple[ContourPlane, Indices]]:
+        """Each plane, with those of the ascending heights that it stands for. Where two slabs
+        overlap, the nearer plane comes last."""
+        distance = np.full(len(z), np.inf)
+        ends = np.searchsorted(z, [(plane.low, plane.high) for plane in self.planes]).tolist()
+        for plane, (first, last) in zip(self.planes, ends, strict=True):
+            if first < last:
+                away = np.abs(z[first:last] - plane.z)
+                is_nearest = away < distance[first:last]
+                distance[first:last][is_nearest] = away[is_nearest]
+                yield plane, first + np.flatnonzero(is_nearest)
+
+    def _gaps(self, z: Floats) -> Iterator[tuple[ContourPlane, ContourPlane, slice]]:
+        """The planes that are blended, with those of the ascending heights that lie between."""
+        for lower, upper in pairwise(self.planes):
+            if lower.blends_into_next:
+                first, last = np.searchsorted(z, [lower.z + 0.01, upper.z - 0.01])
+                if first < last:
+                    yield lower, upper, slice(first, last)
 
     def mask(self, grid: Grid) -> Mask:
-        mask = np.zeros(grid.shape, bool)
-        distance = np.full(len(grid.z), np.inf)
-        z = grid.z + 1e-6
-        for plane in self.planes:
-            away = np.abs(z - plane.z)
-            slices = (z >= plane.low) & (z < plane.high) & (away < distance)
-            if slices.any():
-                mask[slices] = plane.fill(grid)
-                distance[slices] = away[slices]
-        for lower, upper in pairwise(self.planes):
-            if (
-                lower.blends_into_next
-                and (slices := (z > lower.z + 0.01) & (z < upper.z - 0.01)).any()
-            ):
-                mask[slices] = _blend(lower, upper, grid, z[slices])
+        mask, z = np.zeros(grid.shape, bool), grid.z + 1e-6
+        for plane, slices in self._slabs(z):
+            mask[slices] = plane.fill(grid)
+        for lower, upper, between in self._gaps(z):
+            mask[between] = _blended_slices(lower, upper, grid, z[between])
         return mask
+
+    def contains(self, points_mm: Floats) -> Mask:
+        by_z, is_inside = np.argsort(points_mm[:, 2]), np.zeros(len(points_mm), bool)
+        z = points_mm[by_z, 2] + 1e-6
+        for plane, places in self._slabs(z):
+            is_inside[by_z[places]] = plane.contains(points_mm[by_z[places]])
+        for lower, upper, between in self._gaps(z):
+            is_inside[by_z[between]] = _blended_points(lower, upper, points_mm[by_z[between]])
+        return is_inside

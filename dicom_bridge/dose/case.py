@@ -157,6 +157,10 @@ class Case:
     def has_built_in_machine(self) -> bool:
         return self.base_data is not None and self.base_data.is_built_in
 
+    def by_angle(self, beams: Iterable[int]) -> list[int]:
+        """Some beams' numbers in order round the patient, however a protocol listed them."""
+        return sorted(beams, key=lambda k: (self.beams[k].couch, self.beams[k].gantry, k))
+
     def with_structures(self, structures: Sequence[Structure]) -> "Case":
         new = [s for s in structures if s not in self.anatomy.structures]
         anatomy = replace(self.anatomy, structures=(*self.anatomy.structures, *new))
@@ -194,28 +198,33 @@ class Case:
             self._samplings[key] = Sampling(self.dose_grid, ct_grid, judge_on, is_computed)
         return self._samplings[key]
 
-    def _structures(self, targets: Iterable[Target]) -> list[Structure]:
-        return [self.anatomy.find(target.structure)[0] for target in targets]
-
-    def points(
-        self, structure: str | Structure | None, judge_on: JudgeOn, without: Iterable[Target] = ()
-    ) -> Points:
-        """Where a structure's dose is taken, leaving out what lies in some targets. With no
-        structure, they are of all the patient."""
-        if structure is None:
-            return self.sampling(judge_on).lattice(self.anatomy.tissue, self._structures(without))
+    def _parts(
+        self, structure: str | Structure | None, without: Iterable[Target]
+    ) -> tuple[list[Structure], list[Structure]]:
         if isinstance(structure, str):
             structure = self.anatomy.find(structure)[0]
-        return self.sampling(judge_on).points(structure, self._structures(without))
+        left_out = sorted(target.structure for target in without)
+        within = [structure] if structure else self.anatomy.tissue
+        return within, [self.anatomy.find(name)[0] for name in left_out]
 
     def region(
         self, structure: str | Structure | None, judge_on: JudgeOn, without: Iterable[Target] = ()
     ) -> Region:
-        """As `points`, but every voxel."""
-        if isinstance(structure, str):
-            structure = self.anatomy.find(structure)[0]
-        within = [structure] if structure else self.anatomy.tissue
-        return self.sampling(judge_on).region(within, self._structures(without))
+        """A structure as it is judged, leaving out what lies in some targets. With no structure,
+        it is all of the patient."""
+        return self.sampling(judge_on).region(*self._parts(structure, without))
+
+    def points(
+        self, structure: str | Structure | None, judge_on: JudgeOn, without: Iterable[Target] = ()
+    ) -> Points:
+        """The points that fill a `region`."""
+        return self.region(structure, judge_on, without).points
+
+    def nodes(
+        self, structure: str | Structure | None, judge_on: JudgeOn, without: Iterable[Target] = ()
+    ) -> Points:
+        """As `points`, but on one grid for all structures."""
+        return self.sampling(judge_on).nodes(*self._parts(structure, without))
 
     def patient_points(self, grid: Grid) -> Points:
         """The voxels of a grid that lie in the patient, or in any structure."""

@@ -1,229 +1,58 @@
-"""What a set of plans gives to any point of the patient, in any scenario."""
+"""The one interface to a course's dose, whether it is computed or was stored."""
 
-from collections.abc import Callable, Sequence
-from copy import copy
-from functools import cached_property, partial
-from itertools import chain, product
-from typing import TypeVar
-from weakref import WeakKeyDictionary
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
-from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.points import Where
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
-from dicom_bridge.dose.correction import Correction
-from dicom_bridge.dose.model import BeamDose, DoseModel, Kinds
+from dicom_bridge.dose.case import Case
+from dicom_bridge.dose.model import ScenarioSource
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
-from dicom_bridge.geometry.grid import Grid, resample_nearest
-from dicom_bridge.parallel import blas_on_one_thread, thread_map
-
-Outcome = TypeVar("Outcome")
-Where = Points | Floats  # the latter as rows of x, y, z in mm
-
-_POINTS_AT_ONCE = 50_000  # their arrays stay in the processor's cache
-_THREADS_PAY_FROM = 20_000  # points, times beams
-_KEPT_POINTS = 50_000  # of more, the dose is kept for only one error at a time
-_HIGHEST_LET = 100.0  # keV/um, which protons do not exceed
+from dicom_bridge.geometry.grid import Grid
 
 
-class Course:
-    """`weights` has a vector for each plan, with an entry for every spot of the case. Results have
-    a row for each plan, and are for one fraction, unless they are BED."""
+class Course(ABC):
+    """What some plans give to any point of the patient, in any of the `scenarios`.
+
+    Results have a row for each plan and are for one fraction, unless they say otherwise. `counts`
+    has each plan's number of fractions.
+    """
 
     def __init__(
         self,
-        model: DoseModel,
+        case: Case,
         biology: Biology,
-        weights: Sequence[Floats],
         counts: Sequence[int],
-        with_residual: bool = True,
+        scenarios: tuple[Scenario, ...],
+        source: ScenarioSource,
     ) -> None:
-        """Without the residual, the dose at points is the pencil beam's alone."""
-        self._has_matrix = with_residual and model.case.influence is not None
-        self.model, self.case, self.biology = model, model.case, biology
-        self.scenarios, self.source = model.scenarios, model.source
-        self.weights, self.counts = weights, np.array(counts)
-        self._used = used = [
-            (plan, beam)
-            for plan, own in enumerate(weights)
-            for beam in np.unique(self.case.spots.beam[own > 0]).tolist()
-        ]
-        self._plan_of = [plan for plan, _ in used]
-        with blas_on_one_thread():
-            self._beams = thread_map(lambda own: BeamDose(model, own[1], weights[own[0]]), used)
-        self._volumes: dict[tuple[Scenario, bool], Floats] = {}
-        self._known: WeakKeyDictionary[Points, dict[tuple[Scenario, bool], Floats]]
-        self._known = WeakKeyDictionary()
-        self.corrections: Sequence[Correction] = ()
+        self.case, self.biology, self.counts = case, biology, np.array(counts)
+        self.scenarios, self.source = scenarios, source
 
     @property
-    def has_let(self) -> bool:
-        return self.case.has_let
+    @abstractmethod
+    def has_let(self) -> bool: ...
 
-    def corrected(self, corrections: Sequence[Correction]) -> "Course":
-        """With one correction for each plan, or with none. It holds in every scenario, and leaves
-        the LET as it is."""
-        course = copy(self)  # it shares what is known of the uncorrected dose
-        course.corrections = corrections
-        return course
-
-    def _with_corrections(self, where: Where, dose: Floats, let_dose: Floats | None) -> Floats:
-        """The corrected `dose`, or the corrected `let_dose` if there is one."""
-        found = np.empty_like(dose)
-        for start in range(0, len(where), 4 * _POINTS_AT_ONCE):
-            part = slice(start, start + 4 * _POINTS_AT_ONCE)
-            mm = (
-                where.grid.points_mm(where.voxels[part])
-                if isinstance(where, Points)
-                else where[part]
-            )
-            for plan, correction in enumerate(self.corrections):
-                found[plan, part] = correction.applied(dose[plan, part], mm)
-        if let_dose is not None:
-            found *= np.minimum(let_dose / np.maximum(dose, 1e-12), _HIGHEST_LET)
-        return found
-
-    def _each_beam(self, function: Callable[[BeamDose], Outcome], size: int) -> list[Outcome]:
-        if size * len(self._beams) < _THREADS_PAY_FROM:
-            return list(map(function, self._beams))
-        return thread_map(function, self._beams)
-
-    def _at(self, points_mm: Floats, scenarios: Sequence[Scenario], kinds: Kinds) -> Floats:
-        """By scenario, kind, plan and point."""
-        shape = len(scenarios), len(kinds), len(self.weights), len(points_mm)
-        total, at_once = np.zeros(shape, np.float32), _POINTS_AT_ONCE // len(scenarios)
-        read = partial(
-            BeamDose.at, scenarios=scenarios, kinds=kinds, with_residual=self._has_matrix
-        )
-        for start in range(0, len(points_mm), at_once):
-            part = slice(start, start + at_once)
-            own_mm = points_mm[part]
-            doses = self._each_beam(partial(read, points_mm=own_mm), len(own_mm) * len(scenarios))
-            for plan, dose in zip(self._plan_of, doses, strict=True):
-                total[:, :, plan, part] += dose
-        return np.maximum(total, 0, out=total)
-
-    def _compute(self, points: Points, scenarios: Sequence[Scenario], kinds: Kinds) -> None:
-        parts = np.array_split(points.voxels, 1 + len(points) // (20 * _POINTS_AT_ONCE))
-        doses = np.concatenate(
-            [self._at(points.grid.points_mm(p), scenarios, kinds) for p in parts], 3
-        )
-        found = zip(product(scenarios, kinds), chain.from_iterable(doses), strict=True)
-        self._known.setdefault(points, {}).update(found)
-
-    def prefetch(self, points: Points) -> None:
-        """For points whose dose will be asked for in every scenario, so that they are traced only
-        once."""
-        if unknown := [own for own in self.scenarios if not self._is_in_matrix(points, own)]:
-            self._compute(points, unknown, (False, True)[: 1 + self.biology.needs_let])
-
-    def _at_voxels(self, points: Points, scenario: Scenario, of_let: bool) -> Floats:
-        """Tracing the points is most of the work. So where LET will be asked for too, it is
-        computed along with the dose."""
-        known = self._known.setdefault(points, {})
-        if (scenario, of_let) not in known:
-            for stale in [key for key in known if key[0] not in (NOMINAL, scenario)]:
-                if len(points) > _KEPT_POINTS:
-                    del known[stale]
-            is_cheap = not self._has_matrix and self.case.has_let and scenario == NOMINAL
-            kinds = (False, True) if is_cheap or self.biology.needs_let else (of_let,)
-            self._compute(points, [scenario], kinds)
-        return known[scenario, of_let]
-
-    def _volume(self, points: Points, of_let: bool) -> Floats:
-        volumes = np.zeros((len(self.weights), points.grid.size), np.float32)
-        volumes[:, points.voxels] = self._at_voxels(points, NOMINAL, of_let)
-        return volumes.reshape(-1, *points.grid.shape)
-
-    @cached_property
-    def _in_patient(self) -> Points:
-        return self.case.patient_points(self.case.dose_grid)
-
-    def _on_dose_grid(self, scenario: Scenario, of_let: bool) -> Floats:
-        if (scenario, of_let) not in self._volumes:
-            if self.case.influence is None:
-                volumes = self._volume(self._in_patient, of_let)
-            else:
-                volumes = np.zeros((len(self.weights), *self.case.dose_grid.shape), np.float32)
-                doses = thread_map(lambda beam: beam.matrix_dose(scenario, of_let), self._beams)
-                for plan, (box, dose) in zip(self._plan_of, doses, strict=True):
-                    volumes[plan][box.box] += dose
-            volumes.flags.writeable = False
-            self._volumes[scenario, of_let] = volumes
-        return self._volumes[scenario, of_let]
-
-    def volumes(self, grid: Grid, of_let: bool = False) -> Floats:
-        """The nominal physical dose, or that times LET. It is zero outside the patient, unless
-        the matrix has dose there."""
-        volumes = self._uncorrected_volumes(grid, of_let)
-        if not self.corrections:
-            return volumes
-        dose = self._uncorrected_volumes(grid, False) if of_let else volumes
-        points, found = self.case.patient_points(grid), np.zeros_like(volumes)
-        dose, let_dose = (own.reshape(len(own), -1)[:, points.voxels] for own in (dose, volumes))
-        corrected = self._with_corrections(points, dose, let_dose if of_let else None)
-        found.reshape(len(found), -1)[:, points.voxels] = corrected
-        return found
-
-    def _uncorrected_volumes(self, grid: Grid, of_let: bool) -> Floats:
-        dose_grid, coarse = self.case.dose_grid, self._on_dose_grid(NOMINAL, of_let)
-        if grid.matches(dose_grid):
-            return coarse
-        reached = np.asarray(coarse.any(axis=0))
-        near = resample_nearest(ndimage.maximum_filter(reached, 5), dose_grid, grid, reach=1)
-        near &= self.case.patient_points(grid).mask() | (
-            self.case.influence is not None and resample_nearest(reached, dose_grid, grid)
-        )
-        return self._volume(Points(grid, np.flatnonzero(near)), of_let)
-
+    @abstractmethod
     def physical(self, where: Where, scenario: Scenario = NOMINAL, of_let: bool = False) -> Floats:
         """Physical dose, or that times LET."""
-        values = self._uncorrected(where, scenario, of_let)
-        if not self.corrections:
-            return values
-        if of_let:
-            return self._with_corrections(where, self._uncorrected(where, scenario, False), values)
-        return self._with_corrections(where, values, None)
 
-    def _is_in_matrix(self, points: Points, scenario: Scenario) -> bool:
-        has_matrix = self._has_matrix and not self.model.is_estimated(scenario)
-        return has_matrix and points.grid.matches(self.case.dose_grid)
-
-    def _uncorrected(self, where: Where, scenario: Scenario, of_let: bool) -> Floats:
-        if not isinstance(where, Points):
-            return self._at(where, [scenario], (of_let,))[0, 0].astype(float)
-        if self._is_in_matrix(where, scenario):
-            volumes = self._on_dose_grid(scenario, of_let)
-            return volumes.reshape(len(volumes), -1)[:, where.voxels].astype(float)
-        return self._at_voxels(where, scenario, of_let).astype(float)
-
-    def by_beam(self, plan: int, point_mm: Floats) -> Floats:
-        """The nominal physical dose that each beam of the case gives to one point in a plan."""
-        doses = np.zeros(len(self.case.beams))
-        for (own, number), beam in zip(self._used, self._beams, strict=True):
-            if own == plan:
-                doses[number] = max(
-                    beam.at(point_mm[None], [NOMINAL], (False,), self._has_matrix).item(), 0
-                )
-        if self.corrections and doses.any():
-            doses *= self.physical(point_mm[None])[plan, 0] / doses.sum()
-        return doses
+    @abstractmethod
+    def volumes(self, grid: Grid, of_let: bool = False) -> Floats:
+        """As `physical`, nominally and in every voxel of a grid."""
 
     def doses(self, where: Where, scenario: Scenario = NOMINAL) -> Floats:
         """Weighted by the constant RBE, as prescriptions are."""
         return self.biology.rbe * self.physical(where, scenario)
 
     def dose_and_bed(
-        self,
-        where: Where,
-        alpha_beta: Floats | float,
-        scenario: Scenario = NOMINAL,
-        biology: Biology | None = None,
+        self, where: Where, alpha_beta: Floats | float, scenario: Scenario = NOMINAL
     ) -> Floats:
-        """Two rows for the whole course, by the protocol's biology or by another."""
-        biology, physical = biology or self.biology, self.physical(where, scenario)
+        """Two rows, for the whole course."""
+        biology, physical = self.biology, self.physical(where, scenario)
         let_dose = self.physical(where, scenario, True) if biology.needs_let else 0.0
         bed = biology.fraction_bed(physical, let_dose, alpha_beta)
         return np.array([biology.rbe * self.counts @ physical, self.counts @ bed])

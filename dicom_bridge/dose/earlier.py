@@ -1,7 +1,7 @@
 """Dose that the patient has already had."""
 
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dicom_bridge.anatomy.patient import Ct
-from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.points import Points, Where, millimetres
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.dose.biology import Biology, cumulative_bed
@@ -53,6 +53,17 @@ class GivenPlan:
         details += [f"RBE {self.rbe:g}"] if self.rbe not in (None, 1) else []
         details += [f"registered by {self.to_own}"] if self.to_own else []
         return f'"{self.label}" ({", ".join(details)})'
+
+
+def given_bed(
+    plans: Sequence[GivenPlan], doses: Iterable[Floats], alpha_beta: Floats | float
+) -> Floats:
+    """The BED of some plans, from each one's dose in one fraction at the same places."""
+    beds = (
+        cumulative_bed([dose], [plan.fractions], plan.quadratic_ratio**2 / alpha_beta)
+        for plan, dose in zip(plans, doses, strict=True)
+    )
+    return np.asarray(sum(beds))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,38 +116,47 @@ class Earlier:
     plans: tuple[GivenPlan, ...]
     recovery: Mapping[str, float] = field(default_factory=dict)  # percent, by structure
     beyond_grid_bed: float | None = None  # added where a plan's grid does not reach
-    _known: WeakKeyDictionary[Points, Floats] = field(default_factory=WeakKeyDictionary, repr=False)
+    _known: WeakKeyDictionary[Points, list[Floats]] = field(
+        default_factory=WeakKeyDictionary, repr=False
+    )
 
     def is_unknown(self, points_mm: Floats) -> Mask:
         return ~np.all([plan.covers(points_mm) for plan in self.plans], axis=0)
 
-    def _terms(self, points_mm: Floats) -> Floats:
-        """BED is the first row, plus the second over alpha/beta."""
-        terms = np.zeros((2, len(points_mm)))
-        for plan in self.plans:
-            dose = plan.at(points_mm)
-            terms += plan.fractions * np.array([dose, (plan.quadratic_ratio * dose) ** 2])
+    def _still_counting(
+        self,
+        doses: Iterable[Floats],
+        is_unknown: Callable[[], Mask | Floats],
+        alpha_beta: Floats | float,
+        recovery: Floats | float,
+    ) -> Floats:
+        bed = given_bed(self.plans, doses, alpha_beta)
         if self.beyond_grid_bed:
-            terms[0] += self.beyond_grid_bed * self.is_unknown(points_mm)
-        return terms
+            bed += self.beyond_grid_bed * is_unknown()
+        return np.asarray(bed * (1 - recovery / 100), bed.dtype)
 
-    def bed(self, where: Points | Floats, structure: str, biology: Biology) -> Floats:
-        """What still counts, by that structure's own alpha/beta and recovery."""
-        if isinstance(where, Points) and where not in self._known:
-            self._known[where] = self._terms(where.mm)
-        linear, square = self._known[where] if isinstance(where, Points) else self._terms(where)
-        kept = 1 - self.recovery.get(structure, 0) / 100
-        return np.asarray(kept * (linear + square / biology.alpha_beta_of(structure)))
+    def _doses(self, where: Where) -> list[Floats]:
+        if isinstance(where, Points):
+            if where not in self._known:
+                self._known[where] = self._doses(where.mm)
+            return self._known[where]
+        return [plan.at(where).astype(float) for plan in self.plans]
+
+    def bed(self, where: Where, structure: str, biology: Biology) -> Floats:
+        """What still counts, by that structure's alpha/beta and recovery."""
+        return self._still_counting(
+            self._doses(where),
+            lambda: self.is_unknown(millimetres(where)),
+            biology.alpha_beta_of(structure),
+            self.recovery.get(structure, 0),
+        )
 
     def volume(self, grid: Grid, alpha_beta: Floats | float, recovery: Floats | float) -> Floats:
-        """`alpha_beta` and `recovery` are volumes only if they vary."""
-        bed = np.zeros(grid.shape, np.float32)
-        for plan in self.plans:
-            quadratic = plan.quadratic_ratio**2 / alpha_beta
-            bed += cumulative_bed([plan.on(grid, "patient")], [plan.fractions], quadratic)
-        if self.beyond_grid_bed:
-            bed += self.beyond_grid_bed * by_slice(self.is_unknown, grid)
-        return np.asarray(bed * (1 - recovery / 100), np.float32)
+        """As `bed`, on a grid. `alpha_beta` and `recovery` are volumes only if they vary."""
+        doses = (plan.on(grid, "patient") for plan in self.plans)
+        return self._still_counting(
+            doses, lambda: by_slice(self.is_unknown, grid), alpha_beta, recovery
+        ).astype(np.float32, copy=False)
 
     @property
     def recovery_assumed(self) -> str:

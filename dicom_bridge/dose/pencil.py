@@ -5,8 +5,9 @@ depth. Spots lie on a lattice, and every Gaussian is a mix of a few fixed ones, 
 
     T[Y, X, d] = sum over k, y, x, l of  Gy[Y, k, y] Gx[k, X, x] W[x, y, l] A[k, l, d]
 
-for the weights W of the spots at (x, y) in layer l: three dense products. It holds the coefficients
-of a cubic B-spline, and a second run of depths holds dose times LET.
+for the weights W of the spots at (x, y) in layer l. W is sparse, so the sum over l is taken spot by
+spot, and two dense products follow. The table holds the coefficients of a cubic B-spline, and a
+second run of depths holds dose times LET.
 """
 
 from collections.abc import Callable, Sequence
@@ -70,39 +71,61 @@ class SpotKernel:
 
 
 class Factors(NamedTuple):
-    """Gy, Gx and A, and each spot's place in W."""
+    """Gy, Gx and A, and the spots' places in W."""
 
     y: Floats
     x: Floats
     depth: Floats
-    cells: Indices
+    spots: Indices  # a row for each, sorted by y: its number, its x and its layer
+    row_starts: Indices  # where those of each y begin, and where the last end
+
+
+@kernel
+def _used_columns(spots: Indices) -> tuple[int, int]:
+    """The first, and the one past the last. The range is never empty."""
+    if not len(spots):
+        return 0, 1
+    return spots[:, 1].min() + 0, spots[:, 1].max() + 1
 
 
 @kernel
 def table_of(factors: Factors, weights: Floats) -> Floats:
-    gy, gx, along, cells = factors
-    (tall, basis, rows), (_, wide, columns), (_, layers, deep) = gy.shape, gx.shape, along.shape
-    lattice = np.zeros(columns * rows * layers, np.float32)
-    for spot in range(len(cells)):
-        lattice[cells[spot]] += weights[spot]
-    by_depth = np.empty((basis, rows * wide, deep), np.float32)
-    for k in range(basis):
-        blurred = np.dot(gx[k], lattice.reshape(columns, -1)).reshape(wide, rows, layers)
-        np.dot(blurred.transpose(1, 0, 2).copy().reshape(-1, layers), along[k], by_depth[k])
-    table = np.dot(gy.reshape(tall, -1), by_depth.reshape(basis * rows, -1))
+    gy, gx, along, all_spots, row_starts = factors
+    (tall, basis, rows), wide, deep = gy.shape, gx.shape[1], along.shape[2]
+    by_row = np.empty((basis, rows, wide, deep), np.float32)
+    for row in range(rows):
+        spots = all_spots[row_starts[row] : row_starts[row + 1]]
+        first, last = _used_columns(spots)
+        for k in range(basis):
+            rays = np.zeros((last - first, deep), np.float32)
+            for n in range(len(spots)):
+                weight = weights[spots[n, 0]]
+                if weight != 0:
+                    ray, curve = rays[spots[n, 1] - first], along[k, spots[n, 2]]
+                    for d in range(deep):
+                        ray[d] += weight * curve[d]
+            np.dot(gx[k, :, first:last].copy(), rays, by_row[k, row])
+    table = np.dot(gy.reshape(tall, -1), by_row.reshape(basis * rows, -1))
     return table.reshape(tall, wide, deep)
 
 
 @kernel
 def transposed_table(factors: Factors, table: Floats) -> Floats:
-    gy, gx, along, cells = factors
-    (tall, basis, rows), (_, wide, columns), (_, layers, deep) = gy.shape, gx.shape, along.shape
-    by_depth = np.dot(gy.reshape(tall, -1).T, table.reshape(tall, -1)).reshape(basis, -1, deep)
-    lattice = np.zeros((columns, rows * layers), np.float32)
-    for k in range(basis):
-        blurred = np.dot(by_depth[k], along[k].T).reshape(rows, wide, layers)
-        lattice += np.dot(gx[k].T, blurred.transpose(1, 0, 2).copy().reshape(wide, -1))
-    return lattice.ravel()[cells]
+    gy, gx, along, all_spots, row_starts = factors
+    (tall, basis, rows), wide, deep = gy.shape, gx.shape[1], along.shape[2]
+    by_row = np.dot(gy.reshape(tall, -1).T, table.reshape(tall, -1))
+    slopes = np.zeros(len(all_spots), np.float32)
+    for row in range(rows):
+        spots = all_spots[row_starts[row] : row_starts[row + 1]]
+        first, last = _used_columns(spots)
+        for k in range(basis):
+            rays = np.dot(gx[k, :, first:last].copy().T, by_row[k * rows + row].reshape(wide, deep))
+            for n in range(len(spots)):
+                ray, curve, total = rays[spots[n, 1] - first], along[k, spots[n, 2]], np.float32(0)
+                for d in range(deep):
+                    total += ray[d] * curve[d]
+                slopes[spots[n, 0]] += total
+    return slopes
 
 
 class Taps(NamedTuple):
@@ -192,11 +215,13 @@ class PencilBeam:
             np.exp(-0.5 * (axis[:, None] - own) ** 2 / sharpened) / np.sqrt(2 * np.pi * sharpened)
             for axis, own in zip(axes, (y, x), strict=True)
         )
+        by_row = np.argsort(rows, kind="stable")
         self.factors = Factors(
             y=_single(gy.transpose(1, 0, 2)),
             x=_single(gx),
             depth=_single(np.concatenate(runs, axis=2)),
-            cells=np.ravel_multi_index((columns, rows, layers), (len(x), len(y), len(kernels))),
+            spots=np.column_stack([by_row, columns[by_row], layers[by_row]]).astype(np.int32),
+            row_starts=np.searchsorted(rows[by_row], np.arange(len(y) + 1)),
         )
         self._first = np.array([axes[0][0], axes[1][0], depths[0]])
         self._step = np.array([step, step, depth_step])
@@ -231,4 +256,4 @@ def cropped(factors: Factors, taps: Taps) -> tuple[Factors, Taps]:
         places[:, axis] -= np.cumsum(~is_read, dtype=np.float32)[whole]
         kept.append(np.flatnonzero(is_read))
     y, x, depth = (own.take(kept[axis], axis) for axis, own in enumerate(factors[:3]))
-    return Factors(y, x, depth, factors.cells), taps._replace(places=places)
+    return factors._replace(y=y, x=x, depth=depth), taps._replace(places=places)

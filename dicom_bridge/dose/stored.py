@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.points import Where, millimetres
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.case import Case
-from dicom_bridge.dose.course import Course, Where
+from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.grid import Grid
@@ -25,8 +25,7 @@ class StoredCourse(Course):
         volumes: Sequence[Sequence[Floats]],
         counts: Sequence[int],
     ) -> None:
-        self.case, self.biology, self.counts = case, biology, np.array(counts)
-        self.scenarios, self.source, self.corrections = (NOMINAL,), "export", ()
+        super().__init__(case, biology, counts, (NOMINAL,), "export")
         self._fields = [[Field(case.dose_grid, own) for own in plan] for plan in volumes]
 
     @property
@@ -37,5 +36,5 @@ class StoredCourse(Course):
         return np.array([plan[of_let].on(grid) for plan in self._fields])
 
     def physical(self, where: Where, scenario: Scenario = NOMINAL, of_let: bool = False) -> Floats:
-        points_mm = where.mm if isinstance(where, Points) else where
+        points_mm = millimetres(where)
         return np.array([plan[of_let].at(points_mm) for plan in self._fields], float)

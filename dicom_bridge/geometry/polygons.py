@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dicom_bridge.arrays import Floats, Mask
+from dicom_bridge.compiled import kernel
 
 # Two contours are the same one if their boxes and their mean outlines lie this close.
 REPEAT_TOLERANCE_MM = 0.25
@@ -33,6 +34,18 @@ def fill(polygon: Floats, x: Floats, y: Floats) -> Mask:
     flips = np.zeros((len(y), len(x) + 1), np.uint8)
     np.bitwise_xor.at(flips, (line, np.searchsorted(x, at)), 1)
     return np.bitwise_xor.accumulate(flips, axis=1)[:, :-1].astype(bool)
+
+
+@kernel
+def holds(polygon: Floats, x: Floats, y: Floats) -> Mask:
+    """Which points are inside, by the same rule as `fill`. They must be sorted by `y`."""
+    is_inside = np.zeros(len(x), np.bool_)
+    for corner in range(len(polygon)):
+        x0, y0 = polygon[corner - 1, 0], polygon[corner - 1, 1]
+        x1, y1 = polygon[corner, 0], polygon[corner, 1]
+        for n in range(np.searchsorted(y, min(y0, y1)), np.searchsorted(y, max(y0, y1))):
+            is_inside[n] ^= x0 + (y[n] - y0) / (y1 - y0) * (x1 - x0) <= x[n]
+    return is_inside
 
 
 def encloses(outer: Floats, inner: Floats) -> bool:
@@ -63,28 +76,22 @@ def _repeats(inner: Floats, outer: Floats, polygons: Sequence[Floats]) -> bool:
     return is_scattered or not encloses(outer, inner)
 
 
-def fill_slice(polygons: Sequence[Floats], x: Floats, y: Floats, xor: bool = False) -> Mask:
-    """Fill all the contours of one structure on one slice.
+def painting_order(polygons: Sequence[Floats]) -> list[tuple[Floats, bool]]:
+    """One structure's contours on one slice, the largest first, each with whether it is solid.
 
     A repeated contour counts once, a contour inside another is a hole (and one inside a hole an
-    island), and contours that merely overlap are united. With `xor`, as CLOSEDPLANAR_XOR asks,
-    every overlap cancels.
+    island), and contours that merely overlap are united.
     """
-    mask = np.zeros((len(y), len(x)), bool)
     drawn: list[tuple[Floats, bool]] = []
     for polygon in sorted(polygons, key=area, reverse=True):
-        if xor:
-            mask ^= fill(polygon, x, y)
-        elif not any(_repeats(polygon, other, polygons) for other, _ in drawn):
+        if not any(_repeats(polygon, other, polygons) for other, _ in drawn):
             around = (solid for other, solid in reversed(drawn) if encloses(other, polygon))
-            is_solid = not next(around, False)
-            mask[fill(polygon, x, y)] = is_solid
-            drawn.append((polygon, is_solid))
-    return mask
+            drawn.append((polygon, not next(around, False)))
+    return drawn
 
 
-def outline_distance(polygons: Sequence[Floats], points: Floats) -> Floats:
-    """How far each x, y row is from the nearest outline, to about 0.1 mm."""
+def outline_tree(polygons: Sequence[Floats]) -> KDTree:
+    """Points along the outlines, which give the distance to them to about 0.1 mm."""
     outlines = []
     for polygon in polygons:
         closed = np.r_[polygon, polygon[:1]]
@@ -92,4 +99,4 @@ def outline_distance(polygons: Sequence[Floats], points: Floats) -> Floats:
         count = min(int(along[-1] / _OUTLINE_STEP_MM) + 2, _MOST_OUTLINE_POINTS)
         at = np.linspace(0, along[-1], count)
         outlines.append(np.column_stack([np.interp(at, along, axis) for axis in closed.T]))
-    return KDTree(np.concatenate(outlines)).query(points)[0]
+    return KDTree(np.concatenate(outlines))

@@ -3,19 +3,17 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
-from dicom_bridge.anatomy.points import Points
 from dicom_bridge.anatomy.regions import Region, Values
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.timing import DeliveryFigures
 from dicom_bridge.dose.case import Case
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.medium import Assumption
 from dicom_bridge.dose.model import ScenarioSource
 from dicom_bridge.plan.protocol import Protocol, rotation
-from dicom_bridge.plan.ranks import GOAL_TOLERANCE, NOISE_ALLOWANCE, at_rank, coverage_value
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE, NOISE_ALLOWANCE, coverage_value
 from dicom_bridge.plan.setup import BeamSetup
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
 from dicom_bridge.simulation.figures import SimulationFigures
@@ -53,6 +51,7 @@ class Goal:
     worst_scenario: str | None = None
     uncertainty: float | None = None  # of `reached`, if that is a simulation's
     earlier_bed: float | None = None  # the part of `reached` that earlier dose gave
+    violated_cc: float | None = None  # of a missed bound on points: the volume that is beyond it
 
     @property
     def miss(self) -> float:
@@ -72,6 +71,23 @@ class Goal:
     def is_decided(self) -> bool:
         """False for a goal that counts as met, but that less noise might show to be missed."""
         return not self.met or bool(self.miss + self._noise <= self.tolerance)
+
+    @property
+    def hole(self) -> str | None:
+        """The size and the place of a target's cold spot, if this goal is missed for one."""
+        if self.kind != "near_min_dose" or self.met or not (self.violated_cc and self.worst_mm):
+            return None
+        x, y, z = self.worst_mm
+        return (
+            f"a hole of {self.violated_cc:.2f} cc under {self.asked:g}%, "
+            f"coldest at ({x:.0f}, {y:.0f}, {z:.0f}) mm"
+        )
+
+    @property
+    def shortfall(self) -> str:
+        """By how much it is missed, and where."""
+        details = ", ".join(filter(None, [self.hole, self.scenario]))
+        return f"by {self.miss:.1%} ({details})" if details else f"by {self.miss:.1%}"
 
     @property
     def verdict(self) -> str:
@@ -109,23 +125,23 @@ class StructureFigures:
     bed_at_2_cc: float | None
 
     @staticmethod
-    def of(structure: str, points: Points, region: Region, received: Values) -> "StructureFigures":
-        """`received` gives a row of dose and one of BED. Maxima and small volumes are taken over
-        every voxel, as goals are."""
-        dose, bed = received(points)
-        ranks = [int(cc / region.grid.voxel_cc + 1e-9) + 1 for cc in (0, 0.03, 2)]
-        most = max(rank for rank in ranks if rank <= region.count)
-        is_whole = region.count == len(points)
-        hot = np.array([dose, bed]) if is_whole else received(region.hottest(received, most))
-        top, small, large = (at_rank(hot, k).tolist() if k <= most else (None,) * 2 for k in ranks)
+    def of(structure: str, region: Region, received: Values) -> "StructureFigures":
+        """`received` gives a row of dose and one of BED. Maxima and small volumes are searched for
+        as those of goals are."""
+        dose, bed = received(region.points)
+        max_dose, max_bed = region.maxima(received).tolist()
+        small, large = (
+            region.hottest(received, cc).figures.tolist() if cc < region.volume_cc else (None, None)
+            for cc in (0.03, 2)
+        )
         return StructureFigures(
             structure=structure,
-            volume_cc=points.volume_cc,
+            volume_cc=region.volume_cc,
             mean_dose=float(dose.mean(dtype=float)),
             d95_dose=coverage_value(dose, 95),
-            max_dose=top[0] or 0.0,
+            max_dose=max_dose,
             mean_bed=float(bed.mean(dtype=float)),
-            max_bed=top[1] or 0.0,
+            max_bed=max_bed,
             d2_dose=coverage_value(dose, 2),
             d98_dose=coverage_value(dose, 98),
             dose_at_0_03_cc=small[0],
@@ -228,12 +244,18 @@ class PlanSet:
     robustness: RobustFigures | None = None
     let: tuple[LetFigures, ...] = ()
     histograms: tuple[Histogram, ...] = ()
-    conflicts: tuple[str, ...] = ()  # which goals are at odds, and what bound could be met
+    conflicts: tuple[str, ...] = ()  # which goals conflict, and what bound could be met
     extremes: tuple[Field, ...] = ()  # over the scenarios: lowest dose, highest dose, highest BED
     simulation: SimulationFigures | None = None  # if the dose and the verdict are a simulation's
     totals: tuple[TotalFigures, ...] = ()  # with earlier dose; `structures` are of this course
     assumptions: tuple[Assumption, ...] = ()
     beam_setups: tuple[BeamSetup, ...] = ()
+
+    @property
+    def computed(self) -> ComputedCourse:
+        """Its course, with the dose model behind it. A set that was opened has none."""
+        assert isinstance(self.course, ComputedCourse)
+        return self.course
 
     @property
     def undecided(self) -> list[Goal]:
@@ -257,10 +279,7 @@ class PlanSet:
             return f"No goal is clearly missed, but these lie within the noise: {names}."
         if not missed:
             return f"All {len(self.goals)} goals are met." if self.goals else "No goals were set."
-        names = "; ".join(
-            f"{g.structure} {g.quantity} by {g.miss:.1%}" + f" ({g.scenario})" * bool(g.scenario)
-            for g in missed
-        )
+        names = "; ".join(f"{goal.structure} {goal.quantity} {goal.shortfall}" for goal in missed)
         return f"{len(missed)} of {len(self.goals)} goals missed: {names}."
 
     @property

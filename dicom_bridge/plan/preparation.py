@@ -25,7 +25,7 @@ def apply_protocol(case: Case, protocol: Protocol, notices: list[str]) -> Case:
 
 
 def _target_points(case: Case, protocol: Protocol) -> dict[str, Points]:
-    return {t.structure: case.points(t.structure, protocol.judge_on) for t in protocol.targets}
+    return {t.structure: case.points(t.structure, protocol.judge_on) for t in protocol.levels}
 
 
 def _placement(case: Case, protocol: Protocol, settings: BeamSettings) -> Placement:

@@ -1,6 +1,7 @@
 """A protocol: what the user wrote, with defaults filled in and names matched to a patient."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from dicom_bridge.anatomy.derived import DerivedStructure
@@ -11,13 +12,12 @@ from dicom_bridge.dose.earlier import EarlierSettings
 from dicom_bridge.dose.settings import DoseSettings, Robustness
 from dicom_bridge.version import PROTOCOL_FORMAT
 
-LimitKind = Literal["max", "mean", "volume"]
-
 # The fields of `Protocol` that a file states at its top, outside any table
 COURSE_KEYS = (
     *("fractions", "judge_on", "max_dose_outside", "robust_max_dose_outside"),
     *("beam_choice", "beams_per_plan", "schedule", "max_plans"),
 )
+FIRST_WITH_NEAR_MIN = 4  # the format from which near_min_dose has a default
 ROBUST_HEADROOM = 5.0  # how far a robust maximum lies above the nominal one, unless it is stated
 NOISE_PERCENT, MAX_SEED = (0.1, 5.0), 2**32 - 1  # what a simulation may be asked for
 
@@ -34,30 +34,31 @@ class Target:
     min_dose: float | None = None  # of the coldest point
     robust_dose: float = 95.0  # what `coverage` gets in every scenario
     robust_max_dose: float = 115.0
+    near_min_dose: float = 85.0  # what all but 0.03 cc get; 0 for no such goal
 
 
 @dataclass(frozen=True)
 class Limit:
+    """The bound is on `bed`, or else on `course_dose`. `goals.limits` has the kinds."""
+
     structure: str
-    kind: LimitKind
-    bed: float
+    kind: str
+    bed: float | None
     volume: float = 0.0
     exclude_target: bool = False
     dose: float | None = None  # the course dose that `bed` was converted from
     volume_cc: float | None = None  # instead of `volume`
-    priority: int = 1  # in a conflict the higher number gives way; 0 comes before coverage
+    priority: int = 1  # in a conflict the higher number is violated; 0 comes before coverage
     robust: bool = False  # it holds in every scenario, if the protocol has [robustness]
     eqd2: float | None = None  # that `bed` was converted from
-
-    def percent_of(self, structure_cc: float) -> float:
-        """How much of the structure may exceed the bound."""
-        return self.volume if self.volume_cc is None else 100 * self.volume_cc / structure_cc
+    course_dose: float | None = None
+    exponent: float | None = None  # of an EUD
 
     @property
-    def quantity(self) -> str:
-        volume = f"{self.volume:g}%" if self.volume_cc is None else f"{self.volume_cc:g}cc"
-        name = f"BED{volume}" if self.kind == "volume" else f"{self.kind} BED"
-        return name + (" outside targets" if self.exclude_target else "")
+    def bound(self) -> float:
+        bound = self.bed or self.course_dose
+        assert bound is not None
+        return bound
 
 
 @dataclass(frozen=True)
@@ -131,9 +132,27 @@ class Protocol:
         if sum(plan.fractions for plan in self.plans) != self.fractions:
             raise ValueError("the plans' fractions must add up to the course")
 
+    def with_plans(self, plans: Sequence[PlanSpec]) -> "Protocol":
+        """With these plans, and nothing left to choose."""
+        return replace(
+            self, plans=tuple(plans), schedule="even", max_plans=None, beam_choice="dealt"
+        )
+
+    @property
+    def chooses_beams(self) -> bool:
+        return self.beam_choice == "optimise"
+
     @property
     def chooses_schedule(self) -> bool:
         return self.schedule == "optimise" or (self.max_plans or len(self.plans)) < len(self.plans)
+
+    @property
+    def levels(self) -> tuple[Target, ...]:
+        """The targets from the highest prescription down, whatever the order of their tables."""
+        return tuple(sorted(self.targets, key=lambda t: (-t.dose_per_fraction, t.structure)))
+
+    def higher_levels(self, target: Target) -> tuple[Target, ...]:
+        return tuple(t for t in self.levels if t.dose_per_fraction > target.dose_per_fraction)
 
     @property
     def usable_beams(self) -> set[int] | None:

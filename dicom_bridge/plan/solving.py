@@ -3,7 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from dicom_bridge.plan.start import Start
+
 SolverStatus = Literal["converged", "goals_met", "conflict", "iteration_limit", "time_limit"]
+GAP_COVERS = (
+    "The gap covers the last convex problem only: not the choice of dose-volume points, the "
+    "rounding of spots or the beams."
+)
 
 
 @dataclass(frozen=True)
@@ -22,7 +28,8 @@ class SolverRun:
     gap: float | None  # the relative duality gap; None if the solve ended before it had one
     rows: int
     # For each goal that must be violated, those whose removal would help, as places in the verdict
-    at_odds: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    conflicting: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    end: Start | None = field(default=None, compare=False, repr=False)  # for another run to go on
 
     @property
     def iterations(self) -> int:
@@ -36,8 +43,10 @@ class SolverRun:
             "iteration_limit": "had neither met the goals nor shown them to conflict",
             "time_limit": "reached its time limit",
         }
-        gap = "" if self.gap is None else f", with a duality gap of {self.gap:.1%}"
-        return f"The solver {outcome[self.status]} after {self.iterations} iterations{gap}."
+        text = f"The solver {outcome[self.status]} after {self.iterations} iterations"
+        if self.gap is None:
+            return f"{text}."
+        return f"{text}, with a duality gap of {self.gap:.1%}. {GAP_COVERS}"
 
 
 @dataclass(frozen=True)

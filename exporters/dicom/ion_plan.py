@@ -28,13 +28,13 @@ def _beam_doses(plan_set: PlanSet, plan: Plan) -> tuple[Floats, Floats]:
     high = np.flatnonzero(plan.physical_dose >= _HIGH_DOSE * plan.physical_dose.max())
     points = plan_set.case.dose_grid.points_mm(high)
     middle = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
-    return middle, plan_set.course.by_beam(plan_set.plans.index(plan), middle)
+    return middle, plan_set.computed.by_beam(plan_set.plans.index(plan), middle)
 
 
 def _bolus_rois(plan_set: PlanSet, beam: int) -> list[int]:
     """The structure set's numbers of the boli that a beam's dose was computed through."""
     names = next(setup.boli for setup in plan_set.beam_setups if setup.beam == beam)
-    boli = plan_set.course.model.calibration.medium.boli
+    boli = plan_set.computed.model.calibration.medium.boli
     return [s.roi_number for s in boli if s.name in names and s.roi_number is not None]
 
 

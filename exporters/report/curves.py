@@ -7,6 +7,8 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.frames import machine_angles, spot_sign
+from dicom_bridge.goals.listing import goal_specs
+from dicom_bridge.goals.spec import PointGoal
 from dicom_bridge.plan.planset import PlanSet
 from exporters.report.packing import Record, deflated
 
@@ -32,34 +34,25 @@ def histogram_records(plan_set: PlanSet) -> list[Record]:
 
 
 def marks(plan_set: PlanSet) -> Iterator[Record]:
-    """Where each goal lies on a histogram. A bound on the mean has no percent."""
-    protocol = plan_set.protocol
-
-    def mark(quantity: str, kind: str, level: float, percent: float | None, says: str) -> Record:
-        shown = "total_bed" if protocol.earlier and quantity == "bed" else quantity
-        return {"quantity": shown, "kind": kind, "level": level, "percent": percent} | {
-            "structure": structure,
-            "says": f"{says} {level:.4g} {'Gy' if quantity == 'bed' else 'Gy(RBE)'}",
+    """Where each goal lies on a histogram. A pooled goal has no percent."""
+    case, protocol = plan_set.case, plan_set.protocol
+    for spec in goal_specs(case, protocol):
+        volume_cc = case.region(spec.structure, protocol.judge_on, spec.without).volume_cc
+        if spec.structure is None or not volume_cc:
+            continue
+        kind, percent = "mean", None
+        if isinstance(spec, PointGoal):
+            exempt = min(round(100 * spec.exempt_cc(volume_cc) / volume_cc, 6), 100)
+            kind, percent = ("most", exempt) if spec.sign > 0 else ("least", 100 - exempt)
+        relation = "≤" if spec.sign > 0 else "≥"
+        yield {
+            "structure": spec.structure,
+            "quantity": spec.quantity.name,
+            "kind": kind,
+            "level": spec.level,
+            "percent": percent,
+            "says": f"{spec.label} {relation} {spec.level:.4g} {spec.quantity.unit}",
         }
-
-    for target in protocol.targets:
-        structure, dose, coverage = target.structure, target.dose_per_fraction, target.coverage
-        yield mark("fraction", "least", dose, coverage, f"D{coverage:g}% ≥")
-        yield mark("fraction", "most", dose * target.max_dose / 100, 0, "max dose ≤")
-        if target.min_dose is not None:
-            yield mark("fraction", "least", dose * target.min_dose / 100, 100, "min dose ≥")
-        if protocol.robustness and plan_set.robustness:
-            least, most = dose * target.robust_dose / 100, dose * target.robust_max_dose / 100
-            yield mark("fraction", "least", least, coverage, f"every scenario's D{coverage:g}% ≥")
-            yield mark("fraction", "most", most, 0, "every scenario's max dose ≤")
-        if target.min_bed is not None:
-            yield mark("bed", "least", target.min_bed, coverage, f"BED{coverage:g}% ≥")
-    for limit in protocol.limits:
-        structure, without = limit.structure, protocol.targets if limit.exclude_target else ()
-        if limit.kind == "mean":
-            yield mark("bed", "mean", limit.bed, None, f"{limit.quantity} ≤")
-        elif cc := plan_set.case.points(structure, protocol.judge_on, without).volume_cc:
-            yield mark("bed", "most", limit.bed, limit.percent_of(cc), f"{limit.quantity} ≤")
 
 
 def history(plan_set: PlanSet) -> list[Record]:

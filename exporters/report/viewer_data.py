@@ -2,11 +2,15 @@
 
 import json
 from collections.abc import Mapping
+from itertools import starmap, zip_longest
 
 import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.goals.limits import LimitGoal
+from dicom_bridge.goals.listing import goal_specs
+from dicom_bridge.goals.spec import GoalSpec, PointGoal
 from dicom_bridge.plan.planset import Goal, PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes, course_volumes
 from exporters.report import curves
@@ -34,26 +38,31 @@ def _start(plan_set: PlanSet, dose: Floats) -> list[float]:
     return list(points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()].tolist())
 
 
-def _goal(goal: Goal) -> Record:
-    """Where a goal is worst, and the volume that shows it."""
-    if goal.kind in ("robust_coverage", "robust_max_dose"):
-        quantity = "lowestDose" if goal.relation == ">=" else "highestDose"
-    elif goal.earlier_bed is not None:
-        quantity = "totalBed"
-    elif goal.kind in ("max", "mean", "volume", "min_bed"):
-        quantity = "highestBed" if goal.scenario and goal.relation == "<=" else "bed"
-    else:
-        quantity = "fraction"
+def _volume_of(spec: GoalSpec, is_robust: bool) -> str:
+    """The viewer's name for the volume that shows a goal."""
+    name = spec.quantity.name
+    if name == "total_bed":
+        return "totalBed"
+    if is_robust and name == "bed":
+        return "highestBed"
+    if is_robust:
+        return "highestDose" if spec.sign > 0 else "lowestDose"
+    return name
+
+
+def _goal(goal: Goal, spec: GoalSpec | None) -> Record:
+    """Where a goal is worst, and the volume that shows it. A goal on spots has no `spec`."""
+    has_line = isinstance(spec, LimitGoal) and isinstance(spec, PointGoal)
     return {
         "structure": goal.structure,
         "name": goal.quantity,
         "point": None if goal.worst_mm is None else [float(mm) for mm in goal.worst_mm],
         "extreme": "coldest" if goal.relation == ">=" else "hottest",
-        "quantity": quantity,
+        "quantity": _volume_of(spec, bool(goal.scenario)) if spec else None,
         "reached": f"{goal_value(goal.reached)} {goal.unit}",
         "plan": goal.plan,
         "scenario": goal.scenario,
-        "bound": goal.asked if goal.kind in ("max", "volume") else None,
+        "bound": goal.asked if has_line else None,
     }
 
 
@@ -73,13 +82,14 @@ def _tops(volumes: CourseVolumes, dose: Floats) -> dict[str, float]:
 
 
 def _arm(name: str, plan_set: PlanSet) -> Record:
+    specs = goal_specs(plan_set.case, plan_set.protocol)
     return {
         "name": name,
         "plans": [
             {"number": plan.number, "fractions": plan.fractions, "colour": plan_colour(plan.number)}
             for plan in plan_set.plans
         ],
-        "goals": [_goal(goal) for goal in plan_set.goals],
+        "goals": list(starmap(_goal, zip_longest(plan_set.goals, specs))),
         "histograms": curves.histogram_records(plan_set),
         "history": curves.history(plan_set),
         "spotMaps": list(curves.spot_maps(plan_set)),

@@ -11,13 +11,14 @@ from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.case import Case
-from dicom_bridge.plan.protocol import ROBUST_HEADROOM, Limit, Spare, Target
+from dicom_bridge.goals.limits import LIMIT_KINDS
+from dicom_bridge.plan.protocol import FIRST_WITH_NEAR_MIN, ROBUST_HEADROOM, Limit, Spare, Target
 from importers.protocol import defaults
 from importers.protocol.names import Names
 from importers.protocol.table import Table, given
 
 _STEP_MM = 10.0  # about how far dose takes to fall from one level to the next
-_BOUNDS = "bed", "dose", "eqd2"
+_BOUNDS = "bed", "dose", "eqd2", "course_dose"
 
 
 def _keys(record: type) -> list[str]:
@@ -43,6 +44,7 @@ class GoalReader:
     case: Case
     judge_on: JudgeOn
     fractions: int
+    version: int
     notices: list[str]
 
     def _structure(self, table: Table) -> Structure | None:
@@ -83,7 +85,10 @@ class GoalReader:
             min_dose=table.number("min_dose", 1, 100),
             robust_dose=table.number("robust_dose", 1, 100),
             robust_max_dose=table.number("robust_max_dose", 100, 1000 + ROBUST_HEADROOM),
+            near_min_dose=table.number("near_min_dose", 0, 100, open_below=False),
         )
+        if self.version < FIRST_WITH_NEAR_MIN:
+            options.setdefault("near_min_dose", 0.0)
         self._note_robust_keys(table, "robust_dose", "robust_max_dose")
         return Target(structure.name, dose, **options) if structure and dose else None
 
@@ -120,29 +125,33 @@ class GoalReader:
             targets.append(replace(target, max_dose=most, robust_max_dose=robust))
         return targets
 
+    def _check_keys_of_kind(self, table: Table, kind: str) -> None:
+        needed = LIMIT_KINDS[kind].keys
+        if needed and sum(key in table for key in needed) != 1:
+            table.complain(f"needs {' or '.join(needed)}{', and not both' if needed[1:] else ''}.")
+        for other in LIMIT_KINDS.values():
+            if unused := [key for key in other.keys if key in table and key not in needed]:
+                table.complain(
+                    f'has {unused[0]}, which kind = "{kind}" does not use. '
+                    f'Use kind = "{other.kind}".'
+                )
+
     def _limit(self, table: Table, biology: Biology, hottest_bed: float) -> Limit | None:
         structure = self._structure(table)
         table.require("kind")
-        kind = table.word("kind", ("max", "mean", "volume"))
-        bed, dose, eqd2 = (table.number(key) for key in _BOUNDS)
+        kind = table.word("kind", tuple(LIMIT_KINDS))
+        bed, dose, eqd2, course_dose = (table.number(key) for key in _BOUNDS)
         if sum(key in table for key in _BOUNDS) != 1:
-            table.complain("needs one of bed, eqd2 and dose.")
-        elif dose and self.case.earlier:
+            table.complain("needs one of bed, eqd2, dose and course_dose.")
+        elif (dose or course_dose) and self.case.earlier:
             table.complain(
-                "has a dose, which does not say how it is spread over the earlier fractions and "
-                "the new. Give bed, or eqd2."
+                f"has a {'dose' if dose else 'course_dose'}, which does not say how it is spread "
+                "over the earlier fractions and the new. Give bed, or eqd2."
             )
-        volumes = [key for key in ("volume", "volume_cc") if key in table]
-        if kind == "volume" and len(volumes) != 1:
-            table.complain("needs volume or volume_cc, and not both.")
-        elif kind not in ("volume", None) and volumes:
-            table.complain(
-                f'has a {volumes[0]}, which kind = "{kind}" does not use. Use kind = "volume".'
-            )
-        if (bed or dose or eqd2 or 0) > max(1000, 5 * hottest_bed):
-            table.complain(
-                f"has a bound of {bed or dose or eqd2:g} Gy. If that is cGy, divide it by 100."
-            )
+        if kind:
+            self._check_keys_of_kind(table, kind)
+        if (stated := bed or dose or eqd2 or course_dose or 0) > max(1000, 5 * hottest_bed):
+            table.complain(f"has a bound of {stated:g} Gy. If that is cGy, divide it by 100.")
         if structure and dose:
             bed = biology.bed_of_course(dose, self.fractions, structure.name)
         if structure and eqd2:
@@ -152,17 +161,21 @@ class GoalReader:
             volume_cc=table.number("volume_cc"),
             exclude_target=table.flag("exclude_target"),
             priority=table.count("priority", 0, 1000),
-            robust=table.flag("robust") if "robust" in table else kind == "max",
+            robust=table.flag("robust"),
+            exponent=table.number("exponent", 1, 100, open_below=False),
         )
         self._note_robust_keys(table, "robust")
-        if not (structure and kind and bed):
+        if not (structure and kind and (bed or course_dose)):
             return None
+        options.setdefault("robust", LIMIT_KINDS[kind].is_robust_by_default)
         if beyond := self._percent_beyond(structure):
             self.notices.append(
                 f'{beyond:.3g}% of "{structure.name}" lies beyond the dose grid. Its limits are '
                 "judged on the rest."
             )
-        return Limit(structure.name, kind, bed, dose=dose, eqd2=eqd2, **options)
+        return Limit(
+            structure.name, kind, bed, dose=dose, eqd2=eqd2, course_dose=course_dose, **options
+        )
 
     def limits(self, biology: Biology, targets: Sequence[Target]) -> list[Limit]:
         highest = max((target.dose_per_fraction for target in targets), default=0)

@@ -157,7 +157,7 @@ def resolve_protocol(
         said.append("The targets and their doses are those that the input prescribes.")
         if not top.values["target"]:
             top.complain("needs a [[target]]: the input prescribes a dose to no target.")
-    goals = GoalReader(top, names, case, judge_on, fractions, said)
+    goals = GoalReader(top, names, case, judge_on, fractions, version, said)
     targets = goals.targets()
     treated = {target.structure for target in targets}
     limits, spares = tuple(goals.limits(biology, targets)), tuple(goals.spares())
@@ -196,6 +196,4 @@ def resolve_protocol(
     protocol = Protocol(
         fractions, judge_on=judge_on, biology=biology, machine=machine, **parts, **vars(choices)
     )
-    if converting:  # nothing is left to choose
-        return replace(protocol, schedule="even", max_plans=None, beam_choice="dealt")
-    return protocol
+    return protocol.with_plans(plans) if converting else protocol

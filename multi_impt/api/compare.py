@@ -35,16 +35,14 @@ class Comparison(dict[str, PlanSet]):
 
 
 def _throughout(protocol: Protocol, beams: Sequence[int]) -> Protocol:
-    plans = (PlanSpec(tuple(beams), protocol.fractions),)
-    return replace(protocol, plans=plans, schedule="even", max_plans=None, beam_choice="dealt")
+    return protocol.with_plans([PlanSpec(tuple(beams), protocol.fractions)])
 
 
 def _arc(case: Case, protocol: Protocol) -> Protocol:
     """All the beams that the plans could use, in every fraction."""
     used = {beam for plan in protocol.plans for beam in plan.beams}
     used = set(range(len(case.beams))) if protocol.beam_choice == "optimise" else used
-    round_the_arc = sorted(used, key=lambda k: (case.beams[k].couch, case.beams[k].gantry, k))
-    return _throughout(protocol, round_the_arc)
+    return _throughout(protocol, case.by_angle(used))
 
 
 def _point(delivered: Delivered, plan_set: PlanSet) -> CurvePoint:

@@ -18,6 +18,7 @@ from multi_impt.api.plan import planning_protocol
 from multi_impt.earlier import Counting, read_case
 from multi_impt.results import PlanSet
 from multi_impt.run import Progress, Run
+from multi_impt.start import GivenStart, stored_start
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -77,6 +78,7 @@ def optimise(
     targets: Targets = (),
     fractions: int | None = None,
     progress: Progress | None = None,
+    start: GivenStart | None = None,
 ) -> PlanSet:
     """As `plan`, but nothing is written. The case keeps its sample points and its beams' depths
     and kernels for the next call, which they make quicker without changing its result."""
@@ -85,4 +87,4 @@ def optimise(
     run, notices = Run(progress), list[str]()
     text = None if protocol is None else protocol_text(protocol)
     resolved = planning_protocol(case, text, notices, targets, fractions)
-    return pipeline.optimise(run, case, resolved, notices)
+    return pipeline.optimise(run, case, resolved, notices, stored_start(start))

@@ -17,6 +17,7 @@ from multi_impt.job import Job, export
 from multi_impt.pipeline import optimise
 from multi_impt.results import PlanSet
 from multi_impt.run import Progress, Run
+from multi_impt.start import GivenStart, stored_start
 
 
 def planning_protocol(
@@ -54,15 +55,17 @@ def plan(
     fractions: int | None = None,
     separate_bed: bool = False,
     earlier: Paths | None = None,
+    start: GivenStart | None = None,
     **counting: Unpack[Counting],
 ) -> PlanSet:
     """Optimise the plans together and write them to `out`.
 
     A missed goal is no error: the files are written, and the result's `goals_met` is false.
     Without a protocol, `targets` and `fractions` are as for `init`. `earlier` names doses that
-    the patient has had, which `counting` describes as for `bed`.
+    the patient has had, which `counting` describes as for `bed`. `start` is a set of this patient,
+    or its folder, from which the solve begins.
     """
-    run, notices = Run(progress), list[str]()
+    run, notices, stored = Run(progress), list[str](), stored_start(start)
     job = Job.read(
         run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set), earlier, counting
     )
@@ -71,6 +74,7 @@ def plan(
         job.case,
         planning_protocol(job.case, job.protocol_text, notices, targets, fractions),
         notices,
+        stored,
     )
     with staged(Path(out), force) as folder:
         export(run, job, plan_set, folder, per_fraction, separate_bed)

@@ -89,7 +89,7 @@ def validate(
             notices.extend(differences(stored.summary, today.goals))
             as_written = replace(today.protocol, format_version=stored.summary["format_version"])
             notices.extend(reasons_for_another_dose(today.case, as_written))
-            return volumes.dose_follows_from_spots(stored, today.course.model)
+            return volumes.dose_follows_from_spots(stored, today.computed.model)
 
         checks["dose follows from the spot maps and the matrix"] = recompute
     else:

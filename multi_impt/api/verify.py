@@ -10,8 +10,8 @@ from scipy import ndimage
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.correction import Correction
-from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import Field
 from dicom_bridge.errors import InputError
 from dicom_bridge.plan.planset import Goal, PlanSet
@@ -61,7 +61,9 @@ def _exported(stored: StoredSet) -> Iterator[tuple[StoredPlan, Floats]]:
         yield files[0], metersets[0] * result.protons_per_meterset / PROTONS_PER_WEIGHT
 
 
-def _as_stored(stored: StoredSet, files: Sequence[StoredPlan], course: Course) -> list[Correction]:
+def _as_stored(
+    stored: StoredSet, files: Sequence[StoredPlan], course: ComputedCourse
+) -> list[Correction]:
     """Those that turn the pencil beam's dose into that of the set's RT Doses."""
     grid, found = course.case.dose_grid, []
     doses = course.physical(Points(grid, np.arange(grid.size))).reshape(-1, *grid.shape)
@@ -94,7 +96,7 @@ def _planned_goals(stored: StoredSet, goals: Sequence[Goal]) -> tuple[Goal, ...]
 
 def _gammas(planned: PlanSet, simulation: PlanSet) -> Iterator[Gamma]:
     """The simulation is the reference: noise in the other dose would raise the pass rate."""
-    grid = simulation.course.corrections[0].grid
+    grid = simulation.computed.corrections[0].grid
     reference, evaluated = (own.course.volumes(grid) for own in (simulation, planned))
     summed = (np.tensordot(planned.course.counts, own, 1) for own in (reference, evaluated))
     yield Gamma(None, pass_percent(next(summed), next(summed), grid))
@@ -135,7 +137,9 @@ def verify(
     simulator = Simulator.commissioned(run, program, model, protocol, protocol.plans)
     weighted = list(zip(stored.result.plan_numbers, protocol.plans, weights, strict=True))
     with run.phase("judge", "Reading the planned dose"):
-        course = Course(model, protocol.biology, weights, [p.fractions for p in protocol.plans])
+        course = ComputedCourse(
+            model, protocol.biology, weights, [p.fractions for p in protocol.plans]
+        )
         planned = assemble(
             model, protocol, weighted, (), corrections=_as_stored(stored, files, course)
         )

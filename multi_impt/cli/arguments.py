@@ -126,6 +126,10 @@ def build_parser() -> argparse.ArgumentParser:
         planning.add_argument(
             "--per-fraction", action="store_true", help="one RT Ion Plan for each fraction"
         )
+        if name == "plan":
+            planning.add_argument(
+                "--start", metavar="SET", help="begin from a set of this patient, which may be OUT"
+            )
         if name == "compare":
             planning.add_argument(
                 "--curve",

@@ -3,10 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
-from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
-from dicom_bridge.plan.protocol import Protocol
+from dicom_bridge.goals.limits import LIMIT_KINDS
+from dicom_bridge.plan.protocol import Limit, Protocol
 from dicom_bridge.simulation.figures import SimulationFigures
 from dicom_bridge.simulation.tally import Tally
 from importers.mcsquare import read_beam_library
@@ -43,7 +44,12 @@ def _with_margins(protocol: Protocol, error: float) -> Protocol:
     """The correction has noise of its own, so a goal that is just met with it would be missed.
     Maxima keep two standard errors in hand, and the other goals one."""
     up, down = 1 + error, 1 - 2 * error
-    factors = {"mean": 1 - error, "volume": 1 - error, "max": down}
+
+    def tightened(limit: Limit) -> Limit:
+        factor = 1 - LIMIT_KINDS[limit.kind].noise_reserve * error
+        if limit.course_dose:
+            return replace(limit, course_dose=factor * limit.bound)
+        return replace(limit, bed=factor * limit.bound)
 
     def lowered(percent: float) -> float:
         return percent * down / up
@@ -62,7 +68,7 @@ def _with_margins(protocol: Protocol, error: float) -> Protocol:
     return replace(
         protocol,
         targets=tuple(targets),
-        limits=tuple(replace(own, bed=own.bed * factors[own.kind]) for own in protocol.limits),
+        limits=tuple(map(tightened, protocol.limits)),
         max_dose_outside=outside and lowered(outside),
         robust_max_dose_outside=robust and lowered(robust),
     )
@@ -75,7 +81,9 @@ def corrected(
     settings, passes = simulator.settings, simulator.settings.passes
     for number in range(passes):
         _, specs, weights = zip(*outcome.plans, strict=True)
-        course = Course(model, protocol.biology, weights, [spec.fractions for spec in specs])
+        course = ComputedCourse(
+            model, protocol.biology, weights, [spec.fractions for spec in specs]
+        )
         stage = f"Simulating, pass {number + 1} of {passes}"
         noise = settings.noise_percent * (1 if number + 1 == passes else _EARLY_NOISE)
         own = replace(simulator, settings=replace(settings, noise_percent=noise))

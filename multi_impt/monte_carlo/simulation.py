@@ -15,7 +15,7 @@ from dicom_bridge.anatomy.structures import union_mask
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, Spots
 from dicom_bridge.delivery.meterset import protons_per_mu
-from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
 from dicom_bridge.plan.protocol import MonteCarlo, PlanSpec, Protocol
@@ -130,7 +130,7 @@ class Simulator:
             per_second = current.per_second
 
     def simulate(
-        self, run: Run, stage: str, course: Course, protocol: Protocol, purpose: int
+        self, run: Run, stage: str, course: ComputedCourse, protocol: Protocol, purpose: int
     ) -> list[Tally]:
         """A tally for each plan of a course that has no correction."""
         case, medium = course.case, cropped(course.model.calibration.medium)

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.points import Points, Where, millimetres
 from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, spot_table
 from dicom_bridge.dose.biology import eqd2
-from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.errors import InputError
@@ -132,7 +132,7 @@ def nifti_equals_dicom(stored: StoredSet) -> Iterator[str]:
 def _volumes_of(stored: StoredSet, model: DoseModel, weights: Floats) -> Iterator[Floats]:
     """One fraction's physical dose and, if the RBE varies, that times LET. Before format 3, a
     volume on the CT's grid was the matrix, plainly interpolated."""
-    course, dose_grid = Course(model, stored.biology, [weights], [1]), model.case.dose_grid
+    course, dose_grid = ComputedCourse(model, stored.biology, [weights], [1]), model.case.dose_grid
     for of_let in (False, True)[: 1 + stored.biology.needs_let]:
         if stored.result.dose_model:
             yield physical_volumes(course, stored.judge_on, stored.grid, of_let)[0]
@@ -168,13 +168,13 @@ def viewer_figures(stored: StoredSet) -> tuple[StructureFigures, ...]:
         for plan in stored.plans
     ]
 
-    def received(name: str, points: Points) -> Floats:
+    def received(name: str, where: Where) -> Floats:
         alpha_beta = stored.biology.alpha_beta_of(name)
-        parts = ((plan, [field.at(points.mm) for field in own]) for plan, own in fields)
+        parts = ((plan, [field.at(millimetres(where)) for field in own]) for plan, own in fields)
         return np.sum([_received(stored, *own, alpha_beta) for own in parts], axis=0)
 
     return tuple(
-        StructureFigures.of(name, own, Region(own.grid, own.mask()), partial(received, name))
-        for name, own in structures
-        if len(own)
+        StructureFigures.of(name, Region(points), partial(received, name))
+        for name, points in structures
+        if points
     )

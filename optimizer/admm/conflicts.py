@@ -1,77 +1,101 @@
-"""Goals that cannot all be met: which must be violated, by how much, and because of what."""
+"""Goals that cannot all be met: which must be violated, by how much, and because of what.
+
+A goal is named by its place among the problem's constraints.
+"""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
+from dicom_bridge.arrays import Floats
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
-from optimizer.admm.copies import GoalCopy
+from optimizer.admm.loop import Admm
 from optimizer.admm.outer import OuterLoop
+from optimizer.admm.state import usual_penalty_weight
 
 _STAGE = "Resolving a conflict"
-_FIRM = 100.0  # the factor on the penalty weight of a goal that is known to be within reach
-_STEADY_ROUNDS = 3
-_NAMED = 3
+_MOST_CAUSES = 3  # that a message names
 
 
-def _minimise_violation(loop: OuterLoop, goal: GoalCopy, enough: float) -> None:
+def _minimise_violation(loop: OuterLoop, goal: int, enough: float, is_checked: bool) -> None:
     """Until it is no more than `enough`, or stops falling."""
-    misses: dict[int, float] = {}  # by round
+    settings, misses = loop.admm.settings, dict[int, float]()  # by round
 
     def is_done() -> bool:
-        misses[len(loop.history)] = goal.miss
-        recent = list(misses.values())[-_STEADY_ROUNDS - 1 :]
-        still = min(goal.margin * (1 + goal.miss), max(goal.miss, goal.margin) / 20)
-        is_steady = len(recent) > _STEADY_ROUNDS and np.ptp(recent) < still
-        return loop.is_feasible and (goal.miss <= enough or is_steady)
+        miss = misses[len(loop.history)] = loop.admm.goals[goal].miss
+        recent, margin = list(misses.values())[-settings.stall_rounds :], settings.margin
+        still = min(margin * (1 + miss), settings.stall_share * max(miss, margin))
+        is_steady = len(recent) == settings.stall_rounds and np.ptp(recent) < still
+        return loop.is_nearly_feasible and (miss <= enough or is_steady)
 
-    loop.run(_STAGE, is_done)
+    loop.run(_STAGE, is_done, is_checked)
 
 
-def _causes(loop: OuterLoop, goal: GoalCopy) -> tuple[int, ...]:
-    """The goals without which its violation is less. Only one with multipliers can be such."""
-    admm, least = loop.admm, goal.miss
-    others = [own for own in admm.goals if own is not goal and own.multipliers.any()]
-    others.sort(key=lambda own: -own.multipliers.sum() * own.constraint.level)
-    enough, causes, state = least - 2 * GOAL_TOLERANCE * (1 + least), [], admm.save()
-    for other in others[:_NAMED]:
-        other.weight = 0.0
-        _minimise_violation(loop, goal, enough)
-        causes += [other.constraint.goal] * bool(goal.miss <= enough)
-        admm.restore(state)
+def _causes(loop: OuterLoop, goal: int) -> tuple[int, ...]:
+    """The verdict's numbers of the goals without which its violation is less. Only one with
+    multipliers can be such."""
+    admm, least = loop.admm, loop.admm.goals[goal].miss
+    pressure = [other.state.multipliers.sum() * other.constraint.level for other in admm.goals]
+    others = [k for k in np.argsort(np.negative(pressure)) if k != goal and pressure[k]]
+    enough, causes, state = least - 2 * GOAL_TOLERANCE * (1 + least), [], admm.state
+    for other in others[:_MOST_CAUSES]:
+        admm.change_goals(
+            replace(each, penalty_weight=0.0) if k == other else each
+            for k, each in enumerate(admm.state.goals)
+        )
+        _minimise_violation(loop, goal, enough, is_checked=False)
+        if admm.goals[goal].miss <= enough:
+            causes.append(admm.goals[other].constraint.number)
+        admm.move_to(state)
     return tuple(causes)
 
 
-def first_violated(goals: Iterable[GoalCopy]) -> GoalCopy | None:
+def first_violated(admm: Admm, among: Iterable[int]) -> int | None:
     """Of those that take slack, the most important. Of one priority, the nearest to being met goes
     first, so that a hopeless goal spoils no other."""
-    violated = (goal for goal in goals if goal.slack and goal.miss > goal.aim + goal.margin)
-    return min(violated, key=lambda goal: (goal.constraint.priority, goal.miss), default=None)
+    goals = admm.goals
+    violated = (
+        k
+        for k in among
+        if goals[k].state.slack and goals[k].miss > goals[k].state.aim + goals[k].margin
+    )
+    return min(violated, key=lambda k: (goals[k].priority, goals[k].miss), default=None)
 
 
-def resolve(loop: OuterLoop, goal: GoalCopy) -> tuple[int, ...] | None:
+def _holds_against(admm: Admm, other: int, goal: int) -> bool:
+    """Whether another goal is kept while this one's violation is minimised."""
+    standing, priority = admm.goals[other], admm.goals[goal].priority
+    if other == goal or standing.priority < priority:
+        return True
+    return standing.priority == priority and (standing.state.is_hard or not standing.state.slack)
+
+
+def resolve(loop: OuterLoop, goal: int) -> tuple[int, ...] | None:
     """With the objective and all lesser goals off, minimise a goal's violation. From then on it is
-    firm, at what it reached. Returns the causes if it must be violated."""
-    admm, priority, causes = loop.admm, goal.constraint.priority, None
-    lesser = [
-        own
-        for own in admm.goals
-        if own is not goal and (own.constraint.priority, bool(own.slack)) >= (priority, True)
-    ]
-    lesser = [own for own in lesser if not own.is_firm or own.constraint.priority > priority]
-    for own in admm.goals:
-        own.is_firm = own not in lesser
-        own.weight = own.is_firm * _FIRM * own.usual_weight
-    admm.has_objective, goal.weight = False, admm.settings.slack_weight
-    _minimise_violation(loop, goal, goal.aim + goal.margin)
-    if goal.miss > GOAL_TOLERANCE and not loop.deadline.has_passed():
+    a hard constraint, at what it reached. Returns the causes if it must be violated."""
+    admm, settings, causes = loop.admm, loop.admm.settings, None
+    is_hard = np.array([_holds_against(admm, k, goal) for k in range(len(admm.goals))])
+    usual = np.array([usual_penalty_weight(each.constraint, settings) for each in admm.goals])
+    aims, rhos = ([getattr(state, name) for state in admm.state.goals] for name in ("aim", "rho"))
+
+    def weigh(weights: Floats, has_objective: bool) -> None:
+        """Each rho goes back to what suited the objective."""
+        states = (
+            replace(state, is_hard=bool(is_hard[k]), penalty_weight=weights[k], aim=aims[k], rho=rhos[k])
+            for k, state in enumerate(admm.state.goals)
+        )
+        admm.change_goals(states, has_objective)
+
+    while_minimising = np.where(is_hard, settings.hard_factor * usual, 0)
+    while_minimising[goal] = settings.slack_weight
+    weigh(while_minimising, has_objective=False)
+    _minimise_violation(loop, goal, aims[goal] + admm.goals[goal].margin, is_checked=True)
+    if (miss := admm.goals[goal].miss) > GOAL_TOLERANCE and not loop.deadline.has_passed():
         causes = _causes(loop, goal)
         # At the least violation itself one jagged plan is left, and no room for the lesser goals.
-        room = goal.margin * (1 + goal.miss)
-        goal.aim = goal.miss + float(np.clip(goal.miss / 5, 2 * room, 6 * room))
+        aims[goal] = miss + settings.conflict_room * admm.goals[goal].margin * (1 + miss)
     else:
-        goal.aim = max(goal.aim, min(goal.miss, GOAL_TOLERANCE / 2 - goal.margin))
-    admm.has_objective = True
-    for own in admm.goals:
-        own.weight = own.usual_weight * (_FIRM if own.is_firm else 1)
+        aims[goal] = max(aims[goal], min(miss, GOAL_TOLERANCE / 2 - admm.goals[goal].margin))
+    weigh(np.where(is_hard, settings.hard_factor * usual, usual), has_objective=True)
     return causes

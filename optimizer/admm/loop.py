@@ -1,48 +1,31 @@
 """The ADMM, on the convex problem that the working sets and the spots' bounds leave."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Mask
-from optimizer.admm.copies import GoalCopy
 from optimizer.admm.lower_bound import most_descent
 from optimizer.admm.products import Products, all_doses
 from optimizer.admm.quasi_newton import Iterate, QuasiNewton
+from optimizer.admm.rho import Balance, with_adapted_rho
 from optimizer.admm.squares import Squares
+from optimizer.admm.state import GoalState, SolverState, Standing, first_state, usual_penalty_weight
+from optimizer.admm.working_set import WorkingSet
 from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
 
-class State(NamedTuple):
-    weights: Floats
-    objective: float
-    gap: float
-    goals: list[dict[str, Any]]
-    bounds: Floats
-
-
-def even_weights(problem: Problem) -> Floats:
-    """In each plan, all spots alike, with about the prescribed mean dose."""
-    spots, plan = problem.spots, problem.plan_of_spot
-    mean_aim = np.average(problem.terms.aim, weights=problem.terms.deviation * problem.terms.aim)
-    return mean_aim / np.bincount(plan, spots.target_dose * (spots.max_weight > 0))[plan]
-
-
 class Admm:
-    """A weight lies between `lower` and `upper`. With `has_objective` off, only slacks count."""
+    """It takes its `state` on, one round at a time. `goals` say how each goal stands there."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, pool: Executor, weights: Floats | None = None
+        self, problem: Problem, settings: Settings, pool: Executor, state: SolverState | None = None
     ) -> None:
         self.problem, self.settings, self._pool = problem, settings, pool
-        self.goals = [GoalCopy(constraint, settings) for constraint in problem.constraints]
-        self.lower, self.upper = np.zeros(len(problem.spots.cost)), problem.spots.max_weight.copy()
-        self.has_objective, self.iterations, self.objective, self.gap = True, 0, np.inf, np.inf
-        self._descent_to_reach = np.inf
+        self.iterations, self._descent_to_reach = 0, np.inf
         # The u-step works on scaled weights, x.
         spots, shares = problem.spots, problem.shares[problem.plan_of_spot]
         self._scale = spots.scale * np.sqrt(shares)
@@ -52,74 +35,111 @@ class Admm:
         self._point_weight = 1 / np.count_nonzero(problem.terms.aim)
         self._squares = Squares(problem.terms, problem.shares)
         self._quasi_newton = QuasiNewton(len(shares), settings.memory)
-        self.move_to(even_weights(problem) if weights is None else weights)
+        self.goals: list[Standing] = []
+        self.move_to(state or first_state(problem, settings))
 
-    def move_to(self, weights: Floats) -> None:
-        self.weights = np.clip(weights, self.lower, self.upper)
-        self._observe(all_doses(self.problem, self._pool, self.weights))
+    def move_to(self, state: SolverState) -> None:
+        """The problem keeps any corrections that it has had since that state."""
+        self.state = replace(state, weights=np.clip(state.weights, state.lower, state.upper))
+        self._observe(all_doses(self.problem, self._pool, self.state.weights))
 
     def adopt(self, problem: Problem, doses: Floats) -> None:
-        """Go on with a corrected problem, in whose rows the weights are to give `doses`."""
-        offset = doses - all_doses(problem, self._pool, self.weights)
+        """Go on with a corrected problem, in whose rows the weights are to give `doses`. What the
+        correction breaks is not for rho to answer for."""
+        offset = doses - all_doses(problem, self._pool, self.state.weights)
         self.problem = replace(problem, offset=offset)
         self._observe(doses)
-
-    def save(self) -> State:
-        goals = [vars(goal) | {"multipliers": goal.multipliers.copy()} for goal in self.goals]
-        return State(
-            self.weights, self.objective, self.gap, goals, np.array([self.lower, self.upper])
+        self.change_goals(
+            replace(goal, history=replace(goal.history, was_lowered=False, last_residual=np.inf))
+            for goal in self.state.goals
         )
 
-    def restore(self, state: State) -> None:
-        """The problem keeps any corrections that it has had since."""
-        self.objective, self.gap = state.objective, state.gap
-        self.lower, self.upper = state.bounds.copy()
-        for goal, saved in zip(self.goals, state.goals, strict=True):
-            vars(goal).update(saved)
-        self.move_to(state.weights)
+    def change_goals(self, states: Iterable[GoalState], has_objective: bool | None = None) -> None:
+        """The weights stay as they are."""
+        has_objective = self.state.has_objective if has_objective is None else has_objective
+        self.state = replace(self.state, goals=tuple(states), has_objective=has_objective)
+        pairs = zip(self.goals, self.state.goals, strict=True)
+        self.goals = [replace(standing, state=state) for standing, state in pairs]
 
     def _observe(self, doses: Floats) -> None:
-        self._doses = doses
-        for goal, constraint in zip(self.goals, self.problem.constraints, strict=True):
-            goal.observe(constraint, doses, self.problem.shares)
+        self._doses, self.goals = doses, []
+        for constraint, state in zip(self.problem.constraints, self.state.goals, strict=True):
+            values = constraint.values(doses, self.problem.shares)
+            miss, state = constraint.miss(constraint.worst(values)), state.widened(values.shape)
+            self.goals.append(
+                Standing(constraint=constraint, state=state, values=values, miss=miss)
+            )
+        self.state = replace(self.state, goals=tuple(goal.state for goal in self.goals))
 
     def _choose_working_sets(self) -> None:
         problem, squares, is_used = self.problem, self._squares, np.zeros(self._doses.shape, bool)
         is_used[:, : squares.rows] = squares.choose_working_set(self._doses)
-        for goal in self.goals:
-            is_used[goal.choose_working_set(problem.shares, self._point_weight)] = True
+        self._working_sets = [
+            WorkingSet(goal, problem.shares, self._point_weight, self.settings)
+            for goal in self.goals
+        ]
+        for working_set in self._working_sets:
+            is_used[working_set.plans, working_set.rows] = True
         self._products = Products(problem, self._pool, is_used)
-        squares.place(self._products.position)
-        for goal in self.goals:
-            goal.place(self._products.position, problem.shares)
+        position = self._products.position
+        squares.place(position)
+        self._places = [position[each.plans, each.rows] for each in self._working_sets]
 
     def _lagrangian(self, x: Floats) -> Iterate:
         """The augmented Lagrangian, after a z-step."""
         doses = self._products.doses(x * self._per_x)
         self._row_gradient = gradient = np.zeros(doses.shape)
-        if self.has_objective:
-            self.objective = self._squares.value(doses, gradient)
+        if self.state.has_objective:
+            self._objective = self._squares.value(doses, gradient)
             slopes = self._cost + 2 * self._ridge * x
-            self.objective += float(np.sum((self._cost + slopes) * x, dtype=np.float64)) / 2
+            self._objective += float(np.sum((self._cost + slopes) * x, dtype=np.float64)) / 2
         else:  # a proximal term, which vanishes as the weights settle
             slopes = 2 * self._ridge * (x - self._start)
-            self.objective = float(np.sum(slopes * (x - self._start), dtype=np.float64)) / 2
-        value = self.objective + sum(goal.z_step(doses, gradient) for goal in self.goals)
+            self._objective = float(np.sum(slopes * (x - self._start), dtype=np.float64)) / 2
+        self._projections = [
+            working_set.z_step(doses, gradient, places)
+            for working_set, places in zip(self._working_sets, self._places, strict=True)
+        ]
+        value = self._objective + sum(projection.penalty for projection in self._projections)
         return Iterate(x, value, slopes + self._products.transposed(gradient) * self._per_x)
 
-    def _duality_gap(self, at: Iterate, descent: float) -> float:
-        """No point of the convex problem is below the augmented Lagrangian's minimum."""
-        primal = self.objective + sum(goal.weight * goal.slack for goal in self.goals)
-        value = at.value - sum(goal.constant for goal in self.goals)
-        self.unpaid_share = value / self.objective - 1  # about what it takes to meet the goals
-        size = self.objective + sum(goal.penalty for goal in self.goals)
+    def _duality_gap(self, at: Iterate, descent: float, objective: float) -> float:
+        """No point of the convex problem is below the augmented Lagrangian's minimum. The gap is
+        relative to the objective, with the penalties on all violations."""
+        primal = size = objective + sum(s.penalty_weight * s.slack for s in self.state.goals)
+        value = at.value - sum(working_set.constant for working_set in self._working_sets)
+        self.cost_of_feasibility = value / objective - 1  # an estimate, relative to the objective
+        for goal in self.goals:
+            violation = abs(goal.aimed_level - goal.constraint.level) if goal.state.aim > 0 else 0
+            size += usual_penalty_weight(goal.constraint, self.settings) * violation
         return (abs(primal - value) + descent) / size
+
+    def _adapt_rho(self, descent: float, tolerance: float) -> None:
+        # A higher rho sets the u-step back by about its factor, so it must first have gained that.
+        enough = max(self._descent_to_reach, tolerance * self.state.objective)
+        if keeps_up := descent <= enough or not self.state.has_objective:
+            self._descent_to_reach = descent / self.settings.rho_factor
+        balances = (
+            Balance(
+                shift=float(np.max(projection.multipliers / working_set.rho, initial=0)),
+                complementarity=projection.complementarity,
+                descent=descent,
+                keeps_up=keeps_up,
+                may_lower=self.state.gap > tolerance,
+            )
+            for working_set, projection in zip(self._working_sets, self._projections, strict=True)
+        )
+        self.change_goals(
+            with_adapted_rho(goal, balance, self.settings)
+            for goal, balance in zip(self.goals, balances, strict=True)
+        )
 
     def round(self, is_late: Callable[[], bool], tolerance: float = 0) -> None:
         """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED.
         Once the gap is within `tolerance`, no rho is lowered for the u-step's sake."""
         self._choose_working_sets()
-        lower, upper, x = (self._scale * [self.lower, self.upper, self.weights]).astype(np.float32)
+        state = self.state
+        lower, upper, x = (self._scale * [state.lower, state.upper, state.weights]).astype("f4")
         self._start = x
         at = self._lagrangian(x)
         tangents = [at]
@@ -129,30 +149,26 @@ class Admm:
             tangents.append(at)
             if moved is None or is_late():
                 break
-        for goal in self.goals:
-            goal.update_multipliers()
-        self.move_to(np.where(at.x > lower, at.x / self._scale, self.lower))
-        self.gap = descent = np.inf
-        if self.has_objective:
+        goals = tuple(map(WorkingSet.updated, self._working_sets, self._projections))
+        weights = np.where(at.x > lower, at.x / self._scale, state.lower)
+        self.move_to(replace(state, weights=weights, goals=goals))
+        objective, gap, descent = self._objective, np.inf, np.inf
+        if state.has_objective:
             descent = most_descent(tangents, self._ridge, lower, upper)
-            self.objective += self._squares.unseen(self._doses)
-            self.gap = self._duality_gap(at, descent)
+            objective += self._squares.unseen(self._doses)
+            gap = self._duality_gap(at, descent, objective)
+        self.state = replace(self.state, objective=objective, gap=gap)
         self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
-        # A higher rho sets the u-step back by about its factor, so it must first have gained that.
-        enough = max(self._descent_to_reach, tolerance * self.objective)
-        if keeps_up := descent <= enough or not self.has_objective:
-            self._descent_to_reach = descent / self.settings.rho_factor
-        for goal in self.goals:
-            goal.adapt_rho(descent, keeps_up, may_lower=self.gap > tolerance)
+        self._adapt_rho(descent, tolerance)
 
     @property
     def open_spots(self) -> Mask:
         """Those that are not yet fixed on or off."""
-        return (self.lower < self.problem.spots.min_weight) & (self.upper > 0)
+        return (self.state.lower < self.problem.spots.min_weight) & (self.state.upper > 0)
 
     @property
     def primal_residual(self) -> float:
-        return max([0.0, *(goal.residual for goal in self.goals if goal.weight)])
+        return max([0.0, *(goal.residual for goal in self.goals if goal.state.penalty_weight)])
 
     @property
     def row_gradient(self) -> Floats:

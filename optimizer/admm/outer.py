@@ -1,4 +1,4 @@
-"""The outer loop: rounds of the ADMM, between which the problem is corrected."""
+"""The outer loop: rounds of the ADMM, between which the goals are checked in full."""
 
 import time
 from collections.abc import Callable
@@ -12,9 +12,7 @@ from optimizer.admm.loop import Admm
 from optimizer.problem.problem import Problem
 
 Progress = Callable[[str], None]
-Correction = Callable[[Floats], tuple[Problem, Floats]]  # see `Formulation.corrected`
-
-_FIRST_CORRECTION = 4  # rounds; one also comes whenever a stage seems to be done
+Check = Callable[[Floats], tuple[Problem, Floats]]  # see `Formulation.checked`
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,11 @@ class Deadline:
     def has_passed(self) -> bool:
         return time.monotonic() > self.at
 
+    def part(self, share: float) -> "Deadline":
+        """The moment at which that share of the time that is left will have passed."""
+        now = time.monotonic()
+        return Deadline(min(self.at, now + share * (self.at - now)))
+
 
 @dataclass(eq=False, kw_only=True)
 class OuterLoop:
@@ -35,62 +38,76 @@ class OuterLoop:
     tolerance: float
     deadline: Deadline
     say: Progress
-    correction: Correction | None
+    check: Check | None
     history: list[Checkpoint] = field(default_factory=list)
-    _corrected: Floats | None = None  # the weights that the problem was last corrected for
-    _corrected_in: int = 0
+    has_run_late: bool = False  # some stage was cut short
+    _checked: Floats | None = None  # the weights that were last checked
+    _checked_in: int = 0
 
     def round(self, stage: str) -> None:
         admm = self.admm
         admm.round(self.deadline.has_passed, self.tolerance)
-        worst = max([0.0, *(goal.miss for goal in admm.goals)])
+        state, worst = admm.state, max([0.0, *(goal.miss for goal in admm.goals)])
         self.history.append(
             Checkpoint(
                 iteration=admm.iterations,
-                objective=admm.objective if admm.has_objective else self.history[-1].objective,
+                objective=state.objective if state.has_objective else self.history[-1].objective,
                 primal_residual=admm.primal_residual,
                 dual_residual=admm.dual_residual,
                 worst_miss=worst,
             )
         )
-        gap = f", gap {admm.gap:.1%}" if admm.gap < 1 else ""
+        gap = f", convex problem's gap {state.gap:.1%}" if state.gap < 1 else ""
         self.say(f"{stage}: iteration {admm.iterations}, worst goal missed by {worst:.1%}{gap}")
 
     def correct(self) -> None:
-        """Check every goal at all its points, with the whole dose model."""
-        if self.correction and self._corrected is not self.admm.weights:
-            self.admm.adopt(*self.correction(self.admm.weights))
-            self._corrected, self._corrected_in = self.admm.weights, len(self.history)
+        """Measure every goal as the verdict will, and correct the problem by that."""
+        weights = self.admm.state.weights
+        if self.check and self._checked is not weights:
+            self.admm.adopt(*self.check(weights))
+            self._checked, self._checked_in = weights, len(self.history)
 
     @property
     def _is_due(self) -> bool:
-        """Corrections become rarer as the weights settle. One costs as much as several rounds."""
-        return len(self.history) >= max(_FIRST_CORRECTION, 2 * self._corrected_in)
+        """Checks become rarer as the weights settle. One costs as much as several rounds."""
+        waited = len(self.history) - self._checked_in
+        return waited >= max(self.admm.settings.stall_rounds, self._checked_in / 2)
+
+    def _is_within(self, margins: float) -> bool:
+        goals = (goal for goal in self.admm.goals if goal.state.penalty_weight)
+        return all(goal.residual <= margins * goal.margin + 1e-4 for goal in goals)
 
     @property
     def is_feasible(self) -> bool:
         """Each goal is met, but for its slack."""
-        return self.admm.primal_residual <= self.admm.settings.margin + 1e-4
+        return self._is_within(1)
+
+    @property
+    def is_nearly_feasible(self) -> bool:
+        return self._is_within(2)
 
     def has_converged(self) -> bool:
         """Rounding will move the goals, so until then they need only be about met."""
-        admm = self.admm
-        is_near = bool(admm.open_spots.any()) and admm.primal_residual <= 2 * admm.settings.margin
-        return (self.is_feasible or is_near) and admm.gap <= self.tolerance
+        is_near_enough = self.is_nearly_feasible if self.admm.open_spots.any() else self.is_feasible
+        return is_near_enough and self.admm.state.gap <= self.tolerance
 
-    def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
-        """Rounds until `is_done` holds after a correction. Returns whether it came to that.
-        When the rounds run out, some more are granted to end on a feasible point."""
+    def run(self, stage: str, is_done: Callable[[], bool], is_checked: bool = True) -> bool:
+        """Rounds until `is_done` holds, after a check if it `is_checked`. Returns whether it came
+        to that. When the rounds run out, as many again are granted to end on a feasible point."""
         most = self.admm.settings.max_rounds
-        for number in range(most + most // 4):
+        for number in range(2 * most):
             if number >= most and self.is_feasible:
                 self.correct()
                 if self.is_feasible:
                     break
             self.round(stage)
             if self.deadline.has_passed():
+                self.has_run_late = True
                 break
-            if self._is_due or is_done():
+            if not is_checked:
+                if is_done():
+                    return True
+            elif self._is_due or is_done():
                 self.correct()
                 if is_done():
                     return True

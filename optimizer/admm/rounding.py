@@ -4,6 +4,8 @@ To round all spots at every step, as the paper's y-step does, makes the iteratio
 is fixed on or off through its bounds, and the other spots make up for it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from optimizer.admm.loop import Admm
@@ -12,7 +14,7 @@ from optimizer.admm.loop import Admm
 def round_spots(admm: Admm, share: float) -> bool:
     """Decide that share of the spots between zero and their minimum. Returns whether there were
     any. With a share of 1, each passes its rounding error on to the next."""
-    weights, least = admm.weights, admm.problem.spots.min_weight
+    weights, least = admm.state.weights, admm.problem.spots.min_weight
     is_open = admm.open_spots
     on, off = is_open & (weights >= least), is_open & (weights == 0)
     between = np.flatnonzero(is_open & ~on & ~off)
@@ -24,6 +26,6 @@ def round_spots(admm: Admm, share: float) -> bool:
     else:
         is_up = np.diff(np.floor(np.cumsum(part) + 0.5), prepend=0) > 0
     on[between], off[between] = is_up, ~is_up
-    admm.lower[on], admm.upper[off] = least[on], 0
-    admm.move_to(weights)
+    lower, upper = np.where(on, least, admm.state.lower), np.where(off, 0, admm.state.upper)
+    admm.move_to(replace(admm.state, lower=lower, upper=upper))
     return bool(between.size)

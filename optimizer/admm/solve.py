@@ -7,150 +7,208 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.goals.spec import COVERAGE
 from dicom_bridge.parallel import WORKERS, blas_on_one_thread
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from dicom_bridge.plan.solving import SolverRun, SolverStatus
 from optimizer.admm import conflicts
 from optimizer.admm.loop import Admm
-from optimizer.admm.outer import Correction, Deadline, OuterLoop, Progress
+from optimizer.admm.outer import Check, Deadline, OuterLoop, Progress
 from optimizer.admm.rounding import round_spots
-from optimizer.problem.goals import COVERAGE
+from optimizer.admm.state import SolverState
 from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
 Shortfall = tuple[tuple[int, float], ...]
+Causes = dict[int, tuple[int, ...]]  # see `SolverRun.conflicting`
 
-_STAGES, _SHARE = 20, 1 / 8  # of a careful rounding: each decides that share of the open spots
+_MOST_SCALING = 2.0  # a plan that needs more does not reach its target at all
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
     """Deliverable weights, and how they do."""
 
-    weights: Floats
-    objective: float
+    state: SolverState
     shortfall: Shortfall
     run: SolverRun
+
+    @property
+    def weights(self) -> Floats:
+        return self.state.weights
+
+    @property
+    def objective(self) -> float:
+        return self.state.objective
+
+
+class _Attempt(NamedTuple):
+    shortfall: Shortfall
+    state: SolverState
+    causes: Causes
+    has_converged: bool
 
 
 def shortfall(priorities: Sequence[int], misses: Sequence[float]) -> Shortfall:
     """For each priority in turn, how many goals are missed, and by how much in all. Less is
     better."""
-    own, missed = np.array(priorities), np.array(misses) * (np.array(misses) > GOAL_TOLERANCE)
-    groups = (missed[own == priority] for priority in np.unique(own))
+    missed = np.where(np.array(misses) > GOAL_TOLERANCE, misses, 0)
+    groups = (missed[np.equal(priorities, priority)] for priority in np.unique(priorities))
     return tuple((int(np.count_nonzero(part)), round(float(part.sum()), 2)) for part in groups)
 
 
 def _shortfall(admm: Admm) -> Shortfall:
-    return shortfall([g.constraint.priority for g in admm.goals], [g.miss for g in admm.goals])
+    return shortfall([goal.priority for goal in admm.goals], [goal.miss for goal in admm.goals])
 
 
-def _solve_convex(loop: OuterLoop, stage: str, at_odds: dict[int, tuple[int, ...]]) -> bool:
+def _solve_convex(loop: OuterLoop, stage: str, causes: Causes) -> bool:
     """Returns whether it converged."""
+    admm, settings = loop.admm, loop.admm.settings
 
     def is_done() -> bool:
-        recent = [point.worst_miss for point in loop.history[start:][-4:]]
-        is_stuck = len(recent) == 4 and np.ptp(recent) < 0.1 * recent[-1]
-        is_stuck = is_stuck and conflicts.first_violated(unresolved) is not None
-        return is_stuck or loop.has_converged()
+        recent = [point.worst_miss for point in loop.history[start:][-settings.stall_rounds :]]
+        has_stalled = (
+            len(recent) == settings.stall_rounds
+            and np.ptp(recent) < settings.stall_share * recent[-1]
+            and conflicts.first_violated(admm, unresolved) is not None
+        )
+        return has_stalled or loop.has_converged()
 
-    unresolved = list(loop.admm.goals)
+    unresolved = list(range(len(admm.goals)))
     while True:
         start = len(loop.history)
-        is_checked, goal = loop.run(stage, is_done), conflicts.first_violated(unresolved)
+        is_checked, goal = loop.run(stage, is_done), conflicts.first_violated(admm, unresolved)
         if goal is None or loop.deadline.has_passed():
             return is_checked and goal is None and loop.has_converged()
         unresolved.remove(goal)
-        if (causes := conflicts.resolve(loop, goal)) is not None:
-            at_odds[goal.constraint.goal] = causes
+        if (others := conflicts.resolve(loop, goal)) is not None:
+            causes[admm.goals[goal].constraint.number] = others
 
 
 def _scale_to_coverage(loop: OuterLoop) -> None:
     """For a solve that was cut short: each plan just meets the goals that come first."""
-    admm = loop.admm
-    floors = [g for g in admm.goals if g.constraint.priority == COVERAGE and g.constraint.sign < 0]
-    if floors:
-        factors = np.max([goal.factors_to_meet() for goal in floors], axis=0)
-        admm.move_to(admm.weights * np.clip(factors, 0.5, 2)[admm.problem.plan_of_spot])
+    admm, factors = loop.admm, []
+    for goal in admm.goals:
+        if goal.priority == COVERAGE and goal.constraint.goal.sign < 0:
+            reached = (goal.constraint.figures(goal.values) + goal.constraint.bias).min(axis=1)
+            factors.append(goal.aimed_level / reached.clip(1e-9))
+    if factors:
+        by_plan = np.clip(np.max(factors, axis=0), 1 / _MOST_SCALING, _MOST_SCALING)
+        by_spot = np.broadcast_to(by_plan, admm.problem.counts.shape)[admm.problem.plan_of_spot]
+        admm.move_to(replace(admm.state, weights=admm.state.weights * by_spot))
         loop.correct()
 
 
-def _status(loop: OuterLoop, has_converged: bool, at_odds: dict[int, object]) -> SolverStatus:
-    missed = [goal.constraint.goal for goal in loop.admm.goals if goal.miss > GOAL_TOLERANCE]
-    if not has_converged and loop.deadline.has_passed():
+def _status(loop: OuterLoop, has_converged: bool, causes: Causes) -> SolverStatus:
+    missed = [goal.constraint.number for goal in loop.admm.goals if goal.miss > GOAL_TOLERANCE]
+    if not has_converged and (loop.has_run_late or loop.deadline.has_passed()):
         return "time_limit"
     if missed:
-        return "conflict" if at_odds.keys() & missed else "iteration_limit"
+        return "conflict" if causes.keys() & missed else "iteration_limit"
     return "converged" if has_converged else "goals_met"
 
 
-def _round_and_finish(loop: OuterLoop, at_odds: dict[int, tuple[int, ...]], stages: int) -> bool:
+def _round_and_finish(loop: OuterLoop, causes: Causes, is_careful: bool) -> bool:
     """Returns whether it converged."""
-    admm = loop.admm
-    for _ in range(stages):
-        if not loop.deadline.has_passed() and round_spots(admm, _SHARE):
+    admm, stages = loop.admm, loop.admm.settings.rounding_stages
+    for _ in range(2 * stages if is_careful else 0):
+        if not loop.deadline.has_passed() and round_spots(admm, 1 / stages):
             loop.round("Rounding spots")
     round_spots(admm, 1)
     if loop.deadline.has_passed():
-        admm.gap = np.inf
+        admm.state = replace(admm.state, gap=np.inf)
         return False
-    first = _shortfall(admm), admm.save()
-    has_converged = _solve_convex(loop, "Finishing", at_odds)
-    if loop.deadline.has_passed() and first[0] < _shortfall(admm):
-        admm.restore(first[1])
+    first_shortfall, first_state = _shortfall(admm), admm.state
+    has_converged = _solve_convex(loop, "Finishing", causes)
+    if loop.deadline.has_passed() and first_shortfall < _shortfall(admm):
+        admm.move_to(first_state)
     return has_converged
 
 
-def _best_rounding(loop: OuterLoop, at_odds: dict[int, tuple[int, ...]]) -> bool:
+def _best_rounding(loop: OuterLoop, causes: Causes) -> bool:
     """If rounding all spots at once costs a goal, it is tried again in stages."""
-    admm, unrounded = loop.admm, loop.admm.save()
-    missed, tries = [count for count, _ in _shortfall(admm)], list[Any]()
-    for stages in 0, _STAGES:
-        if tries:
-            admm.restore(unrounded)
-        causes = dict(at_odds)
-        has_converged = _round_and_finish(loop, causes, stages)
-        tries.append((_shortfall(admm), admm.save(), causes, has_converged))
-        if [count for count, _ in tries[-1][0]] <= missed or loop.deadline.has_passed():
+    admm, unrounded = loop.admm, loop.admm.state
+    missed, attempts = [count for count, _ in _shortfall(admm)], list[_Attempt]()
+    for is_careful in False, True:
+        if attempts:
+            admm.move_to(unrounded)
+        its_causes = dict(causes)
+        has_converged = _round_and_finish(loop, its_causes, is_careful)
+        attempts.append(_Attempt(_shortfall(admm), admm.state, its_causes, has_converged))
+        if [count for count, _ in _shortfall(admm)] <= missed or loop.deadline.has_passed():
             break
-    _, state, causes, has_converged = best = min(tries, key=lambda own: own[0])
-    if best is not tries[-1]:
-        admm.restore(state)
-    at_odds.update(causes)
-    return has_converged
+    best = min(attempts, key=lambda attempt: attempt.shortfall)
+    if best is not attempts[-1]:
+        admm.move_to(best.state)
+    causes.update(best.causes)
+    return best.has_converged
+
+
+def _relax_and_round(loop: OuterLoop, causes: Causes) -> tuple[bool, float]:
+    """All the stages. Returns whether they converged, and the first one's gap. Of a time limit,
+    half is kept for the stages that make the weights deliverable."""
+    needs_rounding, deadline = loop.admm.problem.spots.min_weight.any(), loop.deadline
+    if needs_rounding:
+        loop.deadline = deadline.part(1 / 2)
+    has_converged, gap = _solve_convex(loop, "Optimising", causes), loop.admm.state.gap
+    loop.deadline = deadline
+    if needs_rounding:
+        if np.isfinite(gap):  # the larger gap is reported, so a smaller one would show nothing
+            loop.tolerance = max(loop.tolerance, gap)
+        has_converged &= _best_rounding(loop, causes)
+    return has_converged, gap
+
+
+def _keep_rounding(loop: OuterLoop) -> bool:
+    """For a start whose spots are fixed on or off: solve with those. Returns whether that will do,
+    as it does if every goal is met and the objective has changed little. What the fixed spots cost
+    is of second order in that change. Otherwise the spots are opened again."""
+    admm, spots = loop.admm, loop.admm.problem.spots
+    before = admm.state.objective
+
+    def will_not_do() -> bool:
+        has_slack = conflicts.first_violated(admm, range(len(admm.goals))) is not None
+        return has_slack or abs(admm.state.objective / before - 1) > admm.settings.small_change
+
+    def is_done() -> bool:
+        is_early = len(loop.history) < admm.settings.stall_rounds
+        return loop.has_converged() or (will_not_do() and not is_early)
+
+    loop.run("Finishing", is_done)
+    if (loop.is_feasible and not will_not_do()) or loop.deadline.has_passed():
+        return True
+    admm.move_to(replace(admm.state, lower=np.zeros(len(spots.cost)), upper=spots.max_weight))
+    return False
 
 
 def _solve(loop: OuterLoop) -> Solution:
-    admm, at_odds = loop.admm, dict[int, tuple[int, ...]]()
-    has_converged, gap = _solve_convex(loop, "Optimising", at_odds), admm.gap
-    if admm.problem.spots.min_weight.any():
-        if np.isfinite(gap):  # the larger gap is reported, so a smaller one would show nothing
-            loop.tolerance = max(loop.tolerance, gap)
-        has_converged &= _best_rounding(loop, at_odds)
+    admm, causes = loop.admm, Causes()
+    if admm.state.lower.any() and _keep_rounding(loop):
+        has_converged, gap = loop.has_converged(), 0.0
+    else:
+        has_converged, gap = _relax_and_round(loop, causes)
     loop.correct()
-    if any(own.miss > max(own.aim, 0) + GOAL_TOLERANCE for own in admm.goals):
-        before = _shortfall(admm), admm.save()
+    if any(goal.miss > max(goal.state.aim, 0) + GOAL_TOLERANCE for goal in admm.goals):
+        unscaled_shortfall, unscaled = _shortfall(admm), admm.state
         _scale_to_coverage(loop)
-        if before[0] <= _shortfall(admm):
-            admm.restore(before[1])
+        if admm.state is not unscaled and unscaled_shortfall <= _shortfall(admm):
+            admm.move_to(unscaled)
             loop.correct()
-    gap = max(gap, admm.gap)
+    gap = max(gap, admm.state.gap)
     run = SolverRun(
-        status=_status(loop, has_converged, {**at_odds}),
+        status=_status(loop, has_converged, causes),
         history=tuple(loop.history),
         gap=gap if np.isfinite(gap) else None,
         rows=admm.problem.rows,
-        at_odds=at_odds,
+        conflicting=causes,
     )
-    return Solution(
-        weights=admm.weights, objective=admm.objective, shortfall=_shortfall(admm), run=run
-    )
+    return Solution(state=admm.state, shortfall=_shortfall(admm), run=run)
 
 
 def solve(
@@ -159,17 +217,19 @@ def solve(
     tolerance: float,
     *,
     deadline: Deadline | None = None,
-    correction: Correction | None = None,
+    check: Check | None = None,
     say: Progress = lambda _: None,
-    start: Floats | None = None,
+    start: SolverState | None = None,
 ) -> Solution:
-    """`tolerance` is on the relative duality gap. `start` has weights to begin with."""
+    """`tolerance` is on the relative duality gap. With no `start`, all spots begin alike."""
     with ThreadPoolExecutor(WORKERS) as pool, blas_on_one_thread():
         loop = OuterLoop(
             admm=Admm(problem, settings, pool, start),
             tolerance=tolerance,
             deadline=deadline or Deadline(),
             say=say,
-            correction=correction,
+            check=check,
         )
+        if any(goal.multipliers.any() for goal in loop.admm.state.goals):
+            loop.correct()  # they belong to the corrected problem
         return _solve(loop)

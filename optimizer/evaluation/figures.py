@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.points import Points, Where
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import RbeModel
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.scenarios import NOMINAL
@@ -17,7 +18,6 @@ from dicom_bridge.plan.planset import LetFigures, StructureFigures, TargetFigure
 from dicom_bridge.plan.protocol import Protocol, Target
 from dicom_bridge.plan.ranks import TREATED
 from dicom_bridge.plan.tissues import alpha_beta_map
-from optimizer.problem.goals import higher_levels
 
 _VOXELS_AT_ONCE = 100_000
 _FAINT = 0.005  # of the highest dose
@@ -33,31 +33,31 @@ def target_figures(protocol: Protocol, course: Course, target: Target) -> Target
     """The paper's conformity index, V100^2 / (V * V100 of everything), is on the course dose.
     A target counts those with a higher prescription as its own."""
     case, prescribed = course.case, protocol.fractions * target.dose_per_fraction
-    levels = [target, *higher_levels(protocol, target)]
-    own = [case.points(t.structure, protocol.judge_on, levels[:k]) for k, t in enumerate(levels)]
-    outside = case.points(None, protocol.judge_on, levels)
+    levels = [*protocol.higher_levels(target), target]
+    inside = [case.points(t.structure, protocol.judge_on, levels[:k]) for k, t in enumerate(levels)]
+    outside = case.nodes(None, protocol.judge_on, levels)
     is_warm = ndimage.maximum_filter(_course_dose(course) > prescribed / 2, 3)
     is_warm = resample_nearest(is_warm, case.dose_grid, outside.grid, reach=1)
-    parts = [*own, outside.where(is_warm.ravel()[outside.voxels])]
+    parts = [*inside, outside.where(is_warm.ravel()[outside.voxels])]
 
-    def share(points: Points) -> Floats:
-        return (course.counts @ course.doses(points) / prescribed)[None]
+    def share(where: Where) -> Floats:
+        return (course.counts @ course.doses(where) / prescribed)[None]
 
     *treated, beyond = (np.sum(share(part) >= TREATED) * part.grid.voxel_cc for part in parts)
-    volume = sum(points.volume_cc for points in own)
+    volume = sum(points.volume_cc for points in inside)
     index = sum(treated) ** 2 / max(1e-30, volume * (sum(treated) + beyond))
-    hottest = share(case.region(target.structure, protocol.judge_on).hottest(share, 1)).max()
+    hottest = case.region(target.structure, protocol.judge_on).hottest(share).figures[0]
     return TargetFigures(target.structure, float(index), float(100 * hottest))
 
 
 def structure_figures(protocol: Protocol, course: Course) -> tuple[StructureFigures, ...]:
     case, found = course.case, []
     for structure in case.anatomy.structures:
-        if points := case.points(structure, protocol.judge_on):
+        if case.points(structure, protocol.judge_on):
             alpha_beta = protocol.biology.alpha_beta_of(structure.name)
             received = partial(course.dose_and_bed, alpha_beta=alpha_beta)
             region = case.region(structure, protocol.judge_on)
-            found.append(StructureFigures.of(structure.name, points, region, received))
+            found.append(StructureFigures.of(structure.name, region, received))
     return tuple(found)
 
 
@@ -66,8 +66,8 @@ def let_figures(protocol: Protocol, course: Course) -> tuple[LetFigures, ...]:
     case, biology = course.case, protocol.biology
     models: list[RbeModel] = ["constant", biology.rbe_model if biology.needs_let else "mcnamara"]
 
-    def beds(alpha_beta: float, points: Points) -> Floats:
-        doses = course.physical(points), course.physical(points, NOMINAL, True), alpha_beta
+    def beds(alpha_beta: float, where: Where) -> Floats:
+        doses = course.physical(where), course.physical(where, NOMINAL, True), alpha_beta
         each = (replace(biology, rbe_model=model).fraction_bed(*doses) for model in models)
         return np.array([course.counts @ own for own in each])
 
@@ -77,7 +77,7 @@ def let_figures(protocol: Protocol, course: Course) -> tuple[LetFigures, ...]:
             dose, let_dose = (course.physical(points, NOMINAL, own) for own in (False, True))
             let = (course.counts @ let_dose).sum() / max(1e-30, (course.counts @ dose).sum())
             of = partial(beds, biology.alpha_beta_of(structure.name))
-            hottest = of(case.region(structure, protocol.judge_on).hottest(of, 1)).max(axis=1)
+            hottest = case.region(structure, protocol.judge_on).maxima(of)
             mean, most = (
                 dict(zip(map(str, models), own.tolist(), strict=True))
                 for own in (of(points).mean(axis=1), hottest)
@@ -94,7 +94,7 @@ def integral_dose(course: Course) -> float:
     return float(total) * case.dose_grid.voxel_cc / 1000
 
 
-def extremes(protocol: Protocol, course: Course) -> tuple[Field, ...]:
+def extremes(protocol: Protocol, course: ComputedCourse) -> tuple[Field, ...]:
     """Over the scenarios, each dose voxel's lowest and highest course dose, and highest BED.
     Where all dose within an error's reach is faint, they are the nominal ones."""
     case, scenarios, grid = course.case, course.scenarios, course.case.dose_grid

@@ -43,7 +43,7 @@ class OrganBed:
 def hot_tissue_bed(protocol: Protocol, course: Course) -> float:
     """See `HOT_CC`. It is with the general alpha/beta, and zero if no tissue is that far."""
     case = course.case
-    tissue = case.points(None, protocol.judge_on, protocol.targets)
+    tissue = case.nodes(None, protocol.judge_on, protocol.targets)
     targets = [case.anatomy.find(target.structure)[0] for target in protocol.targets]
     is_near = within(union_mask(targets, tissue.grid), tissue.grid, AWAY_MM)
     if not (far := tissue.where(~is_near.ravel()[tissue.voxels])):

@@ -17,19 +17,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.points import Points, some_of
+from dicom_bridge.anatomy.regions import rank_of
 from dicom_bridge.arrays import Floats, Mask
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.goals.listing import goal_specs
+from dicom_bridge.goals.measuring import Measurer
+from dicom_bridge.goals.spec import GoalSpec, PointGoal, PooledGoal
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.planset import Goal, PlanSet
 from dicom_bridge.plan.protocol import Target
-from dicom_bridge.plan.ranks import Bound
+from dicom_bridge.plan.ranks import at_rank, covered_count
 from dicom_bridge.simulation.figures import Estimate, TargetDoses
 from dicom_bridge.simulation.tally import ALL, SPLITS, Tally
-from optimizer.problem.goals import GoalSpec, goal_specs
 
-_CANDIDATES = 1000  # voxels, among which other noise could put the worst one
+_CANDIDATES = 5000  # points, among which other noise could put the worst one
+_FEW_CC, _FEW_SHARE = 10.0, 0.04  # a volume under both holds only a few simulated voxels
 _PERCENTS = 95, 50, 2
 _MOST_GROWTH = 2.5
 
@@ -57,7 +62,7 @@ def _estimate(whole: Floats, halves: Floats, is_extreme: bool) -> tuple[Floats, 
 
 
 def _estimates(
-    course: Course, tallies: Sequence[Tally], figures: Sequence[_Figure]
+    course: ComputedCourse, tallies: Sequence[Tally], figures: Sequence[_Figure]
 ) -> list[tuple[Floats, Floats]]:
     """Each figure's values, and their uncertainties."""
 
@@ -70,22 +75,28 @@ def _estimates(
     return [_estimate(whole, np.array(halves), own.is_extreme) for own, whole, *halves in samples]
 
 
-def _of_goal(spec: GoalSpec, course: Course, scenario: Scenario) -> _Figure:
-    points, bound = spec.points, spec.bound
-    if (exempt := spec.exempt_voxels) is not None:
-        points = spec.worst_voxels(course, scenario, 2 * exempt + _CANDIDATES)
-        bound = bound.exempting(exempt, len(points))
+def _of_goal(spec: GoalSpec, measurer: Measurer, scenario: Scenario) -> _Figure:
+    region, measured = measurer.region(spec), measurer.measure(spec, scenario)
+    where, rank, is_extreme = measured.where, 0, False
+    if isinstance(spec, PointGoal):
+        exempt_cc = spec.exempt_cc(region.volume_cc)
+        rank = rank_of(exempt_cc, measured.point_cc, len(where))
+        if is_extreme := exempt_cc <= min(_FEW_CC, _FEW_SHARE * region.volume_cc):
+            worst_first = np.argsort(-spec.miss(measured.values).max(axis=0), kind="stable")
+            where = some_of(where, np.sort(worst_first[: 2 * rank + _CANDIDATES]))
 
-    def figure(own: Course) -> Floats:
-        values = spec.values(own, points, scenario)
-        return np.array([bound.figure(values), np.median(values, 1) * (bound.statistic != "mean")])
+    def figure(course: Course) -> Floats:
+        values = spec.quantity.at(course, where, scenario)
+        if isinstance(spec, PooledGoal):
+            return np.array([spec.figure(values), np.zeros(len(values))])
+        return np.array([spec.sign * at_rank(spec.sign * values, rank), np.median(values, 1)])
 
-    return _Figure(figure, exempt is not None)
+    return _Figure(figure, is_extreme)
 
 
 def _target_percents(target: Target, points: Points, course: Course) -> Floats:
     percents = 100 * course.doses(points) / target.dose_per_fraction
-    figures = np.array([Bound("least", 1, percent).figure(percents) for percent in _PERCENTS])
+    figures = np.array([at_rank(percents, covered_count(p, len(points))) for p in _PERCENTS])
     return np.array(np.broadcast_arrays(figures, figures[_PERCENTS.index(50)]))
 
 
@@ -115,11 +126,12 @@ def without_noise(
     plan_set: PlanSet, tallies: Sequence[Tally]
 ) -> tuple[tuple[Goal, ...], tuple[TargetDoses, ...]]:
     """`plan_set` has been judged on the filtered dose, which shows each goal's worst scenario."""
-    course, case, protocol = plan_set.course, plan_set.case, plan_set.protocol
-    specs, goals = goal_specs(case, protocol, course.scenarios), list(plan_set.goals)
+    course, case, protocol = plan_set.computed, plan_set.case, plan_set.protocol
+    specs, goals = goal_specs(case, protocol), list(plan_set.goals)
+    measurer = Measurer(course, protocol.judge_on)
     named = {str(scenario): scenario for scenario in course.scenarios}
     figures = {
-        (number, name): _of_goal(spec, course, named[name])
+        (number, name): _of_goal(spec, measurer, named[name])
         for number, (spec, goal) in enumerate(zip(specs, goals, strict=False))
         for name in {goal.scenario or "nominal", goal.worst_scenario or "nominal"}
     }
@@ -132,10 +144,10 @@ def without_noise(
     for number, spec in enumerate(specs):
         goal = goals[number]
         values, errors = found[number, goal.scenario or "nominal"]
-        plan, worst = int(spec.bound.miss(values).argmax()), None
+        plan, worst = int(spec.miss(values).argmax()), None
         if goal.worst_scenario:
             others = np.r_[values, found[number, goal.worst_scenario][0]]
-            worst = spec.shown(float(others[spec.bound.miss(others).argmax()]))
+            worst = spec.shown(float(others[spec.miss(others).argmax()]))
         goals[number] = replace(
             goal,
             reached=spec.shown(float(values[plan])),

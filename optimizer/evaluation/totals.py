@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from dicom_bridge.anatomy.points import Points
+from dicom_bridge.anatomy.points import Where
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import eqd2
 from dicom_bridge.dose.course import Course
@@ -17,9 +17,9 @@ def total_figures(protocol: Protocol, course: Course) -> tuple[TotalFigures, ...
     if earlier is None:
         return ()
 
-    def beds(name: str, points: Points) -> Floats:
-        then = earlier.bed(points, name, biology)
-        new = course.dose_and_bed(points, biology.alpha_beta_of(name))[1]
+    def beds(name: str, where: Where) -> Floats:
+        then = earlier.bed(where, name, biology)
+        new = course.dose_and_bed(where, biology.alpha_beta_of(name))[1]
         return np.array([then, new, then + new])
 
     found = []
@@ -27,7 +27,7 @@ def total_figures(protocol: Protocol, course: Course) -> tuple[TotalFigures, ...
         if points := case.points(structure, protocol.judge_on):
             name, of = structure.name, partial(beds, structure.name)
             means = of(points).mean(axis=1).tolist()
-            maxima = of(case.region(structure, protocol.judge_on).hottest(of, 1)).max(axis=1)
+            maxima = case.region(structure, protocol.judge_on).maxima(of)
             most_eqd2 = float(eqd2(maxima[2], biology.alpha_beta_of(name)))
             unknown = float(100 * earlier.is_unknown(points.mm).mean())
             figures = *means, *maxima.tolist(), most_eqd2, earlier.recovery.get(name, 0.0), unknown

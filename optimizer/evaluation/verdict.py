@@ -6,56 +6,85 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dicom_bridge.anatomy.points import Points, millimetres, some_of
 from dicom_bridge.delivery.meterset import spot_bounds
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course
-from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
+from dicom_bridge.goals.listing import goal_specs
+from dicom_bridge.goals.measuring import Measurer
+from dicom_bridge.goals.spec import GoalSpec, PointGoal, PooledGoal
 from dicom_bridge.plan.planset import Goal, Plan, RobustFigures, WorstCoverage
 from dicom_bridge.plan.protocol import Protocol
-from dicom_bridge.plan.ranks import Bound
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE, coverage_value
 from dicom_bridge.plan.solving import SolverRun
-from optimizer.problem.goals import GoalSpec, goal_specs
 
 
 class _Finding(NamedTuple):
+    """Of the worst plan in one scenario."""
+
     value: float
     plan: int
-    point_mm: tuple[float, float, float]
-    earlier_bed: float | None
 
 
-def _find(spec: GoalSpec, course: Course, scenario: Scenario) -> _Finding:
-    """The worst plan's figure, and its coldest or hottest point."""
-    points, bound = spec.judged(course, scenario)
-    values = spec.values(course, points, scenario)
-    figures = bound.figure(values)
-    plan = int(bound.miss(figures).argmax())
-    x, y, z = points.where((bound.sign * values[plan]).argmax()[None]).mm[0].round(2).tolist()
-    earlier = None
-    if spec.earlier:  # in the mean, or at the point whose total is the figure
-        beds, deciding = spec.earlier_bed(points), np.abs(values[0] - figures[0]).argmin()
-        earlier = float(beds.mean() if bound.statistic == "mean" else beds[deciding])
-    return _Finding(float(figures[plan]), plan, (x, y, z), earlier)
+def _finding(spec: GoalSpec, measurer: Measurer, scenario: Scenario) -> _Finding:
+    figures = measurer.measure(spec, scenario).figures
+    plan = int(spec.miss(figures).argmax())
+    return _Finding(float(figures[plan]), plan)
 
 
-def _goal(spec: GoalSpec, found: dict[Scenario, _Finding], plans: Sequence[Plan]) -> Goal:
+def _earlier_part(spec: GoalSpec, measurer: Measurer, scenario: Scenario) -> float | None:
+    """At the point whose total is the figure; or the pooled figure of the earlier dose alone."""
+    measured = measurer.measure(spec, scenario)
+    if isinstance(spec, PooledGoal):
+        earlier = spec.quantity.earlier(measured.where)
+        return None if earlier is None else float(spec.figure(earlier))
+    deciding = np.abs(measured.values[0] - measured.figures[0]).argmin()
+    earlier = spec.quantity.earlier(some_of(measured.where, deciding[None]))
+    return None if earlier is None else float(earlier[0])
+
+
+def _violated_cc(spec: GoalSpec, measurer: Measurer, scenario: Scenario, plan: int) -> float:
+    """The volume beyond the bound. The finer points round the worst place show a small one, and
+    the region's points a large one."""
+    measured, points = measurer.measure(spec, scenario), measurer.region(spec).points
+    everywhere = spec.quantity.at(measurer.course, points, scenario)[plan]
+    volume_cc = np.count_nonzero(spec.miss(everywhere) > 0) * points.grid.voxel_cc
+    if isinstance(measured.where, Points):
+        finer_cc = np.count_nonzero(spec.miss(measured.values[plan]) > 0) * measured.point_cc
+        volume_cc = max(volume_cc, finer_cc)
+    return float(volume_cc)
+
+
+def judge_goal(
+    spec: GoalSpec, measurer: Measurer, scenarios: Sequence[Scenario], plans: Sequence[Plan]
+) -> Goal:
+    """It is looked at in all the `scenarios`, whether or not it must hold in them."""
+    findings = {scenario: _finding(spec, measurer, scenario) for scenario in scenarios}
     held, worst = (
-        max(own, key=lambda s: spec.bound.miss(found[s].value)) for own in (spec.scenarios, found)
+        max(among, key=lambda scenario: spec.miss(findings[scenario].value))
+        for among in (spec.held_in(scenarios), scenarios)
     )
+    (value, plan), measured = findings[held], measurer.measure(spec, held)
+    extreme = some_of(measured.where, (spec.sign * measured.values[plan]).argmax()[None])
+    x, y, z = millimetres(extreme)[0].round(2).tolist()
+    is_violated = isinstance(spec, PointGoal) and spec.miss(value) > GOAL_TOLERANCE
+    has_errors = len(scenarios) > 1
     return Goal(
         structure=spec.name,
         kind=spec.kind,
-        quantity=spec.quantity,
+        quantity=spec.label,
         unit=spec.unit,
-        relation=">=" if spec.bound.statistic == "least" else "<=",
-        asked=spec.shown(spec.bound.level),
-        reached=spec.shown(found[held].value),
-        scenario=str(held) if len(spec.scenarios) > 1 else None,
-        plan=None if spec.alpha_beta else plans[found[held].plan].number,
-        worst_mm=found[held].point_mm,
-        worst_value=spec.shown(found[worst].value) if len(found) > 1 else None,
-        worst_scenario=str(worst) if len(found) > 1 else None,
-        earlier_bed=found[held].earlier_bed,
+        relation=spec.relation,
+        asked=spec.shown(spec.level),
+        reached=spec.shown(value),
+        scenario=str(held) if spec.is_robust and has_errors else None,
+        plan=plans[plan].number if spec.quantity.is_per_plan else None,
+        worst_mm=(x, y, z),
+        worst_value=spec.shown(findings[worst].value) if has_errors else None,
+        worst_scenario=str(worst) if has_errors else None,
+        earlier_bed=_earlier_part(spec, measurer, held),
+        violated_cc=_violated_cc(spec, measurer, held, plan) if is_violated else None,
     )
 
 
@@ -76,20 +105,10 @@ def _spot_goals(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterat
 
 def judge(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> tuple[Goal, ...]:
     """With [robustness], every goal is looked at in every scenario."""
-    scenarios, goals = course.scenarios, []
-    findings: dict[object, dict[Scenario, _Finding]] = {}  # a robust goal shares its twin's
-    for spec in goal_specs(course.case, protocol, scenarios):
-        twin = (
-            spec.structure,
-            spec.without,
-            spec.bound.statistic,
-            spec.bound.percent,
-            spec.alpha_beta,
-        )
-        if twin not in findings:
-            among = scenarios if protocol.robustness else spec.scenarios
-            findings[twin] = {scenario: _find(spec, course, scenario) for scenario in among}
-        goals.append(_goal(spec, findings[twin], plans))
+    measurer = Measurer(course, protocol.judge_on)
+    scenarios = course.scenarios if protocol.robustness else (NOMINAL,)
+    specs = goal_specs(course.case, protocol)
+    goals = [judge_goal(spec, measurer, scenarios, plans) for spec in specs]
     return (*goals, *_spot_goals(course.case, protocol, plans))
 
 
@@ -103,10 +122,10 @@ def _attainable(goal: Goal) -> str:
 def conflicts(goals: Sequence[Goal], solver: SolverRun) -> tuple[str, ...]:
     """For each goal that must be violated: which others cause that, and what bound could be met."""
     found = []
-    for number, causes in solver.at_odds.items():
+    for number, causes in solver.conflicting.items():
         if not (goal := goals[number]).met:
             others = "; ".join(f"{goals[k].structure} {goals[k].quantity}" for k in causes)
-            cause = f"is at odds with: {others}" if others else "is beyond these beams and spots"
+            cause = f"conflicts with: {others}" if others else "is beyond these beams and spots"
             found.append(
                 f"{goal.structure} {goal.quantity} {cause}. "
                 f"With the other goals as reached, a bound of {_attainable(goal)} can be met."
@@ -123,10 +142,10 @@ def robust_figures(
     found = []
     for target in protocol.targets:
         points = case.points(target.structure, protocol.judge_on)
-        bound = Bound("least", target.dose_per_fraction, 95)
-        d95 = np.array([bound.figure(course.doses(points, own)) for own in scenarios])
+        doses = (course.doses(points, scenario) for scenario in scenarios)
+        d95 = np.array([[coverage_value(dose, 95) for dose in by_plan] for by_plan in doses])
         scenario, plan = divmod(int(d95.argmin()), len(plans))
-        percent = float(100 * d95.min() / bound.level)
+        percent = float(100 * d95.min() / target.dose_per_fraction)
         found.append(
             WorstCoverage(target.structure, percent, str(scenarios[scenario]), plans[plan].number)
         )

@@ -1,7 +1,7 @@
 """From a task to the problem's arrays.
 
-A small structure gives the solver all its points, and a large one a sample. `corrected` holds some
-weights against every point and the whole dose model, and mends what the problem hid.
+The solver starts with a sample of each structure. `checked` measures some weights as the verdict
+will, and mends what the sample hid.
 """
 
 from collections.abc import Sequence
@@ -9,158 +9,166 @@ from dataclasses import replace
 
 import numpy as np
 
-from dicom_bridge.anatomy.points import Points
-from dicom_bridge.arrays import Floats
-from dicom_bridge.dose.biology import dose_for_bed
+from dicom_bridge.anatomy.points import millimetres
+from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.dose.course import Course
-from dicom_bridge.dose.scenarios import NOMINAL, Scenario
+from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.goals.measuring import Measurer
+from dicom_bridge.goals.spec import GoalSpec, Measurement, PointGoal, PooledGoal
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.protocol import PlanSpec
-from optimizer.problem.goals import GoalSpec
-from optimizer.problem.objective import sample_size
-from optimizer.problem.problem import BeamTerms, Constraint, DoseMap, Problem
-from optimizer.problem.rows import RowBook
+from optimizer.problem.constraint import Constraint
+from optimizer.problem.problem import BeamTerms, DoseMap, Problem
+from optimizer.problem.rows import RowBook, in_units
+from optimizer.problem.samples import Sampler
 from optimizer.problem.task import Task
+
+_SMALL_SHARE = 0.04  # of a structure: a sample of 2,500 points has under 100 in it
 
 
 class Formulation:
     def __init__(self, task: Task, points: int) -> None:
-        """`points` is the size of a sample."""
-        self.task, self._points, self._book = task, points, RowBook()
-        self._terms = task.objective.row_terms(self._book, points, task.scenarios)
+        """`points` is the size of the sample of 100 cc."""
+        self.task, self._sampler, self._book = task, Sampler(task.settings, points), RowBook()
+        self._terms = task.objective.row_terms(self._book, self._sampler, task.scenarios)
         self._maps: dict[int, tuple[int, DoseMap]] = {}
-        self._constraints = [
+        # In an order of their own, so that the order of the protocol's tables changes nothing
+        goals = sorted(enumerate(task.goals), key=lambda pair: _sort_key(pair[1]))
+        self.constraints = [
             self._constraint(number, goal)
-            for number, goal in enumerate(task.goals)
-            if len(goal.scenarios) > 1 or not goal.kind.startswith("robust")  # else only reported
+            for number, goal in goals
+            if len(task.scenarios) > 1 or not goal.is_only_for_errors
         ]
+        self.sample_sizes = [len(constraint.group) for constraint in self.constraints]
 
-    def _few_exempt(self, goal: GoalSpec) -> int | None:
-        """For a goal that hangs on its few worst voxels, how many of them may break it."""
-        count = goal.exempt_voxels
-        return count if count is not None and count <= self._points / 10 else None
-
-    def _sample(self, goal: GoalSpec, scenario: Scenario) -> Points:
-        """Each scenario has other points. A limit on a few voxels always has a full sample: dose
-        would slip between fewer points, and only those that press on it are read."""
-        objective, turn = self.task.objective, self.task.scenarios.index(scenario)
-        is_full = goal.alpha_beta is not None and goal.exempt_voxels is not None
-        count = sample_size(self.task.settings.points if is_full else self._points, scenario)
-        if goal.structure is None:
-            return objective.shell.thinned(count / 2, turn)
-        if goal.alpha_beta is None and scenario == NOMINAL:
-            return objective.sample(goal.points, count)
-        return goal.points.thinned(count / 3 if goal.kind == "mean" else count, turn)
-
-    def _in_units(self, goal: GoalSpec, value: Floats | float) -> Floats:
-        """A dose, or the equivalent dose of a BED."""
-        objective = self.task.objective
-        if goal.biology is None or goal.alpha_beta is None:
-            return np.divide(value, objective.unit)
-        quadratic = objective.mixes(goal.biology, goal.alpha_beta)[2]
-        return dose_for_bed(value / (self.task.protocol.fractions * objective.unit), quadratic)
-
-    def _with_rows(
-        self, constraint: Constraint, points: Points, scenario: Scenario, group: int
-    ) -> Constraint:
-        goal, objective = self.task.goals[constraint.goal], self.task.objective
-        x = y = objective.plain
-        if goal.biology and goal.alpha_beta:
-            x, y, _ = objective.mixes(goal.biology, goal.alpha_beta)
-        rows, square_rows = (self._book.rows(points.mm, scenario, mix) for mix in (x, y))
-        is_new = ~np.isin(rows, constraint.rows, kind="table")
-        earlier = goal.earlier_bed(points.mm[is_new]) / (
-            self.task.protocol.fractions * objective.unit
-        )
-        return replace(
-            constraint,
-            earlier=np.r_[constraint.earlier, earlier],
-            rows=np.r_[constraint.rows, rows[is_new]],
-            square_rows=np.r_[constraint.square_rows, square_rows[is_new]],
-            group=np.r_[constraint.group, np.full(is_new.sum(), group)],
-        )
+    def scenarios_of(self, goal: GoalSpec) -> tuple[Scenario, ...]:
+        """That of each of its constraint's groups."""
+        return goal.held_in(self.task.scenarios)
 
     def _constraint(self, number: int, goal: GoalSpec) -> Constraint:
-        samples = [self._sample(goal, scenario) for scenario in goal.scenarios]
-        few, none, quadratic = self._few_exempt(goal), np.empty(0, np.int32), None
-        if goal.biology and goal.alpha_beta:
-            quadratic = self.task.objective.mixes(goal.biology, goal.alpha_beta)[2]
+        """An upper bound on a small volume of an organ always has a full sample: dose would slip
+        between fewer points, and only the active ones are read."""
+        task, sampler = self.task, self._sampler
+        region = task.case.region(goal.structure, task.protocol.judge_on, goal.without)
+        exempt_cc = goal.exempt_cc(region.volume_cc) if isinstance(goal, PointGoal) else 0.0
+        is_on_organ = goal.structure not in (None, *(t.structure for t in task.protocol.targets))
+        is_local = isinstance(goal, PointGoal) and exempt_cc < _SMALL_SHARE * region.volume_cc
+        if is_on_organ and is_local:
+            sampler = replace(sampler, points=task.settings.points)
         constraint = Constraint(
-            goal=number,
-            priority=goal.priority,
-            statistic=goal.bound.statistic,
-            level=float(self._in_units(goal, goal.bound.level)),
-            rows=none,
-            square_rows=none,
-            group=none,
-            exempt=np.array([goal.bound.exempt(len(s)) if few is None else few for s in samples]),
-            quadratic=quadratic,
+            goal=goal,
+            number=number,
+            unit_gy=task.objective.unit,
+            rows=np.empty((len(goal.quantity.mixes), 0), np.int32),
+            group=np.empty(0, int),
+            points_mm=np.empty((0, 3)),
+            point_cc=np.empty(0),
             earlier=np.empty(0),
+            exempt_cc=exempt_cc,
+            is_local=is_local,
+            margin=task.settings.margin * (2 if is_local else 1),
         )
-        for group, (sample, scenario) in enumerate(zip(samples, goal.scenarios, strict=True)):
-            constraint = self._with_rows(constraint, sample, scenario, group)
+        is_sparse = isinstance(goal, PooledGoal) and goal.needs_few_points
+        for group in range(len(self.scenarios_of(goal))):
+            if goal.structure is None:  # hot spots begin beside the targets
+                sample = task.objective.shell_sample(sampler, group)
+            else:
+                sample = sampler.of(region, group, is_sparse)
+            point_cc = region.volume_cc / max(1, len(sample))
+            constraint = self.with_points(constraint, group, sample.mm, point_cc)[0]
         return constraint
 
+    def with_points(
+        self, constraint: Constraint, group: int, points_mm: Floats, point_cc: Floats | float
+    ) -> tuple[Constraint, Indices]:
+        """A constraint that has these points too, and their places among its points."""
+        quantity, scenario = constraint.goal.quantity, self.scenarios_of(constraint.goal)[group]
+        mixes = (in_units(mix, constraint.unit_gy) for mix in quantity.mixes)
+        rows = np.array([self._book.rows(points_mm, scenario, mix) for mix in mixes])
+        place_of_row = np.full(self._book.count, -1)
+        place_of_row[constraint.rows[0]] = np.arange(len(constraint.group))
+        first = np.sort(np.unique(rows[0], return_index=True)[1])
+        if (new := first[place_of_row[rows[0, first]] < 0]).size:
+            place_of_row[rows[0, new]] = len(constraint.group) + np.arange(len(new))
+            earlier = quantity.earlier(points_mm[new])
+            constraint = replace(
+                constraint,
+                rows=np.hstack([constraint.rows, rows[:, new]]),
+                group=np.r_[constraint.group, np.full(len(new), group)],
+                points_mm=np.vstack([constraint.points_mm, points_mm[new]]),
+                point_cc=np.r_[constraint.point_cc, np.broadcast_to(point_cc, len(points_mm))[new]],
+                earlier=np.r_[
+                    constraint.earlier, np.zeros(len(new)) if earlier is None else earlier
+                ],
+            )
+        return constraint, place_of_row[rows[0]]
+
     def maps(self, beams: Sequence[int]) -> list[DoseMap]:
-        count, lookups = self._book.count, self._book.lookups
-        stale = [k for k in dict.fromkeys(beams) if self._maps.get(k, (None,))[0] != count]
-        made = thread_map(lambda beam: (count, self.task.maps[beam].map(lookups)), stale)
-        self._maps.update(zip(stale, made, strict=True))
+        count = self._book.count
+        if stale := [k for k in dict.fromkeys(beams) if self._maps.get(k, (None,))[0] != count]:
+            lookups = self._book.lookups()
+            made = thread_map(lambda beam: (count, self.task.maps[beam].map(lookups)), stale)
+            self._maps.update(zip(stale, made, strict=True))
         return [self._maps[beam][1] for beam in beams]
 
     def problem(self, plans: Sequence[PlanSpec]) -> Problem:
         used = [(number, beam) for number, plan in enumerate(plans) for beam in plan.beams]
-        maps = zip(used, self.maps([beam for _, beam in used]), strict=True)
+        maps = self.maps([beam for _, beam in used])
         return Problem(
-            beams=tuple(BeamTerms(plan, own, self.task.spots[beam]) for (plan, beam), own in maps),
+            beams=tuple(
+                BeamTerms(plan, dose_map, self.task.spots[beam])
+                for (plan, beam), dose_map in zip(used, maps, strict=True)
+            ),
             counts=np.array([plan.fractions for plan in plans]),
             rows=self._book.count,
             terms=self._terms,
-            constraints=tuple(self._constraints),
+            constraints=tuple(self.constraints),
         )
 
-    def _with_worst_points(self, constraint: Constraint, course: Course) -> Constraint:
-        """Constraint generation: the worst voxels, and a sample of the others beyond the aim."""
-        goal = self.task.goals[constraint.goal]
-        bound, exempt = goal.bound, self._few_exempt(goal)
-        if exempt is None or len(constraint.rows) == len(goal.scenarios) * goal.region.count:
-            return constraint
-        aim = bound.level * (1 - bound.sign * self.task.settings.margin)
-        for group, scenario in enumerate(goal.scenarios):
-            points = goal.worst_voxels(course, scenario, exempt + self._points, aim)
-            misses = bound.miss(goal.values(course, points, scenario)).max(axis=0)
-            worst = np.argsort(-misses, kind="stable")[: np.sum(misses > bound.miss(aim))]
-            few, others = np.split(worst, [exempt + self._points // 40])
-            for own in points.where(np.sort(few)), points.where(np.sort(others)):
-                own = own if len(own) == len(few) else own.thinned(self._points // 8)
-                constraint = self._with_rows(constraint, own, scenario, group)
+    def _violating(self, constraint: Constraint, measured: Measurement) -> Floats:
+        """Of the points that are beyond the solver's aim: the worst, and a sample of the others."""
+        count, misses = self.task.settings.added_points, constraint.goal.miss(measured.values)
+        misses = misses.max(axis=0)
+        beyond = np.flatnonzero(misses > -constraint.margin)
+        beyond = beyond[np.argsort(-misses[beyond], kind="stable")]
+        worst, others = np.split(beyond, [count + int(constraint.exempt_cc / measured.point_cc)])
+        chosen = np.r_[worst, others[:: 1 + len(others) // count]]
+        return millimetres(measured.where)[np.sort(chosen)]
+
+    def _with_violating_points(self, constraint: Constraint, measurer: Measurer) -> Constraint:
+        """Constraint generation. A goal on a large volume needs none: its bias mends its sample."""
+        goal = constraint.goal
+        if constraint.is_local:
+            for group, scenario in enumerate(self.scenarios_of(goal)):
+                measured = measurer.measure(goal, scenario)
+                points_mm = self._violating(constraint, measured)
+                constraint = self.with_points(constraint, group, points_mm, measured.point_cc)[0]
         return constraint
 
-    def _with_bias(self, constraint: Constraint, course: Course, doses: Floats) -> Constraint:
-        goal = self.task.goals[constraint.goal]
-        is_whole = len(constraint.rows) == len(goal.scenarios) * len(goal.points)
-        if self._few_exempt(goal) is not None or (is_whole and goal.exempt_voxels is None):
-            return constraint
-        true = []
-        for scenario in goal.scenarios:
-            points, bound = goal.judged(course, scenario)
-            true.append(self._in_units(goal, bound.figure(goal.values(course, points, scenario))))
-        sampled = constraint.figures(constraint.values(doses, course.counts / course.counts.sum()))
-        return replace(constraint, bias=np.transpose(true) - sampled)
+    def _with_bias(self, constraint: Constraint, measurer: Measurer, doses: Floats) -> Constraint:
+        goal, counts = constraint.goal, measurer.course.counts
+        true = [measurer.measure(goal, scenario).figures for scenario in self.scenarios_of(goal)]
+        sampled = constraint.figures(constraint.values(doses, counts / counts.sum()))
+        return replace(constraint, bias=constraint.in_units(np.transpose(true)) - sampled)
 
     def _true_rows(self, course: Course) -> Floats:
         doses = np.zeros((len(course.counts), self._book.count), np.float32)
-        for rows, points_mm, scenario, mix in self._book.lookups:
+        for rows, points_mm, scenario, mix in self._book.lookups():
             for of_let, factor in ((False, mix[0]), (True, mix[1])):
                 if factor:
                     doses[:, rows] += factor * course.physical(points_mm, scenario, of_let)
         return doses
 
-    def corrected(self, plans: Sequence[PlanSpec], weights: Floats) -> tuple[Problem, Floats]:
+    def checked(self, plans: Sequence[PlanSpec], weights: Floats) -> tuple[Problem, Floats]:
         """A problem in which these weights meet and miss each goal as they do in the verdict, if
         its offset makes its rows those that are returned."""
-        course = self.task.course(plans, weights)
-        grown = [self._with_worst_points(own, course) for own in self._constraints]
+        course = self.task.course(plans, self.task.by_beam(plans, weights))
+        measurer = Measurer(course, self.task.protocol.judge_on)
+        grown = [self._with_violating_points(each, measurer) for each in self.constraints]
         doses = self._true_rows(course)
-        self._constraints = [self._with_bias(own, course, doses) for own in grown]
+        self.constraints = [self._with_bias(each, measurer, doses) for each in grown]
         return self.problem(plans), doses
+
+
+def _sort_key(goal: GoalSpec) -> tuple[int, str, str, float]:
+    return goal.priority, goal.name, goal.label, goal.level

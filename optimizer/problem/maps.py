@@ -1,4 +1,4 @@
-"""The dose model as a linear map, from one beam's weights to the problem's rows.
+"""The dose model as a linear map from one beam's weights to the problem's rows.
 
 Where the pencil beam is near the matrix, the map is the pencil beam alone, and the residual enters
 the problem as an offset that is renewed now and then. Otherwise the matrix is held in memory.

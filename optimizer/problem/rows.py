@@ -6,8 +6,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.dose.scenarios import Scenario
-
-Mix = tuple[float, float]  # the factors on physical dose, and on that times LET
+from dicom_bridge.goals.quantities import Mix
 
 
 class Lookup(NamedTuple):
@@ -19,31 +18,45 @@ class Lookup(NamedTuple):
     mix: Mix
 
 
+def in_units(mix: Mix, unit_gy: float) -> Mix:
+    return mix[0] / unit_gy, mix[1] / unit_gy
+
+
 class RowBook:
     """Hands out row numbers. Goals that share a point share its row, and numbers never change."""
 
     def __init__(self) -> None:
-        self._lookups: dict[tuple[Scenario, Mix], Lookup] = {}
         self.count = 0
-        self._keys: dict[tuple[Scenario, Mix], Indices] = {}  # of each lookup's points
+        self.additions: list[Lookup] = []  # in the order of their rows
+        self._known: dict[tuple[Scenario, Mix], tuple[Indices, Indices]] = {}  # sorted keys, rows
 
-    @property
-    def lookups(self) -> list[Lookup]:
-        return list(self._lookups.values())
+    def lookups(self, first_row: int = 0) -> list[Lookup]:
+        """For the rows from that one on, with one lookup for each scenario and mix."""
+        alike: dict[tuple[Scenario, Mix], list[Lookup]] = {}
+        for lookup in self.additions:
+            if lookup.rows[0] >= first_row:
+                alike.setdefault((lookup.scenario, lookup.mix), []).append(lookup)
+        return [
+            Lookup(
+                np.concatenate([part.rows for part in parts]),
+                np.concatenate([part.points_mm for part in parts]),
+                *key,
+            )
+            for key, parts in alike.items()
+        ]
 
     def rows(self, points_mm: Floats, scenario: Scenario, mix: Mix) -> Indices:
-        """The points must differ from each other."""
+        """Points that agree to 1/64 mm are one."""
         x, y, z = (np.rint(points_mm * 64).astype(np.int64) % (1 << 21)).T
         keys = x | y << 21 | z << 42
-        rows = np.full(len(keys), -1, np.int32)
-        known = self._keys.get((scenario, mix), keys[:0])
-        numbers, known_mm, *_ = self._lookups.get((scenario, mix), (rows[:0], points_mm[:0]))
-        _, wanted, had = np.intersect1d(keys, known, assume_unique=True, return_indices=True)
-        rows[wanted] = numbers[had]
-        if (new := np.flatnonzero(rows < 0)).size:
-            rows[new] = self.count + np.arange(len(new))
+        known, rows = self._known.get((scenario, mix), (keys[:0], np.empty(0, np.int32)))
+        distinct, first = np.unique(keys, return_index=True)
+        is_new = np.searchsorted(known, distinct) == np.searchsorted(known, distinct, "right")
+        if (new := np.sort(first[is_new])).size:
+            added = np.arange(self.count, self.count + len(new), dtype=np.int32)
             self.count += len(new)
-            self._keys[scenario, mix] = np.r_[known, keys[new]]
-            all_rows, all_mm = np.r_[numbers, rows[new]], np.r_[known_mm, points_mm[new]]
-            self._lookups[scenario, mix] = Lookup(all_rows, all_mm, scenario, mix)
-        return rows
+            self.additions.append(Lookup(added, points_mm[new], scenario, mix))
+            known, rows = np.r_[known, keys[new]], np.r_[rows, added]
+            order = np.argsort(known, kind="stable")
+            known, rows = self._known[scenario, mix] = known[order], rows[order]
+        return rows[np.searchsorted(known, keys)]

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.correction import Correction
-from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.dose.scenarios import NOMINAL
+from dicom_bridge.goals.listing import goal_specs
 from dicom_bridge.parallel import blas_on_one_thread, thread_map
 from dicom_bridge.plan.protocol import PlanSpec, Protocol
-from optimizer.problem.goals import goal_specs
+from dicom_bridge.plan.start import BeamWeights
 from optimizer.problem.maps import BeamMaps
 from optimizer.problem.objective import Objective
 from optimizer.problem.problem import SpotTerms
@@ -31,11 +32,11 @@ class Task:
         self.case, self.model, self.protocol, self.settings = model.case, model, protocol, settings
         is_robust = protocol.robustness is not None and protocol.robustness.optimise
         self.scenarios = model.scenarios if is_robust else (NOMINAL,)
-        self.goals = goal_specs(self.case, protocol, self.scenarios)
+        self.goals = goal_specs(self.case, protocol)
         self.objective = Objective(self.case, protocol, settings)
         self.maps: dict[int, BeamMaps] = {}
         self.spots: dict[int, SpotTerms] = {}
-        is_free = protocol.beam_choice == "optimise"
+        is_free = protocol.chooses_beams
         named = {beam for plan in protocol.plans for beam in plan.beams}
         self._prepare(range(len(self.case.beams)) if is_free else sorted(named))
 
@@ -48,18 +49,25 @@ class Task:
         with blas_on_one_thread():
             thread_map(prepare, beams)
 
-    def case_weights(self, plans: Sequence[PlanSpec], weights: Floats) -> list[Floats]:
-        """From a problem's weights to each plan's, with an entry for every spot of the case."""
-        placed, start = np.zeros((len(plans), len(self.case.spots))), 0
-        for plan, row in zip(plans, placed, strict=True):
-            for beam in plan.beams:
-                columns = self.model.beam(beam).columns
-                row[columns], start = weights[start : start + len(columns)], start + len(columns)
+    def by_beam(self, plans: Sequence[PlanSpec], weights: Floats) -> tuple[BeamWeights, ...]:
+        """From a problem's weights to each plan's."""
+        sizes = [len(self.spots[beam].cost) for plan in plans for beam in plan.beams]
+        parts = iter(np.split(weights, np.cumsum(sizes)))
+        return tuple({beam: next(parts) for beam in plan.beams} for plan in plans)
+
+    def case_weights(self, plans: Sequence[BeamWeights]) -> list[Floats]:
+        """Each plan's, with an entry for every spot of the case."""
+        placed = np.zeros((len(plans), len(self.case.spots)))
+        for by_beam, row in zip(plans, placed, strict=True):
+            for beam, weights in by_beam.items():
+                row[self.model.beam(beam).columns] = weights
         return list(placed)
 
-    def course(self, plans: Sequence[PlanSpec], weights: Floats, is_coarse: bool = False) -> Course:
+    def course(
+        self, plans: Sequence[PlanSpec], weights: Sequence[BeamWeights], is_coarse: bool = False
+    ) -> ComputedCourse:
         """A coarse one is without the residual, if the maps are."""
-        placed, counts = self.case_weights(plans, weights), [plan.fractions for plan in plans]
+        placed, counts = self.case_weights(weights), [plan.fractions for plan in plans]
         with_residual = not is_coarse or not self.model.fits_well
-        course = Course(self.model, self.protocol.biology, placed, counts, with_residual)
+        course = ComputedCourse(self.model, self.protocol.biology, placed, counts, with_residual)
         return course.corrected(self.corrections)

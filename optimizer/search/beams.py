@@ -8,15 +8,13 @@ improve the single plan, and the best set.
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from itertools import combinations, takewhile
 
 from dicom_bridge.plan.protocol import PlanSpec, even_shares
 from dicom_bridge.plan.solving import BeamChoice
 from optimizer.search.exchanges import Beams, Exchanges, beams_of
 from optimizer.search.schedule import share_freely
 from optimizer.search.search import Choice, Search, Trial, given
-
-_KEPT = 0.7  # of the beams, at each step
 
 
 class _BeamSearch:
@@ -48,7 +46,8 @@ class _BeamSearch:
         targets are out of reach without it and another could go."""
         trials, dropped = [self.search.run(self.evenly(self.beams))], list[int]()
         while len(left := self.search.by_use(trials[-1], 0)) > self.most:
-            wanted, before = max(self.most, int(_KEPT * len(left))), len(left)
+            kept = 0 if self.search.deadline.has_passed() else self.settings.kept_beams
+            wanted, before = max(self.most, int(kept * len(left))), len(left)
             for beam in list(left):
                 if len(left) > wanted and self.covers(tuple(set(left) - {beam})):
                     dropped.append(left.pop(left.index(beam)))
@@ -68,7 +67,8 @@ class _BeamSearch:
         if sum(math.comb(len(self.beams), size) for size in sizes) > most_trials:
             return self.search.descend(start, self.exchanges(1), most_trials)
         choices = (self.evenly(own) for size in sizes for own in combinations(self.beams, size))
-        trials = [self.search.run(own, start) for own in filter(self.is_allowed, choices)]
+        in_time = takewhile(lambda _: not self.search.deadline.has_passed(), choices)
+        trials = [self.search.run(choice, start) for choice in filter(self.is_allowed, in_time)]
         return min(trials, key=lambda trial: trial.rank, default=start)
 
     def best_set(self, ranked: list[int], steps: list[Trial], single: Trial, most: int) -> None:

@@ -10,32 +10,37 @@ from dataclasses import dataclass
 import numpy as np
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.goals.limits import LimitGoal
 from dicom_bridge.plan.protocol import PlanSpec
-from optimizer.admm.copies import GoalCopy
-from optimizer.admm.loop import Admm, even_weights
+from dicom_bridge.plan.start import BeamWeights, Start
+from optimizer.admm.loop import Admm
 from optimizer.admm.outer import Deadline, Progress
-from optimizer.admm.solve import Shortfall, Solution, shortfall
+from optimizer.admm.solve import Shortfall, shortfall
 from optimizer.evaluation.organs import OrganBed
+from optimizer.full_solve import Solved, solve_plans
 from optimizer.problem.formulation import Formulation
-from optimizer.problem.problem import Problem
 from optimizer.problem.task import Task
+from optimizer.starting import resumed, start_from
 
 Choice = tuple[PlanSpec, ...]  # a plan with no fractions is not given
-
-# A coarse solve leaves goals missed by up to this share. Only what is beyond it counts as a miss.
-_COARSE_MISS = 0.05
+Misses = Sequence[tuple[int, float]]  # each goal's priority, and the share by which it is missed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trial:
-    """A coarse solve. The lists have an entry for each plan that is given."""
+    """A short solve on few points."""
 
     choice: Choice
-    missed: tuple[float, ...]  # for each priority in turn
+    misses: Misses
+    missed: tuple[float, ...]  # for each priority in turn, beyond what a short solve may leave
     merit: float  # lower is better; a difference of 0.01 is a percent of organ BED
-    weights: list[dict[int, Floats]]  # by beam
-    goals: list[GoalCopy]
-    row_gradient: Floats
+    has_binding_limit: bool
+    end: Start
+    row_gradient: Floats  # for each plan that is given
+
+    @property
+    def weights(self) -> tuple[BeamWeights, ...]:
+        return self.end.plans
 
     @property
     def rank(self) -> tuple[tuple[float, ...], float]:
@@ -49,97 +54,81 @@ class Trial:
         """A goal is missed by more than a short solve usually leaves."""
         return any(self.missed)
 
-    @property
-    def has_binding_limit(self) -> bool:
-        return any(g.constraint.quadratic is not None and g.multipliers.any() for g in self.goals)
-
 
 @dataclass(frozen=True, eq=False)
 class Result:
     """A full solve."""
 
-    solution: Solution
+    solved: Solved
     organ_bed: float
 
     @property
     def rank(self) -> tuple[Shortfall, float]:
-        return self.solution.shortfall, self.organ_bed
+        return self.solved.shortfall, self.organ_bed
 
     @property
     def meets_goals(self) -> bool:
-        return not any(count for count, _ in self.solution.shortfall)
+        return not any(count for count, _ in self.solved.shortfall)
 
 
 def given(choice: Choice) -> list[PlanSpec]:
     return [plan for plan in choice if plan.fractions]
 
 
-def _missed(goals: Sequence[GoalCopy], allowed: float) -> tuple[float, ...]:
+def _missed(misses: Misses, allowed: float) -> tuple[float, ...]:
     """For each priority in turn, by how much in all beyond what is `allowed` each goal."""
-    priorities = [goal.constraint.priority for goal in goals]
-    return tuple(own for _, own in shortfall(priorities, [goal.miss - allowed for goal in goals]))
+    priorities, beyond = (
+        [priority for priority, _ in misses],
+        [miss - allowed for _, miss in misses],
+    )
+    return tuple(total for _, total in shortfall(priorities, beyond))
 
 
 class Search:
-    """`solve` is in full. Once the `deadline` has passed, no more is tried than an answer needs."""
+    """Once the `deadline` has passed, no more is tried than an answer needs. Full solves may go on
+    until the `final_deadline`."""
 
     def __init__(
         self,
         task: Task,
-        solve: Callable[[list[PlanSpec]], Solution],
         pool: Executor,
         deadline: Deadline,
+        final_deadline: Deadline,
         say: Progress,
     ) -> None:
         self.task, self.settings, self.deadline = task, task.settings, deadline
         self.min_gain = task.protocol.solver.tolerance  # a smaller gain could be the solves' error
         # Where the search makes up the plans, each must earn its place.
-        self._plan_cost = self.min_gain * (task.protocol.beam_choice == "optimise")
-        self._solve, self._pool, self._say = solve, pool, say
+        self._plan_cost = self.min_gain if task.protocol.chooses_beams else 0.0
+        self._final_deadline, self._pool, self._say = final_deadline, pool, say
         self._coarse = Formulation(task, task.settings.coarse_points)
         self._organ_bed = OrganBed(task.case, task.protocol)
         self.trials: dict[Choice, Trial] = {}
         self.results: dict[Choice, Result] = {}
 
-    def _warm(self, problem: Problem, plans: list[PlanSpec], start: Trial) -> Admm:
-        """Each plan starts from the one with which it shares most beams."""
-        shared = [[len(own.keys() & plan.beams) for own in start.weights] for plan in plans]
-        like, weights = np.argmax(shared, axis=1), even_weights(problem)
-        beams = (beam for plan in plans for beam in plan.beams)
-        for terms, span, beam in zip(problem.beams, problem.spans, beams, strict=True):
-            known = (
-                own[beam]
-                for own in (start.weights[like[terms.plan]], *start.weights)
-                if beam in own
-            )
-            weights[span] = next(known, weights[span])
-        plan, dose = problem.plan_of_spot, problem.spots.target_dose
-        wanted = np.bincount(plan, dose * even_weights(problem) * (problem.spots.max_weight > 0))
-        weights *= (wanted / np.maximum(np.bincount(plan, dose * weights), 1e-9))[plan]
-        admm = Admm(problem, self.settings, self._pool, weights)
-        for goal, earlier in zip(admm.goals, start.goals, strict=True):
-            goal.start_from(earlier)
-        return admm
-
     def run(self, choice: Choice, start: Trial | None = None) -> Trial:
         if choice in self.trials:
             return self.trials[choice]
         plans, settings = given(choice), self.settings
-        problem = self._coarse.problem(plans)
-        admm = self._warm(problem, plans, start) if start else Admm(problem, settings, self._pool)
-        rounds = settings.coarse_rounds * (1 if start else 2)
-        for _ in range(1 if self.deadline.has_passed() else rounds):
-            admm.round(lambda: False)
-        bed = self._organ_bed(self.task.course(plans, admm.weights, is_coarse=True))
-        missed = _missed(admm.goals, _COARSE_MISS)
-        merit = np.log(max(bed, 1e-6)) + admm.unpaid_share + sum(missed)
-        spans = iter(problem.spans)
+        problem, state = resumed(self._coarse, plans, start.end if start else None)
+        admm = Admm(problem, settings, self._pool, state)
+        for _ in range(settings.coarse_rounds * (1 if start else 2)):
+            admm.round(self.deadline.has_passed)
+            if self.deadline.has_passed():
+                break
+        end = start_from(self._coarse, plans, admm.state)
+        bed = self._organ_bed(self.task.course(plans, end.plans, is_coarse=True))
+        misses = [(goal.priority, goal.miss) for goal in admm.goals]
+        missed = _missed(misses, settings.coarse_miss)
+        merit = np.log(max(bed, 1e-6)) + admm.cost_of_feasibility + sum(missed)
+        limits = (goal for goal in admm.goals if isinstance(goal.constraint.goal, LimitGoal))
         self.trials[choice] = Trial(
             choice=choice,
+            misses=misses,
             missed=missed,
             merit=float(merit) + self._plan_cost * len(plans),
-            weights=[{beam: admm.weights[next(spans)] for beam in plan.beams} for plan in plans],
-            goals=admm.goals,
+            has_binding_limit=any(limit.state.multipliers.any() for limit in limits),
+            end=end,
             row_gradient=admm.row_gradient.astype(np.float32),
         )
         self._say(f"Choosing: {len(self.trials)} tried")
@@ -183,9 +172,11 @@ class Search:
     def result(self, choice: Choice) -> Result:
         if choice not in self.results:
             self._say(f"Solving in full: choice {len(self.results) + 1}")
-            plans, solution = given(choice), self._solve(given(choice))
-            bed = self._organ_bed(self.task.course(plans, solution.weights))
-            self.results[choice] = Result(solution, bed)
+            plans, trial = given(choice), self.trials.get(choice)
+            start = Start(plans=trial.weights) if trial else None
+            solved = solve_plans(self.task, plans, start, deadline=self._final_deadline)
+            bed = self._organ_bed(self.task.course(plans, solved.weights))
+            self.results[choice] = Result(solved, bed)
         return self.results[choice]
 
     def best_of(self, choices: Sequence[Choice]) -> Choice:
@@ -194,9 +185,9 @@ class Search:
 
     def _nearest(self, choices: Sequence[Choice], failed: Choice) -> Choice:
         """To meeting the first goal that `failed` misses in full, and the goals before that one."""
-        counts = [count for count, _ in self.result(failed).solution.shortfall]
+        counts = [count for count, _ in self.result(failed).solved.shortfall]
         end = np.flatnonzero(counts)[0] + 1
-        return min(choices, key=lambda choice: sum(_missed(self.trials[choice].goals, 0)[:end]))
+        return min(choices, key=lambda choice: sum(_missed(self.trials[choice].misses, 0)[:end]))
 
     def best_in_full(self, ranked: Sequence[Choice]) -> Choice:
         """The finalists are solved, and as many again while they all miss a goal. The last is not

@@ -35,7 +35,16 @@ RELEASED = {
 
 
 # Each may import only those before it.
-MODEL_LAYERS = ["geometry", "anatomy", "delivery", "dose", "placement", "simulation", "plan"]
+MODEL_LAYERS = [
+    "geometry",
+    "anatomy",
+    "delivery",
+    "dose",
+    "placement",
+    "simulation",
+    "plan",
+    "goals",
+]
 
 
 def modules_imported_by(folder):

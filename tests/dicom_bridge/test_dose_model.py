@@ -10,7 +10,7 @@ import scipy.io
 
 import multi_impt
 from dicom_bridge.dose.biology import Biology
-from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.dose.scenarios import Scenario
 from tests.support import exports
@@ -34,7 +34,7 @@ def test_at_its_voxels_the_model_is_the_matrix(phantom):
     case, random = exports.read(phantom), np.random.default_rng(0)
     weights = random.uniform(0, 50, len(case.spots)) * (random.random(len(case.spots)) < 0.15)
     course, points = (
-        Course(DoseModel(case, None), Biology(), [weights], [1]),
+        ComputedCourse(DoseModel(case, None), Biology(), [weights], [1]),
         case.points("Body", "patient"),
     )
     exact = case.influence.dose(weights).ravel()[points.voxels]

@@ -15,7 +15,7 @@ from dicom_bridge.delivery.beams import Beam
 from dicom_bridge.delivery.built_in import built_in_machine
 from dicom_bridge.delivery.frames import beam_frame
 from dicom_bridge.dose.biology import Biology
-from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.depth import BeamDepths
 from dicom_bridge.dose.kernels import Layer, MachineKernels
 from dicom_bridge.dose.medium import Medium
@@ -137,7 +137,7 @@ def against_matrix(case, weights, of_let=False):
     model = DoseModel(case, None)
     exact = (case.let_influence if of_let else case.influence).dose(weights).ravel()
     voxels = np.flatnonzero((exact > exact.max() / 4) & case.mask("BODY").ravel())
-    pencil = Course(model, Biology(), [weights], [1], with_residual=False)
+    pencil = ComputedCourse(model, Biology(), [weights], [1], with_residual=False)
     return model, pencil.physical(case.dose_grid.points_mm(voxels), of_let=of_let)[0] / exact[
         voxels
     ]
@@ -169,7 +169,7 @@ def test_a_fit_finds_the_machine_that_made_the_matrix(data):
     random, points = np.random.default_rng(0), case.points("CTV", "patient").mm
     weights = random.uniform(0, 50, len(case.spots)) * (random.random(len(case.spots)) < 0.15)
     known, fitted = (
-        Course(DoseModel(own, None), Biology(), [weights], [1]).physical(points)[0]
+        ComputedCourse(DoseModel(own, None), Biology(), [weights], [1]).physical(points)[0]
         for own in (case, replace(case, base_data=None))
     )
     assert fitted == pytest.approx(known, rel=0.02)

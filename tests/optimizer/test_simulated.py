@@ -7,8 +7,8 @@ import pytest
 
 import multi_impt
 from dicom_bridge.anatomy.points import Points
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.correction import Correction
-from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import Goal
@@ -85,7 +85,7 @@ def test_each_plan_is_solved_again_with_its_own_correction(plan_set):
     before = Outcome(plans, plan_set.solver)
     after = solve_again(model, plan_set.protocol, before, corrections, lambda _: None)
     numbers, _, weights = zip(*after.plans, strict=True)
-    course = Course(model, plan_set.protocol.biology, weights, [2, 2])
+    course = ComputedCourse(model, plan_set.protocol.biology, weights, [2, 2])
     doses = course.doses(plan_set.case.points("Target", "patient"))
     assert numbers == (2, 5)
     assert np.percentile(doses, 5, axis=1) == pytest.approx([2 / 0.8, 2 / 1.25], rel=0.02)

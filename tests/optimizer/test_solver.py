@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from optimizer.admm.copies import GoalCopy, best_slack
+from optimizer.problem.goals import MAXIMA
 from scipy.optimize import minimize_scalar
 
 from dicom_bridge.dose.biology import dose_for_bed
 from optimizer.admm import solve as solving
-from optimizer.admm.copies import GoalCopy, best_slack
 from optimizer.admm.outer import Deadline
-from optimizer.problem.goals import MAXIMA
 from optimizer.settings import Settings
 from tests.support import problems
 from tests.support.problems import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.plan.preparation import prepare
 from importers.protocol.resolve import resolve_protocol
@@ -39,4 +39,4 @@ def model_of(case, text):
 
 
 def course_of(model, protocol, weights):
-    return Course(model, protocol.biology, [weights], [1])
+    return ComputedCourse(model, protocol.biology, [weights], [1])

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import cvxpy
 import numpy as np
+from optimizer.problem.goals import COVERAGE, FIRST, MAXIMA
 
 from dicom_bridge.dose.biology import dose_for_bed
-from optimizer.problem.goals import COVERAGE, FIRST, MAXIMA
 from optimizer.problem.problem import BeamTerms, Constraint, Problem, RowTerms, SpotTerms
 
 TARGET, SHELL = np.arange(24), np.arange(24, 28)

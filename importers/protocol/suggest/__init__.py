@@ -57,7 +57,9 @@ def _on_top_of_earlier_dose(protocol: Protocol, notices: list[str]) -> Protocol:
         notices.append(
             "The input's limits were meant for one course. They are taken as BED, for the total."
         )
-    limits = tuple(replace(own, bed=round(own.bed, DECIMALS), dose=None) for own in protocol.limits)
+    limits = tuple(
+        replace(limit, bed=round(limit.bound, DECIMALS), dose=None) for limit in protocol.limits
+    )
     return replace(
         protocol, limits=limits, earlier=EarlierSettings(biology=protocol.biology, has_rbe=True)
     )

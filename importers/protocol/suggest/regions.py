@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dicom_bridge.anatomy.structures import Structure
+from dicom_bridge.anatomy.structures import Structure, union_contains
 from dicom_bridge.arrays import Mask
 from dicom_bridge.dose.case import Case
 from dicom_bridge.errors import quoted
@@ -38,11 +38,7 @@ class Regions:
             self._ceded[target] = owners
 
     def _within(self, structure: Structure, others: Iterable[Structure]) -> Mask:
-        points = self._case.points(structure, "patient")
-        inside = np.zeros(len(points), bool)
-        for other in others:
-            inside |= points.inside(other)
-        return inside
+        return union_contains(others, self._case.points(structure, "patient").mm)
 
     def _outranks(self, other: Structure, structure: Structure) -> bool:
         is_active = other.objectives and not other.is_ignored and other.role != "body"

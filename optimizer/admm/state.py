@@ -1,0 +1,122 @@
+"""All that the solver knows at one moment. A state never changes, so to go back is to reuse one."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Mask
+from optimizer.problem.constraint import Constraint
+from optimizer.problem.problem import Problem
+from optimizer.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class RhoHistory:
+    """What the adaptation of a goal's rho remembers."""
+
+    least_rho: float
+    last_residual: float = np.inf
+    was_lowered: bool = False
+    cycles: int = 0  # how often lowering rho has broken the goal
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GoalState:
+    """The arrays have an entry for each of the constraint's values."""
+
+    rho: float
+    history: RhoHistory
+    aim: float  # the miss that the solver aims at
+    penalty_weight: float  # on its slack; with 0 the goal is off
+    is_hard: bool = False  # it is known to be feasible, so the objective may not break it
+    slack: float = 0.0
+    multipliers: Floats = field(default_factory=lambda: np.zeros((1, 0)))
+    was_left_out: Mask = field(default_factory=lambda: np.zeros((1, 0), bool))  # of the working set
+    stays_in: Mask = field(default_factory=lambda: np.zeros((1, 0), bool))
+
+    def widened(self, shape: tuple[int, ...]) -> "GoalState":
+        """With zeros for the points that its constraint has gained."""
+        if self.multipliers.shape == shape == self.stays_in.shape:
+            return self
+        arrays = {}
+        for name in "multipliers", "was_left_out", "stays_in":
+            known = getattr(self, name)
+            arrays[name] = np.zeros(shape, known.dtype)
+            arrays[name][:, : known.shape[1]] = known
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolverState:
+    """A weight lies between `lower` and `upper`. With `has_objective` off, only slacks count."""
+
+    weights: Floats
+    lower: Floats
+    upper: Floats
+    goals: tuple[GoalState, ...]
+    has_objective: bool = True
+    objective: float = np.inf
+    gap: float = np.inf
+
+
+def usual_penalty_weight(constraint: Constraint, settings: Settings) -> float:
+    """It is lower for each lesser goal."""
+    priority = constraint.goal.priority
+    return settings.slack_weight * (2 - priority if priority < 1 else 1 / priority)
+
+
+def even_weights(problem: Problem) -> Floats:
+    """In each plan, all spots alike, with about the prescribed mean dose."""
+    spots, plan = problem.spots, problem.plan_of_spot
+    mean_aim = np.average(problem.terms.aim, weights=problem.terms.deviation * problem.terms.aim)
+    return mean_aim / np.bincount(plan, spots.target_dose * (spots.max_weight > 0))[plan]
+
+
+def _first_goal_state(constraint: Constraint, settings: Settings) -> GoalState:
+    """A local goal's few points must outweigh many of the objective's, so its rho starts higher."""
+    rho = settings.rho * (settings.rho_factor**2 if constraint.is_local else 1)
+    return GoalState(
+        rho=rho,
+        history=RhoHistory(least_rho=rho),
+        aim=-constraint.margin,
+        penalty_weight=usual_penalty_weight(constraint, settings),
+    )
+
+
+def first_state(problem: Problem, settings: Settings) -> SolverState:
+    """That of a cold start."""
+    goals = (_first_goal_state(constraint, settings) for constraint in problem.constraints)
+    return SolverState(
+        weights=even_weights(problem),
+        lower=np.zeros(len(problem.spots.cost)),
+        upper=problem.spots.max_weight,
+        goals=tuple(goals),
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Standing:
+    """How a goal stands under some weights."""
+
+    constraint: Constraint
+    state: GoalState
+    values: Floats
+    miss: float
+
+    @property
+    def priority(self) -> int:
+        return self.constraint.goal.priority
+
+    @property
+    def margin(self) -> float:
+        return self.constraint.margin
+
+    @property
+    def aimed_level(self) -> float:
+        return self.constraint.level_for(self.state.aim)
+
+    @property
+    def residual(self) -> float:
+        """The primal one: by how much the goal is missed beyond its aim and its slack."""
+        allowed = self.aimed_level + self.constraint.goal.sign * self.state.slack
+        return self.miss - self.constraint.miss(allowed)

@@ -1,0 +1,68 @@
+"""The part of a goal that one round reads: its values that are active, and not exempt."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Indices
+from optimizer.admm.projection import Projection, project
+from optimizer.admm.state import GoalState, Standing
+from optimizer.settings import Settings
+
+_IDLE = Projection(0.0, np.empty(0), 0.0, 0.0)
+
+
+class WorkingSet:
+    """`plans` and `rows` index the doses that it reads, by component, plan and point."""
+
+    def __init__(
+        self, standing: Standing, shares: Floats, point_weight: float, settings: Settings
+    ) -> None:
+        constraint, state, values = standing.constraint, standing.state, standing.values
+        self._constraint, self._shares, goal = constraint, shares, constraint.goal
+        bias = np.broadcast_to(constraint.bias, (len(values), len(constraint.groups)))
+        levels = standing.aimed_level - (
+            bias if constraint.is_pooled else bias[:, constraint.group]
+        )
+        excess = goal.sign * (values - levels) - state.slack
+        # A point that broke the bound while it was left out stays in, or it would come and go.
+        stays_in = state.stays_in | ((excess > 0) & state.was_left_out)
+        is_used = (excess > 0) | (state.multipliers > 0) | stays_in
+        self._state = replace(state, stays_in=stays_in, was_left_out=~is_used)
+        if constraint.is_pooled:
+            is_used = np.full(is_used.shape, is_used.any())
+        elif constraint.exempt_cc:
+            # The plans mostly agree on the exempt points. Otherwise their summed dose would be
+            # short wherever any one of them is.
+            is_used &= ~constraint.exempt(excess + settings.plan_agreement * excess.mean(axis=0))
+        self._chosen = series, columns = np.nonzero(is_used & (state.penalty_weight > 0))
+        weights = shares[series] if goal.quantity.is_per_plan else np.ones(len(series))
+        self.rho = state.rho * weights * (1 if constraint.is_pooled else point_weight)
+        self._levels, self._shift = levels[self._chosen], state.multipliers[self._chosen] / self.rho
+        self._points = slice(None) if constraint.is_pooled and columns.size else columns
+        self.rows = constraint.rows[:, None, self._points]
+        self.plans = np.arange(len(shares))[:, None]
+        if goal.quantity.is_per_plan and not constraint.is_pooled:
+            self.plans = series[None]  # each point is read in only its own plan
+
+    @property
+    def constant(self) -> float:
+        """The part of the augmented Lagrangian that `z_step` does not subtract."""
+        return float(self.rho @ self._shift**2) / 2
+
+    def z_step(self, doses: Floats, gradient: Floats, places: Indices) -> Projection:
+        """Project the values onto the bound, and add the penalty's gradient. `places` are those of
+        the working set's rows among the doses."""
+        if not self.rho.size:
+            return _IDLE
+        values, pullback = self._constraint.evaluate(doses[places], self._shares, self._points)
+        sign, weight = self._constraint.goal.sign, self._state.penalty_weight
+        projection = project(sign * (values.ravel() - self._levels), self._shift, self.rho, weight)
+        gradient[places] += pullback(sign * projection.multipliers.reshape(values.shape))
+        return projection
+
+    def updated(self, projection: Projection) -> GoalState:
+        """With the multipliers y = rho (v - z) of that z-step."""
+        multipliers = np.zeros(self._state.multipliers.shape)
+        multipliers[self._chosen] = projection.multipliers
+        return replace(self._state, multipliers=multipliers, slack=projection.slack)

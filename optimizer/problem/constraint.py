@@ -1,0 +1,120 @@
+"""One goal, as a bound on some of the problem's rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.goals.spec import GoalSpec, PooledGoal
+
+# From a multiplier for each value, to the gradient of their sum in the components
+Pullback = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constraint:
+    """The solver bounds the *equivalent dose* of the goal's quantity: the dose that would give the
+    same value if every fraction had it, in units of `unit_gy`. A bound on BED is a ball in the
+    plans' doses, and the equivalent dose is the distance from its centre, less a constant. So to
+    clip that dose is to project onto the ball, as the paper does.
+
+    The points fall into groups, one for each scenario, and the bound holds in each by itself.
+    *Values* have a row for each plan, or only one. They have a column for each point or, if the
+    goal is pooled, for each group.
+    """
+
+    goal: GoalSpec
+    number: int  # its place in the verdict
+    unit_gy: float
+    rows: Indices  # by component and point
+    group: Indices  # this and the next three have an entry for each point
+    points_mm: Floats
+    point_cc: Floats
+    earlier: Floats  # what earlier courses add to the quantity
+    exempt_cc: float = 0.0  # how much of each group may break the bound
+    is_local: bool = False  # it hangs on a few points, which only a check can find
+    margin: float  # how far inside its bound the solver aims, as a share of that
+    bias: Floats | float = 0.0  # the figures of the whole structure, less those of these points
+
+    @property
+    def is_pooled(self) -> bool:
+        return isinstance(self.goal, PooledGoal)
+
+    @cached_property
+    def groups(self) -> list[Indices]:
+        return [np.flatnonzero(self.group == number) for number in range(self.group.max() + 1)]
+
+    @cached_property
+    def level(self) -> float:
+        return self.level_for(0.0)
+
+    def in_units(self, value: Any) -> Any:
+        """From a value of the goal's quantity."""
+        return self.goal.quantity.equivalent_dose(value) / self.unit_gy
+
+    def miss(self, figure: float) -> float:
+        """As the verdict has it: a share of the dose, or of the BED."""
+        return float(self.goal.miss(self.goal.quantity.of_even_course(figure * self.unit_gy)))
+
+    def level_for(self, miss: float) -> float:
+        """The inverse of `miss`."""
+        return float(self.in_units(self.goal.level * (1 + self.goal.sign * miss)))
+
+    def evaluate(
+        self, components: Floats, shares: Floats, points: Indices | slice
+    ) -> tuple[Floats, Pullback]:
+        """The values at some of the points, from their rows. A pooled goal needs all of them."""
+        goal, quantity, in_gy = self.goal, self.goal.quantity, components * self.unit_gy
+        at_points = quantity.value(in_gy, shares) + self.earlier[points]
+        bounded = at_points
+        if isinstance(goal, PooledGoal):
+            bounded = np.column_stack([goal.figure(at_points[:, part]) for part in self.groups])
+        values = self.in_units(bounded)
+
+        def pullback(multipliers: Floats) -> Floats:
+            slopes = multipliers / quantity.slope_of_even_course(values * self.unit_gy)
+            if isinstance(goal, PooledGoal):
+                slopes = slopes[:, self.group]
+                for part in self.groups:
+                    slopes[:, part] *= goal.gradient(at_points[:, part])
+            return slopes * quantity.gradient(in_gy, shares)
+
+        return values, pullback
+
+    def values(self, doses: Floats, shares: Floats) -> Floats:
+        """From all the problem's rows, of each plan."""
+        return self.evaluate(doses[:, self.rows].swapaxes(0, 1), shares, slice(None))[0]
+
+    def _worst_first(self, badness: Floats, part: Indices) -> tuple[Indices, int]:
+        """A group's worst points in order, and how many of them fit in the exempt volume."""
+        count = min(int(self.exempt_cc / self.point_cc[part].min() + 1e-6) + 1, len(part))
+        worst = part[np.argpartition(-badness[part], count - 1)[:count]]
+        worst = worst[np.argsort(-badness[worst], kind="stable")]
+        exempt = np.searchsorted(np.cumsum(self.point_cc[worst]), self.exempt_cc * (1 + 1e-9))
+        return worst, min(int(exempt), count - 1)
+
+    def exempt(self, badness: Floats) -> Mask:
+        """In each row and group, the worst points, as many as may break the bound."""
+        is_exempt = np.zeros(badness.shape, bool)
+        for row, is_exempt_in_row in zip(badness, is_exempt, strict=True):
+            for part in self.groups if self.exempt_cc else ():
+                worst, count = self._worst_first(row, part)
+                is_exempt_in_row[worst[:count]] = True
+        return is_exempt
+
+    def figures(self, values: Floats) -> Floats:
+        """The goal's statistic in each group, from these points and without their bias."""
+        if self.is_pooled:
+            return values
+        badness = self.goal.sign * values
+        badness[self.exempt(badness)] = -np.inf
+        worst = [badness[:, part].max(axis=1) for part in self.groups]
+        return self.goal.sign * np.column_stack(worst)
+
+    def worst(self, values: Floats) -> float:
+        """The goal's figure: that of the worst plan in the worst group."""
+        sign = self.goal.sign
+        return sign * float((sign * (self.figures(values) + self.bias)).max())
