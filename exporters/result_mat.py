@@ -10,6 +10,7 @@ from dicom_bridge.anatomy.planning_scan import PlanningScan
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT, spot_table
 from dicom_bridge.delivery.meterset import protons_per_meterset, spot_bounds
+from dicom_bridge.dose.detail import Detail, details
 from dicom_bridge.dose.earlier import GivenPlan
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import PlanSet
@@ -82,8 +83,25 @@ def _planned_on(plan_set: PlanSet) -> dict[str, object]:
     return record
 
 
+def _detail(detail: Detail) -> dict[str, object]:
+    """Only the voxels that it knows, since its box is mostly empty."""
+    voxels = np.flatnonzero(detail.dose)
+    steps = np.diff(voxels, prepend=0).astype(np.uint32)
+    return {"grid": _axes(detail.grid), "voxelSteps": steps, "dose": detail.dose.flat[voxels]}
+
+
+def _organ_details(plan_set: PlanSet, course_dose: Floats, grid: Grid) -> list[Detail]:
+    case, protocol = plan_set.case, plan_set.protocol
+    names = {table.structure for table in (*protocol.limits, *protocol.spares)}
+    organs = [case.points(name, "patient") for name in names if protocol.judge_on == "patient"]
+    return details(organs, grid, course_dose, plan_set.course.doses)
+
+
 def _earlier_plans(plans: Sequence[GivenPlan]) -> np.ndarray:
-    names = "labelUtf8", "fractions", "RBE", "quadraticRatio", "toOwn", "grid", "dose", "body"
+    names = (
+        *("labelUtf8", "fractions", "RBE", "quadraticRatio"),
+        *("toOwn", "grid", "dose", "body", "detail"),
+    )
     records = np.empty(len(plans), [(name, object) for name in names])
     for number, plan in enumerate(plans):
         records[number] = (
@@ -92,6 +110,7 @@ def _earlier_plans(plans: Sequence[GivenPlan]) -> np.ndarray:
             plan.to_own.matrix if plan.to_own else np.empty(0),
             *(_axes(plan.grid), _cube(plan.dose)),
             np.empty(0) if plan.body is None else plan.body.transpose(1, 2, 0),
+            _detail(plan.detail) if plan.detail else np.empty(0),
         )
     return records
 
@@ -149,6 +168,8 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
             put("solverState", _solver_state(plan_set.solver.end))
         if case.earlier_dose:
             put("earlierPlans", _earlier_plans(case.earlier_dose.plans))
+        for number, detail in enumerate(_organ_details(plan_set, volumes.course_dose, grid), 1):
+            put(f"organDose_plan{number}", _detail(detail))
         put("courseDose", _cube(volumes.course_dose))
         put("BED", _cube(volumes.bed))
         for number, dose in enumerate(volumes.fraction_doses, 1):

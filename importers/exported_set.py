@@ -13,12 +13,14 @@ import numpy as np
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape, check_size
+from dicom_bridge.dose.detail import Detail
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.version import SUMMARY_FORMAT
 from importers.decoding import reading
 from importers.mat.file import read_mat
 from importers.mat.values import numbers, records, required, scalar
+from importers.matrad.stored_volumes import stored_detail
 from importers.matrad.weights import SavedResult, read_saved_result
 
 
@@ -101,3 +103,17 @@ def read_nifti(folder: Path, name: str) -> tuple[Grid, Floats]:
             raise InputError("its axes are mirrored or rotated against the DICOM volumes'.")
         x, y, z = (affine[k, 3] + affine[k, k] * np.arange(image.shape[k]) for k in range(3))
         return Grid(x, y, z, (dx, dy, dz)), np.asarray(image.dataobj).T
+
+
+def detail_of_plan(plan_file: Path) -> Detail | None:
+    """The organs' dose on a fine grid, for an RT Ion Plan that still lies in a set which has it."""
+    folder = plan_file.parent.parent
+    if not all((folder / name).is_file() for name in ("result.mat", "schedule.csv")):
+        return None
+    numbers_of_files = {name: number for number, name in read_schedule(folder)}
+    if (number := numbers_of_files.get(f"dicom/{plan_file.name}")) is None:
+        return None
+    with reading(path := folder / "result.mat"):
+        content = read_mat(path)
+        column = read_saved_result(content).plan_numbers.index(number) + 1
+        return stored_detail(content, f"organDose_plan{column}")

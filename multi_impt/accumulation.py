@@ -1,16 +1,18 @@
 """Adding up the doses of several plans as BED: in volumes, and at each structure's points."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dicom_bridge.anatomy.anatomy import Anatomy
-from dicom_bridge.anatomy.points import Where, millimetres
+from dicom_bridge.anatomy.points import Points, Where, millimetres
 from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
 from dicom_bridge.anatomy.structures import ContourStructure, Structure, union_mask
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.dose.biology import Biology, cumulative_bed
+from dicom_bridge.dose.detail import Detail
 from dicom_bridge.dose.earlier import GivenPlan, given_bed
 from dicom_bridge.errors import InputError, quoted
 from dicom_bridge.geometry.grid import Grid, resample_linear
@@ -19,9 +21,11 @@ from dicom_bridge.plan.planset import StructureFigures
 from dicom_bridge.plan.volumes import CourseVolumes
 from importers.dicom.course import Part
 from importers.dicom.fractions import Volume
+from importers.exported_set import detail_of_plan
 
 # Differing grids are not put on a common one of more voxels than this, or twice the largest's.
 _MOST_COMMON_VOXELS = 12_000_000
+_COMPARED_POINTS = 50_000
 
 
 def _extended(grid: Grid, box_mm: Floats, strides: Sequence[int], through: Floats) -> Grid:
@@ -103,6 +107,18 @@ def _body(anatomy: Anatomy, grid: Grid, to_own: Rigid | None) -> Mask:
     return by_slice(lambda mm: inside[here.nearest(back(mm))], grid) > 0
 
 
+def _detail(part: Part, plan: GivenPlan) -> Detail | None:
+    """That of one of our sets, unless its RT Dose has been changed since."""
+    is_ours = part.plan_file and part.plan_file.text("Manufacturer") == "multi-impt"
+    if not (part.plan_file and is_ours and (detail := detail_of_plan(part.plan_file.path))):
+        return None
+    detail = replace(detail, dose=detail.dose * np.float32(plan.rbe or 1))
+    known = Points(detail.grid, np.flatnonzero(detail.dose)).thinned(_COMPARED_POINTS)
+    known = known.where(plan.dose.flat[plan.grid.nearest(known.mm)] > 0)
+    coarse = replace(plan, to_own=None).at(known.mm).sum()
+    return detail if abs(coarse - detail.dose.flat[known.voxels].sum()) < 0.01 * coarse else None
+
+
 def given_plan(part: Part, anatomy: Anatomy, common: Grid | None = None) -> GivenPlan:
     """A dose keeps its own grid if that is finer than the `common` one, or is to be moved."""
     grid = _holding(part.fraction_volumes)
@@ -112,7 +128,7 @@ def given_plan(part: Part, anatomy: Anatomy, common: Grid | None = None) -> Give
     for dose, (own, values) in zip(part.doses, part.fraction_volumes, strict=True):
         rbe = part.rbe if part.rbe and dose.dose_type == "PHYSICAL" else 1
         total += resample_linear(values, own, grid) * rbe
-    return GivenPlan(
+    plan = GivenPlan(
         label=part.label,
         fractions=part.fractions,
         grid=grid,
@@ -122,6 +138,7 @@ def given_plan(part: Part, anatomy: Anatomy, common: Grid | None = None) -> Give
         quadratic_ratio=part.quadratic_ratio,
         to_own=part.to_own,
     )
+    return replace(plan, detail=_detail(part, plan))
 
 
 class Accumulation:

@@ -21,11 +21,11 @@ class Settings:
     ridge: float = 1e-3  # weight on each spot's squared integral dose, for each cc of target
 
     # The solver's points
-    points: int = 5000  # size of the sample of a structure of 100 cc
+    points: int = 7000  # size of the sample of a structure of 100 cc
     most_points: int = 30_000  # size of the largest sample
     sparse_share: float = 1 / 3  # relative size of the sample for a mean, or for one error
     tissue_points: int = 200_000  # size of the sample that gives each spot's cost in tissue
-    added_points: int = 500  # violating points that a check adds, beside the worst ones
+    added_spacing_mm: float = 2.0  # between the violating points that one check adds
 
     # The constraints
     margin: float = 0.003  # how far inside each bound the solver aims, as a share of it
@@ -50,7 +50,7 @@ class Settings:
     small_change: float = 0.05  # of the objective, up to which a start keeps its spots on or off
 
     # The search
-    coarse_points: int = 1500  # as `points`, for the search's short solves
+    coarse_points: int = 1800  # as `points`, for the search's short solves
     coarse_rounds: int = 4  # rounds of a short solve from a warm start; a cold one has twice that
     coarse_miss: float = 0.05  # share by which a short solve may leave a goal missed
     kept_beams: float = 0.7  # share of the beams that each step of the elimination keeps

@@ -31,7 +31,7 @@ def _goal_start(
     points_mm, point_cc, multipliers = 0 * errors[:, :3], 0 * errors[:, 0], state.multipliers
     if not constraint.is_pooled:
         is_kept = np.asarray(multipliers.any(axis=0))
-        is_kept[sample_size:] = True
+        is_kept[sample_size:] = True  # those that checks have added
         kept = np.flatnonzero(is_kept)
         errors, multipliers = errors[constraint.group[kept]], multipliers[:, kept]
         points_mm, point_cc = constraint.points_mm[kept], constraint.point_cc[kept]
@@ -68,6 +68,8 @@ def _with_multipliers(
         elif is_in_group.any():
             points = known.points_mm[is_in_group], known.point_cc[is_in_group]
             constraint, columns[is_in_group] = formulation.with_points(constraint, group, *points)
+    if not (constraint.is_pooled or constraint.is_local):
+        constraint = constraint.evenly_weighted(formulation.constraints[number])
     formulation.constraints[number] = constraint
     series, given = plans if constraint.goal.quantity.is_per_plan else 1, known.multipliers
     multipliers = np.zeros((series, len(errors) if constraint.is_pooled else len(constraint.group)))

@@ -21,7 +21,7 @@ _POINTS_IN_VOLUME = 100  # a small volume is measured with at least so many poin
 _POINTS_FOR_MAXIMUM = 30_000  # a maximum is taken as finely as if the region had at least so many
 # Dose peaks are a few mm wide. Among points h mm apart, a peak may rise above the nearest by this
 # share times h^2. Beyond `_TRUSTED_MM`, the hottest points need not be those nearest the peak.
-_HIDDEN_PER_MM2, _MOST_HIDDEN, _TRUSTED_MM = 0.015, 0.5, 3.0
+_HIDDEN_PER_MM2, _MOST_HIDDEN, _TRUSTED_MM = 0.01, 0.4, 3.0
 _STARTS = 200  # the hottest points, from which the search goes on
 
 
@@ -96,7 +96,8 @@ def _side_mm(points: Points) -> float:
 def _is_promising(hot: HotPoints, side_mm: float) -> Mask:
     """The hottest points and, if they are far apart, all beside which a peak could be hotter."""
     is_promising = np.zeros(hot.values.shape[1], bool)
-    is_promising[_highest(hot.values, _STARTS + int(2 * hot.volume_cc / hot.point_cc))] = True
+    count = math.ceil(_STARTS / len(hot.values) + 2 * hot.volume_cc / hot.point_cc)
+    is_promising[_highest(hot.values, count)] = True
     if side_mm >= _TRUSTED_MM:
         hidden = min(_HIDDEN_PER_MM2 * side_mm**2, _MOST_HIDDEN) * np.abs(hot.figures)
         is_promising |= (hot.values > (hot.figures - hidden)[:, None]).any(axis=0)

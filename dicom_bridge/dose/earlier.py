@@ -13,6 +13,7 @@ from dicom_bridge.anatomy.points import Points, Where, millimetres
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.dose.biology import Biology, cumulative_bed
+from dicom_bridge.dose.detail import Detail
 from dicom_bridge.dose.field import Field
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.rigid import Rigid, by_slice
@@ -30,6 +31,7 @@ class GivenPlan:
     rbe: float | None = None  # that a physical dose was multiplied by
     quadratic_ratio: float = 1.0  # rbe_quadratic / rbe
     to_own: Rigid | None = None  # from the patient's frame, if that is another
+    detail: Detail | None = None  # of `dose`, if it is from one of our sets
 
     @cached_property
     def _field(self) -> Field:
@@ -39,7 +41,11 @@ class GivenPlan:
         return self.to_own(points_mm) if self.to_own else points_mm
 
     def at(self, points_mm: Floats) -> Floats:
-        return self._field.at(self._own(points_mm))
+        points_mm = self._own(points_mm)
+        doses = self._field.at(points_mm)
+        if self.detail:
+            self.detail.refine(doses, points_mm)
+        return doses
 
     def covers(self, points_mm: Floats) -> Mask:
         own, (low, high) = self._own(points_mm), self.grid.bounds_mm

@@ -3,7 +3,7 @@
 The dose is a table over Y, X and water-equivalent depth, which each point reads at its own ray and
 depth. Spots lie on a lattice, and every Gaussian is a mix of a few fixed ones, k. So the table is
 
-    T[Y, X, d] = sum over k, y, x, l of  Gy[Y, k, y] Gx[k, X, x] W[x, y, l] A[k, l, d]
+    T[Y, X, d] = sum over k, y, x, l of  Gy[Y, k, y] Gx[k, X, x] W[x, y, l] A[l, k, d]
 
 for the weights W of the spots at (x, y) in layer l. W is sparse, so the sum over l is taken spot by
 spot, and two dense products follow. The table holds the coefficients of a cubic B-spline, and a
@@ -18,7 +18,7 @@ import numpy as np
 from scipy import ndimage
 
 from dicom_bridge.arrays import Floats, Indices
-from dicom_bridge.compiled import kernel
+from dicom_bridge.compiled import inlined, kernel
 from dicom_bridge.delivery.base_data import depth_at
 from dicom_bridge.dose.depth import View
 from dicom_bridge.geometry import cubic
@@ -80,51 +80,60 @@ class Factors(NamedTuple):
     row_starts: Indices  # where those of each y begin, and where the last end
 
 
-@kernel
-def _used_columns(spots: Indices) -> tuple[int, int]:
-    """The first, and the one past the last. The range is never empty."""
-    if not len(spots):
-        return 0, 1
-    return spots[:, 1].min() + 0, spots[:, 1].max() + 1
+@inlined
+def _copy(source: Floats, first: int, to: Floats, first_to: int, count: int) -> None:
+    """Unsigned indices let the loop vectorise."""
+    for n in range(np.uint64(count)):
+        to[np.uint64(first_to) + n] = source[np.uint64(first) + n]
 
 
 @kernel
 def table_of(factors: Factors, weights: Floats) -> Floats:
-    gy, gx, along, all_spots, row_starts = factors
-    (tall, basis, rows), wide, deep = gy.shape, gx.shape[1], along.shape[2]
-    by_row = np.empty((basis, rows, wide, deep), np.float32)
+    gy, gx, along, spots, row_starts = factors
+    (tall, basis, rows), (_, wide, columns), deep = gy.shape, gx.shape, along.shape[2]
+    by_row, rays = (
+        np.empty((basis, rows, wide, deep), np.float32),
+        np.empty((columns, deep), np.float32),
+    )
+    curves, length = along.ravel(), np.uint64(basis * deep)
+    all_rays, flat_rays = np.empty(columns * basis * deep, np.float32), rays.ravel()
     for row in range(rows):
-        spots = all_spots[row_starts[row] : row_starts[row + 1]]
-        first, last = _used_columns(spots)
+        all_rays[:] = 0
+        for spot in range(row_starts[row], row_starts[row + 1]):
+            weight = weights[spots[spot, 0]]
+            if weight != 0:
+                ray, curve = np.uint64(spots[spot, 1]) * length, np.uint64(spots[spot, 2]) * length
+                for n in range(length):
+                    all_rays[ray + n] += weight * curves[curve + n]
         for k in range(basis):
-            rays = np.zeros((last - first, deep), np.float32)
-            for n in range(len(spots)):
-                weight = weights[spots[n, 0]]
-                if weight != 0:
-                    ray, curve = rays[spots[n, 1] - first], along[k, spots[n, 2]]
-                    for d in range(deep):
-                        ray[d] += weight * curve[d]
-            np.dot(gx[k, :, first:last].copy(), rays, by_row[k, row])
+            for column in range(columns):
+                _copy(all_rays, (column * basis + k) * deep, flat_rays, column * deep, deep)
+            np.dot(gx[k], rays, by_row[k, row])
     table = np.dot(gy.reshape(tall, -1), by_row.reshape(basis * rows, -1))
     return table.reshape(tall, wide, deep)
 
 
 @kernel
 def transposed_table(factors: Factors, table: Floats) -> Floats:
-    gy, gx, along, all_spots, row_starts = factors
-    (tall, basis, rows), wide, deep = gy.shape, gx.shape[1], along.shape[2]
-    by_row = np.dot(gy.reshape(tall, -1).T, table.reshape(tall, -1))
-    slopes = np.zeros(len(all_spots), np.float32)
+    gy, gx, along, spots, row_starts = factors
+    (tall, basis, rows), (_, wide, columns), deep = gy.shape, gx.shape, along.shape[2]
+    by_row = np.dot(gy.reshape(tall, -1).T, table.reshape(tall, -1)).reshape(
+        basis, rows, wide, deep
+    )
+    slopes, rays = np.empty(len(spots), np.float32), np.empty((columns, deep), np.float32)
+    curves, length = along.ravel(), np.uint64(basis * deep)
+    all_rays, flat_rays = np.empty(columns * basis * deep, np.float32), rays.ravel()
     for row in range(rows):
-        spots = all_spots[row_starts[row] : row_starts[row + 1]]
-        first, last = _used_columns(spots)
         for k in range(basis):
-            rays = np.dot(gx[k, :, first:last].copy().T, by_row[k * rows + row].reshape(wide, deep))
-            for n in range(len(spots)):
-                ray, curve, total = rays[spots[n, 1] - first], along[k, spots[n, 2]], np.float32(0)
-                for d in range(deep):
-                    total += ray[d] * curve[d]
-                slopes[spots[n, 0]] += total
+            np.dot(gx[k].T, by_row[k, row], rays)
+            for column in range(columns):
+                _copy(flat_rays, column * deep, all_rays, (column * basis + k) * deep, deep)
+        for spot in range(row_starts[row], row_starts[row + 1]):
+            ray, curve = np.uint64(spots[spot, 1]) * length, np.uint64(spots[spot, 2]) * length
+            total = np.float32(0)
+            for n in range(length):
+                total += all_rays[ray + n] * curves[curve + n]
+            slopes[spots[spot, 0]] = total
     return slopes
 
 
@@ -201,8 +210,8 @@ class PencilBeam:
         )
         gaps = np.log(max(widest / narrowest, 1.1)) / np.log(_SIGMA_RATIO)
         basis = np.geomspace(narrowest, max(widest, 1.1 * narrowest), max(3, int(gaps + 2))) ** 2
-        along = np.einsum("lgd,lgdk->kld", doses, _mix(variances.clip(*basis[[0, -1]]), basis))
-        runs = [along, along * np.array([own.let for own in kernels])] if with_let else [along]
+        along = np.einsum("lgd,lgdk->lkd", doses, _mix(variances.clip(*basis[[0, -1]]), basis))
+        runs = [along, along * np.array([[own.let] for own in kernels])] if with_let else [along]
         runs = [ndimage.spline_filter1d(own, axis=2, mode="nearest") for own in runs]
 
         step, reach = _STEP_PER_SIGMA * narrowest, min(3.5 * widest, _REACH_MM)

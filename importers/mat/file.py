@@ -47,7 +47,8 @@ def _wanted(variable: str, field: str | None) -> bool:
         return field in _DIJ_FIELDS
     if variable == "ct":
         return field not in ("cubeIV", "dvf", "dvfMetadata")
-    return variable in _WHOLE_VARIABLES or field == "w"
+    is_of_result = variable == "solverState" or variable.startswith("organDose_plan")
+    return variable in _WHOLE_VARIABLES or is_of_result or field == "w"
 
 
 def read_mat(path: Path) -> Mapping[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
+from dicom_bridge.dose.detail import Detail
 from dicom_bridge.dose.earlier import GivenPlan, StoredCourses
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.rigid import Rigid
@@ -31,6 +32,16 @@ def stored_cube(parent: Mapping[str, Any], name: str, where: str, grid: Grid) ->
     return np.ascontiguousarray(values.transpose(0, 2, 1), np.float32)
 
 
+def stored_detail(parent: Mapping[str, Any], name: str) -> Detail | None:
+    if not (record := child(parent, name)):
+        return None
+    grid = stored_grid(record, "grid", name)
+    voxels = np.cumsum(required(record, "voxelSteps", name).astype(np.int64))
+    dose = np.zeros(grid.size, np.float32)
+    dose[voxels] = required(record, "dose", name, len(voxels))
+    return Detail(grid, dose.reshape(grid.shape))
+
+
 def _given_plan(record: Mapping[str, Any]) -> GivenPlan:
     grid, matrix = stored_grid(record, "grid", _EARLIER), numbers(record["toOwn"])
     has_body = numbers(record["body"]).size > 0
@@ -43,6 +54,7 @@ def _given_plan(record: Mapping[str, Any]) -> GivenPlan:
         rbe=scalar(record, "RBE"),
         quadratic_ratio=float(required(record, "quadraticRatio", _EARLIER, 1)[0]),
         to_own=Rigid(matrix.reshape(4, 4).T) if matrix.size else None,
+        detail=stored_detail(record, "detail"),
     )
 
 

@@ -82,7 +82,9 @@ def resolve(loop: OuterLoop, goal: int) -> tuple[int, ...] | None:
     def weigh(weights: Floats, has_objective: bool) -> None:
         """Each rho goes back to what suited the objective."""
         states = (
-            replace(state, is_hard=bool(is_hard[k]), penalty_weight=weights[k], aim=aims[k], rho=rhos[k])
+            replace(
+                state, is_hard=bool(is_hard[k]), penalty_weight=weights[k], aim=aims[k], rho=rhos[k]
+            )
             for k, state in enumerate(admm.state.goals)
         )
         admm.change_goals(states, has_objective)
@@ -94,7 +96,10 @@ def resolve(loop: OuterLoop, goal: int) -> tuple[int, ...] | None:
     if (miss := admm.goals[goal].miss) > GOAL_TOLERANCE and not loop.deadline.has_passed():
         causes = _causes(loop, goal)
         # At the least violation itself one jagged plan is left, and no room for the lesser goals.
-        aims[goal] = miss + settings.conflict_room * admm.goals[goal].margin * (1 + miss)
+        margin = admm.goals[goal].margin * (1 + miss)
+        aims[goal] = miss + min(
+            margin + settings.stall_share * miss, settings.conflict_room * margin
+        )
     else:
         aims[goal] = max(aims[goal], min(miss, GOAL_TOLERANCE / 2 - admm.goals[goal].margin))
     weigh(np.where(is_hard, settings.hard_factor * usual, usual), has_objective=True)

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from dicom_bridge.plan.solving import Checkpoint
 from optimizer.admm.loop import Admm
+from optimizer.admm.state import SolverState
 from optimizer.problem.problem import Problem
 
 Progress = Callable[[str], None]
@@ -22,6 +24,10 @@ class Deadline:
     @staticmethod
     def after(seconds: float | None) -> "Deadline":
         return Deadline(time.monotonic() + (np.inf if seconds is None else seconds))
+
+    @property
+    def seconds_left(self) -> float:
+        return self.at - time.monotonic()
 
     def has_passed(self) -> bool:
         return time.monotonic() > self.at
@@ -40,13 +46,15 @@ class OuterLoop:
     say: Progress
     check: Check | None
     history: list[Checkpoint] = field(default_factory=list)
+    best_that_met_goals: SolverState | None = None  # of the deliverable states that were checked
     has_run_late: bool = False  # some stage was cut short
     _checked: Floats | None = None  # the weights that were last checked
     _checked_in: int = 0
 
-    def round(self, stage: str) -> None:
+    def round(self, stage: str, is_overtime: bool = False) -> None:
+        """In overtime only feasibility is sought, so any gap will do."""
         admm = self.admm
-        admm.round(self.deadline.has_passed, self.tolerance)
+        admm.round(self.deadline.has_passed, np.inf if is_overtime else self.tolerance)
         state, worst = admm.state, max([0.0, *(goal.miss for goal in admm.goals)])
         self.history.append(
             Checkpoint(
@@ -66,6 +74,14 @@ class OuterLoop:
         if self.check and self._checked is not weights:
             self.admm.adopt(*self.check(weights))
             self._checked, self._checked_in = weights, len(self.history)
+            self._remember_if_best()
+
+    def _remember_if_best(self) -> None:
+        admm, best = self.admm, self.best_that_met_goals
+        is_deliverable = admm.state.has_objective and not admm.open_spots.any()
+        is_better = best is None or admm.state.objective < best.objective
+        if is_deliverable and is_better and all(g.miss <= GOAL_TOLERANCE for g in admm.goals):
+            self.best_that_met_goals = admm.state
 
     @property
     def _is_due(self) -> bool:
@@ -100,7 +116,7 @@ class OuterLoop:
                 self.correct()
                 if self.is_feasible:
                     break
-            self.round(stage)
+            self.round(stage, is_overtime=number >= most)
             if self.deadline.has_passed():
                 self.has_run_late = True
                 break

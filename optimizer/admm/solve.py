@@ -194,6 +194,10 @@ def _solve(loop: OuterLoop) -> Solution:
     else:
         has_converged, gap = _relax_and_round(loop, causes)
     loop.correct()
+    if loop.best_that_met_goals and any(count for count, _ in _shortfall(admm)):
+        admm.move_to(loop.best_that_met_goals)
+        loop.correct()
+        has_converged = False
     if any(goal.miss > max(goal.state.aim, 0) + GOAL_TOLERANCE for goal in admm.goals):
         unscaled_shortfall, unscaled = _shortfall(admm), admm.state
         _scale_to_coverage(loop)

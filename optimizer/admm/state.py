@@ -74,10 +74,10 @@ def even_weights(problem: Problem) -> Floats:
 
 def _first_goal_state(constraint: Constraint, settings: Settings) -> GoalState:
     """A local goal's few points must outweigh many of the objective's, so its rho starts higher."""
-    rho = settings.rho * (settings.rho_factor**2 if constraint.is_local else 1)
+    rho = settings.rho * (settings.rho_factor if constraint.is_local else 1)
     return GoalState(
         rho=rho,
-        history=RhoHistory(least_rho=rho),
+        history=RhoHistory(least_rho=settings.rho),
         aim=-constraint.margin,
         penalty_weight=usual_penalty_weight(constraint, settings),
     )

@@ -1,7 +1,7 @@
 """One goal, as a bound on some of the problem's rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +50,11 @@ class Constraint:
     @cached_property
     def level(self) -> float:
         return self.level_for(0.0)
+
+    def evenly_weighted(self, before: "Constraint") -> "Constraint":
+        """Each group's points share evenly the volume that the group had `before`."""
+        point_cc = np.bincount(before.group, before.point_cc) / np.bincount(self.group)
+        return replace(self, point_cc=point_cc[self.group])
 
     def in_units(self, value: Any) -> Any:
         """From a value of the goal's quantity."""

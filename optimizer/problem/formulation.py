@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dicom_bridge.anatomy.points import millimetres
+from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.scenarios import Scenario
@@ -23,7 +24,7 @@ from optimizer.problem.rows import RowBook, in_units
 from optimizer.problem.samples import Sampler
 from optimizer.problem.task import Task
 
-_SMALL_SHARE = 0.04  # of a structure: a sample of 2,500 points has under 100 in it
+_FEW_POINTS = 10  # a sample cannot measure a volume in which it has fewer
 
 
 class Formulation:
@@ -46,15 +47,17 @@ class Formulation:
         return goal.held_in(self.task.scenarios)
 
     def _constraint(self, number: int, goal: GoalSpec) -> Constraint:
-        """An upper bound on a small volume of an organ always has a full sample: dose would slip
-        between fewer points, and only the active ones are read."""
+        """A bound on points of an organ always has a full sample: dose would slip between fewer
+        points, and only the active ones are read."""
         task, sampler = self.task, self._sampler
         region = task.case.region(goal.structure, task.protocol.judge_on, goal.without)
         exempt_cc = goal.exempt_cc(region.volume_cc) if isinstance(goal, PointGoal) else 0.0
         is_on_organ = goal.structure not in (None, *(t.structure for t in task.protocol.targets))
-        is_local = isinstance(goal, PointGoal) and exempt_cc < _SMALL_SHARE * region.volume_cc
-        if is_on_organ and is_local:
-            sampler = replace(sampler, points=task.settings.points)
+        full = replace(sampler, points=task.settings.points)
+        exempt_points = exempt_cc / region.volume_cc * full.count(region.volume_cc)
+        is_local = isinstance(goal, PointGoal) and exempt_points < _FEW_POINTS
+        if is_on_organ and isinstance(goal, PointGoal):
+            sampler = full
         constraint = Constraint(
             goal=goal,
             number=number,
@@ -125,24 +128,39 @@ class Formulation:
             constraints=tuple(self.constraints),
         )
 
-    def _violating(self, constraint: Constraint, measured: Measurement) -> Floats:
-        """Of the points that are beyond the solver's aim: the worst, and a sample of the others."""
-        count, misses = self.task.settings.added_points, constraint.goal.miss(measured.values)
-        misses = misses.max(axis=0)
+    def _violating(self, constraint: Constraint, measured: Measurement) -> tuple[Floats, Floats]:
+        """Of the points that are beyond the solver's aim, the worst in each cube of a lattice, with
+        the volume that it stands for. Many points in one place would make the u-step stiff."""
+        misses = constraint.goal.miss(measured.values).max(axis=0)
         beyond = np.flatnonzero(misses > -constraint.margin)
-        beyond = beyond[np.argsort(-misses[beyond], kind="stable")]
-        worst, others = np.split(beyond, [count + int(constraint.exempt_cc / measured.point_cc)])
-        chosen = np.r_[worst, others[:: 1 + len(others) // count]]
-        return millimetres(measured.where)[np.sort(chosen)]
+        points_mm = millimetres(measured.where)[beyond[np.argsort(-misses[beyond], kind="stable")]]
+        cubes = np.floor(points_mm / self.task.settings.added_spacing_mm).astype(np.int64)
+        keys = cubes @ [1, 1 << 20, 1 << 40]
+        _, worst, counts = np.unique(keys, return_index=True, return_counts=True)
+        chosen = np.argsort(worst)[: int(self._sampler.points * self.task.settings.sparse_share)]
+        return points_mm[worst[chosen]], counts[chosen] * measured.point_cc
+
+    def _with_larger_sample(self, constraint: Constraint, region: Region) -> Constraint:
+        """A large bias shows that the solver fits the sample and not the structure. Its nominal
+        sample then doubles, with points of a turn that no scenario has."""
+        count = len(constraint.groups[0])
+        bias = np.max(constraint.goal.sign * np.atleast_2d(constraint.bias)[:, 0])
+        most = min(self.task.settings.most_points, len(region.points))
+        if bias <= constraint.margin * constraint.level or count >= most:
+            return constraint
+        more = region.sample(count, turn=count)
+        return self.with_points(constraint, 0, more.mm, 0.0)[0].evenly_weighted(constraint)
 
     def _with_violating_points(self, constraint: Constraint, measurer: Measurer) -> Constraint:
-        """Constraint generation. A goal on a large volume needs none: its bias mends its sample."""
+        """Constraint generation."""
         goal = constraint.goal
-        if constraint.is_local:
-            for group, scenario in enumerate(self.scenarios_of(goal)):
-                measured = measurer.measure(goal, scenario)
-                points_mm = self._violating(constraint, measured)
-                constraint = self.with_points(constraint, group, points_mm, measured.point_cc)[0]
+        if constraint.is_pooled:
+            return constraint
+        if not constraint.is_local:
+            return self._with_larger_sample(constraint, measurer.region(goal))
+        for group, scenario in enumerate(self.scenarios_of(goal)):
+            points_mm, point_cc = self._violating(constraint, measurer.measure(goal, scenario))
+            constraint = self.with_points(constraint, group, points_mm, point_cc)[0]
         return constraint
 
     def _with_bias(self, constraint: Constraint, measurer: Measurer, doses: Floats) -> Constraint:

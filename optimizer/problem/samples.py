@@ -1,5 +1,6 @@
 """The points that the solver is shown at first. They are not those of the verdict."""
 
+import math
 from dataclasses import dataclass
 
 from dicom_bridge.anatomy.points import Points
@@ -11,13 +12,13 @@ _REFERENCE_CC = 100.0
 
 @dataclass(frozen=True)
 class Sampler:
-    """`points` is the size of the sample of 100 cc. Sizes grow as a structure's surface does."""
+    """`points` is the size of the sample of 100 cc. Sizes grow with the root of the volume."""
 
     settings: Settings
     points: int
 
     def count(self, volume_cc: float, is_sparse: bool = False) -> float:
-        count = min(self.points * (volume_cc / _REFERENCE_CC) ** (2 / 3), self.settings.most_points)
+        count = min(self.points * math.sqrt(volume_cc / _REFERENCE_CC), self.settings.most_points)
         return count * (self.settings.sparse_share if is_sparse else 1)
 
     def of(self, region: Region, turn: int = 0, is_sparse: bool = False) -> Points:

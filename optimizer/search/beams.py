@@ -41,10 +41,29 @@ class _BeamSearch:
         """A short solve cannot tell a goal that is out of reach from one that is slow to meet."""
         return self.is_allowed(choice) and self.search.result(choice).meets_goals
 
+    def affordable(self) -> Sequence[int]:
+        """All the beams; or under a time limit, as many as the elimination can get through in half
+        of the search's time, evenly spread. One short solve shows what a beam costs."""
+        deadline, beams = self.search.deadline, self.beams
+        if math.isinf(left_s := deadline.seconds_left) or len(beams) <= self.most:
+            return beams
+
+        def spread(count: int) -> list[int]:
+            return [beams[k * len(beams) // count] for k in range(count)]
+
+        self.search.run(self.evenly(spread(self.most)))
+        beam_s = (
+            max(left_s - deadline.seconds_left, 1e-6) / self.most / (1 - self.settings.kept_beams)
+        )
+        count = max(self.most, min(int(deadline.seconds_left / 2 / beam_s), len(beams)))
+        return spread(count) if self.covers(tuple(spread(count))) else beams
+
     def eliminate(self) -> tuple[list[int], list[Trial]]:
         """All the beams, the best first; and the trial of each step. No beam is dropped while the
         targets are out of reach without it and another could go."""
-        trials, dropped = [self.search.run(self.evenly(self.beams))], list[int]()
+        first = self.affordable()
+        trials = [self.search.run(self.evenly(first))]
+        dropped = [beam for beam in self.beams if beam not in first]
         while len(left := self.search.by_use(trials[-1], 0)) > self.most:
             kept = 0 if self.search.deadline.has_passed() else self.settings.kept_beams
             wanted, before = max(self.most, int(kept * len(left))), len(left)
@@ -80,7 +99,8 @@ class _BeamSearch:
                 break
             beams = self.ordered(ranked[: count * self.most])
             choice = self.evenly(*(beams[first::count] for first in range(count)))
-            start = next(own for own in reversed(steps) if len(own.weights[0]) >= len(beams))
+            large_enough = (step for step in reversed(steps) if len(step.weights[0]) >= len(beams))
+            start = next(large_enough, steps[0])
             if self.is_allowed(choice):
                 sets.append(self.search.run(choice, start))
                 best = min(best, sets[-1], key=lambda trial: trial.rank)

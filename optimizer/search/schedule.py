@@ -6,7 +6,7 @@ on the counts. So each schedule gets its own solve.
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import permutations
+from itertools import permutations, takewhile
 
 import numpy as np
 
@@ -60,8 +60,9 @@ def choose_schedule(
     plans, trials = range(len(even)), search.settings.max_trials // 2
     most = min(max_plans or len(even), len(even), sum(_counts(even)))
     first = search.run(even)
-    alone = [search.run(evenly(even, [plan]), first) for plan in plans]
-    ranked = sorted(plans, key=lambda plan: alone[plan].rank)
+    in_time = takewhile(lambda plan: not plan or not search.deadline.has_passed(), plans)
+    alone = [search.run(evenly(even, [plan]), first) for plan in in_time]
+    ranked = [*sorted(plans[: len(alone)], key=lambda plan: alone[plan].rank), *plans[len(alone) :]]
 
     def swaps(trial: Trial) -> Iterator[Choice]:
         used = [plan for plan in ranked if trial.choice[plan].fractions]
