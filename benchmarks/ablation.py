@@ -27,25 +27,39 @@ _PLAIN, _HARD, _SEARCH = ("tight",), ("impossible", "tight"), ("chosen",)
 _TIMED = "fine and chosen"  # no other figure shows the work of a search's short solves
 # Each setting's value with no effect, or with the least that the solver runs with, and its cases
 REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
-    "band_weight": (0.0, _PLAIN),
     "band": (0.0, _PLAIN),
+    "band_weight": (0.0, _PLAIN),
     "fall_off_per_mm": (1e3, _PLAIN),
-    "shell_weight": (0.0, _PLAIN),
     "shell_level": (1.0, _PLAIN),
+    "shell_weight": (0.0, _PLAIN),
     "tissue_cost": (0.0, _PLAIN),
     "organ_cost": (0.0, _PLAIN),
     "spare_cost": (0.0, ("spared",)),
     "ridge": (1e-9, _PLAIN),
     "points": (1_000_000, ("fine",)),
+    "most_points": (1_000_000, ("fine",)),
+    "sparse_share": (1.0, _PLAIN),
+    "added_spacing_mm": (0.1, _PLAIN),
     "margin": (0.0, _HARD),
     "slack_weight": (1e6, _HARD),
+    "hard_factor": (1.0, _HARD),
+    "conflict_room": (0.0, _HARD),
+    "plan_agreement": (0.0, _PLAIN),
     "rho": (1.0, _PLAIN),
     "rho_factor": (1.0, _HARD),
+    "slow_progress": (0.0, _HARD),
+    "spot_cc": (1.0, _PLAIN),
     "inner_iterations": (1, _PLAIN),
     "memory": (1, _PLAIN),
     "max_rounds": (1_000_000, _HARD),
+    "stall_rounds": (1, _HARD),
+    "stall_share": (1.0, _HARD),
+    "rounding_stages": (1, _HARD),
+    "small_change": (0.0, ("restarted",)),
     "coarse_points": (Settings.points, (_TIMED,)),
     "coarse_rounds": (1, _SEARCH),
+    "coarse_miss": (0.0, _SEARCH),
+    "kept_beams": (0.0, _SEARCH),
     "max_trials": (0, _SEARCH),
     "finalists": (1, _SEARCH),
 }
@@ -84,6 +98,7 @@ def _cases(suite: str, seeds: range) -> list[Generated]:
     few_searched = islice(searched, count // 8)
     suites: dict[str, Iterable[Generated]] = {
         "tight": map(_tight, seeds),
+        "restarted": (case.with_looser_limit() for case in few),
         "fine": (_tight(seed, fine_mm) for seed in seeds[: count // 4]),
         "impossible": (own.with_impossible_limit() for own in few),
         "spared": (replace(own, tables=own.lenient) for own in few),
@@ -96,7 +111,7 @@ def _cases(suite: str, seeds: range) -> list[Generated]:
 def _run(own: Generated, settings: Settings, suite: str) -> Run:
     started = time.process_time()
     result = generated.plan(
-        own.case, own.tables | {"solver": {"time_limit_s": _TIME_LIMIT_S}}, settings
+        own.case, own.tables | {"solver": {"time_limit_s": _TIME_LIMIT_S}}, settings, own.start
     )
     choice = result.schedule_choice
     names = [target.structure for target in result.protocol.targets]

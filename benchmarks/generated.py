@@ -24,6 +24,7 @@ from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.preparation import prepare
+from dicom_bridge.plan.start import Start
 from importers.anatomy import Choice
 from importers.inputs import Inputs
 from importers.protocol.resolve import resolve_protocol
@@ -130,10 +131,10 @@ def _lenient_protocol(random: np.random.Generator, levels: int) -> Tables:
     return tables
 
 
-def plan(case: Case, tables: Tables, settings: Settings) -> PlanSet:
+def plan(case: Case, tables: Tables, settings: Settings, start: Start | None = None) -> PlanSet:
     protocol = resolve_protocol(ProtocolText("generated", tables), case, [])
     model = DoseModel(prepare(case, protocol, []), protocol.robustness)
-    outcome = planning.optimise(Task(model, protocol, settings), lambda _: None)
+    outcome = planning.optimise(Task(model, protocol, settings), lambda _: None, start)
     return assemble(model, protocol, outcome.plans, (), outcome.run, outcome.choice)
 
 
@@ -167,6 +168,16 @@ class Generated:
     tables: Tables
     lenient: Tables  # of the known plan
     impossible: tuple[int, Tables]  # a limit, and its place among the others
+    start: Start | None = None
+
+    def with_looser_limit(self) -> "Generated":
+        """Its first limit is 5% higher, and it starts from the plans for the old one."""
+        (first, *others), run = (
+            self.tables["limit"],
+            plan(self.case, self.tables, Settings()).solver,
+        )
+        limits = [first | {"bed": 1.05 * first["bed"]}, *others]
+        return replace(self, tables=self.tables | {"limit": limits}, start=run.end if run else None)
 
     def with_impossible_limit(self) -> "Generated":
         (place, limit), limits = self.impossible, self.tables["limit"]

@@ -92,7 +92,7 @@ def _detail(detail: Detail) -> dict[str, object]:
 
 def _organ_details(plan_set: PlanSet, course_dose: Floats, grid: Grid) -> list[Detail]:
     case, protocol = plan_set.case, plan_set.protocol
-    names = {table.structure for table in (*protocol.limits, *protocol.spares)}
+    names = {limit.structure for limit in protocol.limits} | {s.structure for s in protocol.spares}
     organs = [case.points(name, "patient") for name in names if protocol.judge_on == "patient"]
     return details(organs, grid, course_dose, plan_set.course.doses)
 

@@ -24,7 +24,6 @@ class Settings:
     points: int = 7000  # size of the sample of a structure of 100 cc
     most_points: int = 30_000  # size of the largest sample
     sparse_share: float = 1 / 3  # relative size of the sample for a mean, or for one error
-    tissue_points: int = 200_000  # size of the sample that gives each spot's cost in tissue
     added_spacing_mm: float = 2.0  # between the violating points that one check adds
 
     # The constraints

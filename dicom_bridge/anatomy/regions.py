@@ -18,7 +18,7 @@ from dicom_bridge.arrays import Floats, Indices, Mask
 Values = Callable[[Where], Floats]  # a row for each quantity, and a column for each point
 
 _POINTS_IN_VOLUME = 100  # a small volume is measured with at least so many points
-_POINTS_FOR_MAXIMUM = 30_000  # a maximum is taken as finely as if the region had at least so many
+_POINTS_FOR_MAXIMUM = 20_000  # a maximum is taken as finely as if the region had at least so many
 # Dose peaks are a few mm wide. Among points h mm apart, a peak may rise above the nearest by this
 # share times h^2. Beyond `_TRUSTED_MM`, the hottest points need not be those nearest the peak.
 _HIDDEN_PER_MM2, _MOST_HIDDEN, _TRUSTED_MM = 0.01, 0.4, 3.0

@@ -11,9 +11,9 @@ from dicom_bridge.geometry.grid import Grid, box_round, resample_linear
 _REACH = 2  # voxels, of the interpolation
 
 
-def continuation(inside: Mask) -> tuple[Indices, Indices]:
-    """The voxels just outside a mask, and for each the nearest one inside."""
-    near = ndimage.maximum_filter(inside, 2 * _REACH + 1) & ~inside
+def continuation(inside: Mask, reach: int = _REACH) -> tuple[Indices, Indices]:
+    """The voxels within `reach` outside a mask, and for each the nearest one inside."""
+    near = ndimage.maximum_filter(inside, 2 * reach + 1) & ~inside
     if not near.any():
         return np.empty(0, int), np.empty(0, int)
     nearest = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from dicom_bridge.anatomy.sampling import JudgeOn
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.dose.biology import RbeModel, cumulative_bed, dose_for_bed, eqd2
+from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
-from dicom_bridge.geometry.grid import Grid, resample_linear
+from dicom_bridge.dose.field import continuation
+from dicom_bridge.geometry.grid import Grid, box_round, resample_linear
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.tissues import alpha_beta_map, recovery_map
 
 EARLIER_VOLUMES = "Earlier BED", "Total BED", "Total EQD2"
+_SKIN_VOXELS = 3  # a cubic spline rings by under 1% this far from a step
 
 
 def file_stem(title: str) -> str:
@@ -63,10 +66,27 @@ class CourseVolumes:
         return dict(zip(EARLIER_VOLUMES, found, strict=True))
 
 
-def physical_volumes(course: Course, judge_on: JudgeOn, grid: Grid, of_let: bool) -> list[Floats]:
-    """Each plan's. With goals on the dose grid, they are interpolated from it as matRad does."""
+def _continued_past_skin(volumes: Floats, in_patient: Mask) -> Floats:
+    """A viewer that interpolates would draw the dose in the skin down towards the zeros outside, or
+    ring beside them. So the voxels just outside repeat the nearest one inside."""
+    box = box_round(np.asarray(volumes.any(axis=0)), _SKIN_VOXELS)
+    outside, inside = continuation(in_patient[box], _SKIN_VOXELS)
+    volumes = volumes.copy()
+    for volume in volumes:
+        volume[box].flat[outside] = volume[box].flat[inside]
+    return volumes
+
+
+def physical_volumes(
+    course: Course, judge_on: JudgeOn, grid: Grid, of_let: bool, ends_at_skin: bool = False
+) -> list[Floats]:
+    """Each plan's. With goals on the dose grid, they are interpolated from it as matRad does. A
+    matrix's dose is left as it is, and so is a stored one. Before format 4, all `ends_at_skin`."""
     if judge_on == "patient":
-        return list(course.volumes(grid, of_let))
+        volumes, case = course.volumes(grid, of_let), course.case
+        if isinstance(course, ComputedCourse) and case.influence is None and not ends_at_skin:
+            volumes = _continued_past_skin(volumes, case.patient_points(grid).mask())
+        return list(volumes)
     dose_grid = course.case.dose_grid
     return [resample_linear(own, dose_grid, grid) for own in course.volumes(dose_grid, of_let)]
 

@@ -25,6 +25,7 @@ _WHOLE_VARIABLES = {
     "plannedOn",
     "samplePoints",
     "earlierPlans",
+    "solverState",
 }
 _DIJ_FIELDS = {
     *("physicalDose", "mLETDose", "doseGrid", "ctGrid", "dimensions", "resolution", "RBE"),
@@ -47,8 +48,7 @@ def _wanted(variable: str, field: str | None) -> bool:
         return field in _DIJ_FIELDS
     if variable == "ct":
         return field not in ("cubeIV", "dvf", "dvfMetadata")
-    is_of_result = variable == "solverState" or variable.startswith("organDose_plan")
-    return variable in _WHOLE_VARIABLES or is_of_result or field == "w"
+    return variable in _WHOLE_VARIABLES or variable.startswith("organDose_plan") or field == "w"
 
 
 def read_mat(path: Path) -> Mapping[str, Any]:

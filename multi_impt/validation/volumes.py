@@ -135,7 +135,8 @@ def _volumes_of(stored: StoredSet, model: DoseModel, weights: Floats) -> Iterato
     course, dose_grid = ComputedCourse(model, stored.biology, [weights], [1]), model.case.dose_grid
     for of_let in (False, True)[: 1 + stored.biology.needs_let]:
         if stored.result.dose_model:
-            yield physical_volumes(course, stored.judge_on, stored.grid, of_let)[0]
+            ends_at_skin = stored.summary["format_version"] < 4
+            yield physical_volumes(course, stored.judge_on, stored.grid, of_let, ends_at_skin)[0]
         else:
             field = Field(dose_grid, course.volumes(dose_grid, of_let)[0])
             yield field.exported(stored.grid, stored.judge_on, limited=False)

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.anatomy.regions import Region
-from dicom_bridge.anatomy.structures import union_mask
+from dicom_bridge.anatomy.structures import union_contains, union_mask
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.meterset import spot_bounds
@@ -167,10 +167,10 @@ class Objective:
                 cc = region.volume_cc / len(sample)
                 add(sample, self._plain, 0.0, cc / self.target_cc, cc)
         organs = [s for s in self.case.anatomy.drawn if s.role == "organ" and not s.is_ignored]
-        in_organs = union_mask(organs, self._outside.grid).ravel()
-        if sample := self._outside.thinned(settings.tissue_points):
-            cost = settings.tissue_cost + settings.organ_cost * in_organs[sample.voxels]
-            cc = self._outside.volume_cc / len(sample)
+        tissue = self.case.region(None, self.protocol.judge_on, self.levels)
+        if sample := tissue.sample(len(tissue.points)):
+            cost = settings.tissue_cost + settings.organ_cost * union_contains(organs, sample.mm)
+            cc = tissue.volume_cc / len(sample)
             add(sample, self._plain, emphasis.sparing * cost * cc / self.target_cc, 0.0, cc)
         for region, mean_cost, bed in self._spares():
             sample = region.sample(len(region.points))

@@ -1,14 +1,16 @@
 """One set of points and one map to them, for the solver and for every figure."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import multi_impt
-from dicom_bridge.anatomy.regions import Region
+from dicom_bridge.anatomy.points import millimetres
 from dicom_bridge.anatomy.sampling import Sampling
-from dicom_bridge.anatomy.structures import ContourPlane, ContourStructure
+from dicom_bridge.anatomy.structures import ContourPlane, ContourStructure, VoxelStructure
 from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.geometry.grid import Grid
@@ -48,25 +50,53 @@ def test_a_dose_that_is_cut_off_is_not_overshot_nor_drawn_down_inside_the_body(s
     assert Field(grid, 60.0 * body, body).at(inside) == pytest.approx(60, abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("count", [1, 40, 2000])
-def test_a_regions_hottest_voxels_are_those_of_all(seed, count):
-    """Spots of dose beside and in a hollow body, on pixels of 0.8 mm."""
-    random, grid = np.random.default_rng(seed), cube(0.8, 0.8, 1.5, 40)
-    radius = np.linalg.norm(grid.all_points_mm(), axis=1).reshape(grid.shape)
-    region, centres = Region(grid, (radius > 20) & (radius < 36)), random.uniform(-40, 40, (9, 3))
-    widths, looked_at = random.uniform(4, 9, 9), []
-
-    def dose(points_mm):
-        looked_at.append(len(points_mm))
-        squares = np.sum((points_mm[:, None] - centres) ** 2, axis=2)
-        return np.exp(-0.5 * squares / widths**2).sum(axis=1)
-
-    found = np.sort(dose(region.hottest(lambda points: dose(points.mm)[None], count).mm))
-    assert sum(looked_at) < region.count / 2
-    assert found[-count:] == pytest.approx(
-        np.sort(dose(grid.all_points_mm()[region.mask.ravel()]))[-count:]
+def shell(radius_mm, hole_mm=0.0):
+    """A hollow ball, as contours 1 mm apart."""
+    circle = np.exp(2j * np.pi * np.arange(90) / 90).view(float).reshape(-1, 2)
+    planes = (
+        ContourPlane(z, z - 0.5, z + 0.5, tuple(circle * np.sqrt(r * r - z * z) for r in radii))
+        for z in np.arange(-radius_mm + 0.5, radius_mm)
+        if (radii := [r for r in (radius_mm, hole_mm) if r > abs(z)])
     )
+    return ContourStructure(name="Shell", role="organ", planes=tuple(planes))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_regions_hottest_volumes_are_those_of_a_dense_sample(seed):
+    """Spots of dose beside and in a hollow body, on pixels of 4 mm."""
+    random, grid, body = np.random.default_rng(seed), cube(4, 4, 3, 42), shell(30, 18)
+    region, centres = (
+        Sampling(grid, grid, "patient").region([body]),
+        random.uniform(-30, 30, (9, 3)),
+    )
+    widths, dense = random.uniform(4, 9, 9), random.uniform(-30, 30, (4 * 60**3, 3))
+
+    def dose(where):
+        squares = np.sum((millimetres(where)[:, None] - centres) ** 2, axis=2)
+        return np.exp(-0.5 * squares / widths**2).sum(axis=1)[None]
+
+    expected = np.sort(dose(dense[body.contains(dense)])[0])[::-1]
+    assert region.volume_cc == pytest.approx(4 / 3 * np.pi * (27 - 1.8**3), rel=0.01)
+    for cc in 0, 0.03, 2, 20:
+        figure = region.hottest(dose, cc).figures[0]
+        assert figure == pytest.approx(expected[int(4000 * cc)], abs=0.025 * expected[0])
+
+
+@given(seed=seeds)
+def test_a_structure_contains_the_centres_of_its_mask(seed):
+    random = np.random.default_rng(seed)
+    grid, other = cube(*random.uniform(2, 5, 3)), cube(*random.uniform(3, 7, 3))
+    first, *_, last = (contoured := shell(20, random.uniform(0, 15))).planes[10:25]
+    blended = replace(contoured, planes=(replace(first, blends_into_next=True), last))
+    voxels = np.flatnonzero(random.random(other.size) < 0.1)
+    for structure in (
+        contoured,
+        blended,
+        VoxelStructure(name="", role="organ", grid=other, voxels=voxels),
+    ):
+        assert np.array_equal(
+            structure.contains(grid.all_points_mm()), structure.mask(grid).ravel()
+        )
 
 
 @given(seed=seeds)
@@ -82,17 +112,16 @@ def test_a_quadratic_is_interpolated_exactly(seed):
     assert field.at(points) == pytest.approx(dose(points), abs=0.05)
 
 
-@pytest.mark.parametrize(
-    ("ct", "dose", "expected"),
-    [
-        ((1, 1, 2.5), (3, 3, 3), (2, 2, 2.5)),
-        ((0.8, 0.8, 1), (5, 5, 5), (2.4, 2.4, 2)),
-        ((1, 1, 1), (1.5, 1.5, 1.5), (1, 1, 1)),
-        ((2, 2, 5), (2, 2, 2), (2, 2, 5 / 3)),
-    ],
-)
-def test_points_are_as_fine_as_the_ct_and_the_dose_grid(ct, dose, expected):
-    assert Sampling(cube(*dose), cube(*ct), "patient").grid.spacing_mm == pytest.approx(expected)
+@pytest.mark.parametrize("pixels_mm", [(1, 1, 2.5), (4.7, 4.7, 3), (2, 2, 5)])
+def test_one_voxel_gets_many_points_that_fill_it(pixels_mm):
+    grid = cube(*pixels_mm)
+    lens = VoxelStructure(name="Lens", role="organ", grid=grid, voxels=np.array([grid.size // 3]))
+    points = Sampling(cube(3, 3, 3), grid, "patient").points(lens)
+    assert len(points) > 1500
+    assert points.volume_cc == pytest.approx(grid.voxel_cc)
+    assert np.array([points.mm.min(axis=0), points.mm.max(axis=0)]) == pytest.approx(
+        lens.bounds_mm(), abs=0.03
+    )
 
 
 @pytest.fixture(scope="module")
@@ -119,9 +148,12 @@ def test_the_solvers_rows_are_the_models_values(fine_ct, monkeypatch, is_held):
     model, protocol = patients.model_of(exports.read(fine_ct), text)
     task, random = Task(model, protocol, Settings()), np.random.default_rng(0)
     formulation = Formulation(task, 600)
-    problem, lookups = formulation.problem(protocol.plans), formulation._book.lookups
+    problem, lookups = formulation.problem(protocol.plans), formulation._book.lookups()
     weights = random.uniform(1, 9, len(problem.spots.cost)).astype(np.float32)
-    rows, course = np.zeros(problem.rows, np.float32), task.course(protocol.plans, weights, True)
+    rows, course = (
+        np.zeros(problem.rows, np.float32),
+        task.course(protocol.plans, task.by_beam(protocol.plans, weights), True),
+    )
     other, is_kept = (
         random.normal(size=len(rows)).astype(np.float32),
         random.random(len(rows)) < 0.2,
@@ -159,10 +191,18 @@ def test_goals_hold_at_the_cts_voxels_although_the_solver_saw_a_sample(
     )
     target, core = target > 0, core > 0
     expected = d95(dose[target]), 50 * dose[target].max(), bed[core].max(), bed[core].mean()
-    reached = [goal.reached for goal in result.goals]
-    assert reached[:5] == pytest.approx([*expected, 50 * dose[~target].max()], rel=1e-4)
+    coverage, hottest, _, core_max, core_mean, outside = (goal.reached for goal in result.goals[:6])
+    # The voxels' centres are among a structure's points, and leave out its surface.
+    assert coverage <= expected[0] <= 1.015 * coverage
+    assert np.all(
+        np.array([hottest, core_max, outside]) >= [*expected[1:3], 50 * dose[~target].max()]
+    )
+    assert core_mean == pytest.approx(expected[3], rel=0.1)
     assert bed == pytest.approx(9 * (dose + dose**2 / 2), abs=2e-3)
     checked = multi_impt.validate(out, fine_ct)
     assert checked.ok
     for seen, ours in zip(checked.structures, result.structures, strict=True):
-        assert vars(seen) == pytest.approx(vars(ours), abs=2e-3)
+        assert seen.volume_cc == pytest.approx(ours.volume_cc)
+        assert (seen.mean_dose, seen.d95_dose) == pytest.approx(
+            (ours.mean_dose, ours.d95_dose), abs=0.1
+        )

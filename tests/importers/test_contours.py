@@ -207,11 +207,12 @@ def test_filling_equals_matplotlibs(seed):
     )
 )
 def test_outlines_hold_exactly_the_mask_even_for_a_reader_that_unites_them(mask):
-    points = np.argwhere(np.ones_like(mask))[:, ::-1]
-    united = np.zeros(mask.size, bool)
+    mask_of_thirds = mask.repeat(3, 0).repeat(3, 1)  # whose outer points lie near the corners
+    points = np.argwhere(np.ones_like(mask_of_thirds))[:, ::-1]
+    points, united = points // 3 + 0.45 * (points % 3 - 1), np.zeros(len(points), bool)
     for polygon in outlines(mask):
         united |= Path(polygon).contains_points(points)
-    assert np.array_equal(united.reshape(mask.shape), mask)
+    assert np.array_equal(united.reshape(mask_of_thirds.shape), mask_of_thirds)
 
 
 @pytest.mark.parametrize("folder", ["head_phantom", "breast", "prostate_rtstruct"])

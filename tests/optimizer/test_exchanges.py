@@ -16,8 +16,8 @@ class KnownSearch(Search):
     def run(self, choice, start=None):
         plans = [plan.beams for plan in choice]
         figures = {"missed": self.missed(plans), "merit": self.merit(plans)}
-        found = Trial(choice=choice, **figures, weights=[], goals=[], row_gradient=None)
-        return self.trials.setdefault(choice, found)
+        unused = dict.fromkeys(("misses", "has_binding_limit", "end", "row_gradient"))
+        return self.trials.setdefault(choice, Trial(choice=choice, **figures, **unused))
 
     def by_use(self, trial, plan):
         return list(trial.choice[plan].beams)

@@ -17,12 +17,7 @@ def best_and_solved(*misses, deadline=None):
     search, solved = object.__new__(Search), set()
     search.settings, search.deadline, search._plan_cost = Settings(), deadline or Deadline(), 0
     search.trials = {
-        (PlanSpec((beam,), 1),): SimpleNamespace(
-            goals=[
-                SimpleNamespace(constraint=SimpleNamespace(priority=priority), miss=miss)
-                for priority, miss in enumerate(short)
-            ]
-        )
+        (PlanSpec((beam,), 1),): SimpleNamespace(misses=list(enumerate(short)))
         for beam, (short, _) in enumerate(misses)
     }
 

@@ -47,7 +47,7 @@ def test_the_limit_with_the_higher_number_gives_way(plan, first, errors):
     assert bed[sides[first]].mean() <= 4.02 < bed[sides[second]].mean()
     assert [goal.structure for goal in result.goals if not goal.met] == [second]
     (conflict,) = result.conflicts
-    assert conflict.startswith(f"{second} mean BED is at odds with")
+    assert conflict.startswith(f"{second} mean BED conflicts with")
     assert f"{first} mean BED" in conflict
     bound = float(conflict.partition("a bound of ")[2].split()[0])
     assert 1 <= bound / bed[sides[second]].mean() < 1.02

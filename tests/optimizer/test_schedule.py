@@ -8,6 +8,7 @@ import multi_impt
 from dicom_bridge.plan.protocol import PlanSpec
 from optimizer import planning
 from optimizer.evaluation.organs import OrganBed
+from optimizer.full_solve import solve_plans
 from optimizer.problem.task import Task
 from optimizer.settings import Settings
 from tests.support import exports, patients
@@ -52,7 +53,7 @@ def test_the_choice_is_within_a_percent_of_the_best_of_all_splits(case):
         plans = [
             replace(p, fractions=n) for p, n in zip(task.protocol.plans, counts, strict=True) if n
         ]
-        solution = planning.solve_plans(task, plans)
+        solution = solve_plans(task, plans)
         is_missed = any(count for count, _ in solution.shortfall)
         ranks[counts] = is_missed, organ_bed(task.course(plans, solution.weights))
     best = min(ranks.values())
@@ -89,7 +90,7 @@ def test_organ_bed_leaves_out_targets_and_minds_no_order(case):
             *patients.model_of(case, patients.TARGET + "".join(own) + "[[plan]]\ngantry = 0"),
             Settings(),
         )
-        course = task.course([PlanSpec((0,), 10)], 1 + 0 * task.spots[0].cost)
+        course = task.course([PlanSpec((0,), 10)], [{0: 1 + 0 * task.spots[0].cost}])
         beds.append(OrganBed(task.case, task.protocol)(course))
     assert beds == pytest.approx(
         [course.dose_and_bed(case.points("Front", "patient"), 2)[1].mean()] * 3

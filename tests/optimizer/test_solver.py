@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from optimizer.admm.copies import GoalCopy, best_slack
-from optimizer.problem.goals import MAXIMA
 from scipy.optimize import minimize_scalar
 
-from dicom_bridge.dose.biology import dose_for_bed
+from dicom_bridge.goals.spec import MAXIMA
+from dicom_bridge.goals.targets import MinBed
 from optimizer.admm import solve as solving
 from optimizer.admm.outer import Deadline
+from optimizer.admm.projection import best_slack
+from optimizer.admm.state import GoalState, RhoHistory, Standing
+from optimizer.admm.working_set import WorkingSet
 from optimizer.settings import Settings
 from tests.support import problems
 from tests.support.problems import (
@@ -33,7 +35,9 @@ EXACT = Settings(margin=1e-5, max_rounds=400)
 
 def solve(problem, settings=None, tolerance=None, **options):
     tolerance = tolerance or (5e-4 if settings is EXACT else 0.01)
-    return solving.solve(problem, settings or Settings(), tolerance, **options)
+    settings = settings or Settings()
+    problem = problems.with_margin(problem, settings.margin)
+    return solving.solve(problem, settings, tolerance, **options)
 
 
 def binding(share, **options):
@@ -66,7 +70,7 @@ def test_the_gap_bounds_the_distance_from_the_optimum(seed, rounds):
     assert solution.objective * (1 - solution.run.gap) <= conic_solution(problem) * (1 + 1e-4)
 
 
-@pytest.mark.parametrize("kind", ["max", "mean"])
+@pytest.mark.parametrize("kind", ["max", "mean", "eud"])
 def test_a_variable_rbe_limit_reaches_a_conic_solvers_optimum(kind):
     """Its linear and its squared dose are different rows."""
 
@@ -86,8 +90,8 @@ def test_an_impossible_limit_is_missed_by_as_little_as_possible(kind):
     solution, least = solve(problem, Settings(margin=2e-4)), conic_solution(problem, 0)
     assert solution.run.status == "conflict"
     assert check_solution(problem, solution)[0] == pytest.approx(least, rel=0.01)
-    assert 0 in solution.run.at_odds[2]
-    assert 3 not in solution.run.at_odds[2]
+    assert 0 in solution.run.conflicting[2]
+    assert 3 not in solution.run.conflicting[2]
 
 
 def test_a_limit_just_within_reach_does_not_yield_to_the_objective():
@@ -101,7 +105,7 @@ def test_a_limit_just_within_reach_does_not_yield_to_the_objective():
 @pytest.mark.parametrize("priority", [0, 1, 7])
 def test_an_idle_limit_changes_nothing(priority):
     problem = binding(0.8, uncovered=2, minimum=0.05)
-    idle = replace(problems.limit(TARGET, "max", 50, 0, priority), goal=4)
+    idle = replace(problems.limit(TARGET, "max", 50, 0, priority), number=4)
     more = replace(problem, constraints=(*problem.constraints, idle))
     assert np.array_equal(solve(problem).weights, solve(more).weights)
 
@@ -129,9 +133,9 @@ def test_coverage_volume_limit_and_minimum_spot_hold_together(seed):
 def test_the_cumulative_target_goal_raises_bed():
     problem, wanted = line_problem(uncovered=2), 1.06 * 1.2
     floor = problems.constraint(
-        "least", dose_for_bed(wanted, 0.2), TARGET, MAXIMA + 1, 2, quadratic=0.2
+        MinBed, problems.bed(0.2), wanted, TARGET, MAXIMA + 1, 2, covered_percent=90
     )
-    problem = replace(problem, constraints=(*problem.constraints, replace(floor, goal=2)))
+    problem = replace(problem, constraints=(*problem.constraints, replace(floor, number=2)))
     solution = solve(problem)
     check_solution(problem, solution)
     doses = problems.doses_of(problem, solution)[:, TARGET]
@@ -171,14 +175,15 @@ def test_the_z_step_is_the_projection_onto_the_bed_ball(kind, seed):
     """Its gradient is rho times the way from the projection, in the norm that the shares weigh."""
     doses, shares = np.random.default_rng(seed).uniform(0, 1, (3, 7)), np.array([0.2, 0.3, 0.5])
     limit, z = problems.limit(np.arange(7), kind, 0.4), cvxpy.Variable(doses.shape)
-    bed = shares @ (z + limit.quadratic * cvxpy.square(z))
+    bed = shares @ (z + problems.QUADRATIC * cvxpy.square(z))
     distance = cvxpy.Minimize(cvxpy.sum(shares @ cvxpy.square(z - doses)))
     cvxpy.Problem(distance, [(bed if kind == "max" else cvxpy.mean(bed)) <= 0.4]).solve("CLARABEL")
-    goal, gradient = GoalCopy(limit, Settings(margin=0, rho=1, slack_weight=1e9)), np.zeros((3, 7))
-    goal.observe(limit, doses, shares)
-    goal.choose_working_set(shares, 1 / 7)
-    goal.place(np.arange(21).reshape(3, 7), shares)
-    goal.z_step(doses.ravel(), gradient.ravel())
+    state = GoalState(rho=1, history=RhoHistory(least_rho=1), aim=0, penalty_weight=1e9)
+    values, gradient = limit.values(doses, shares), np.zeros((3, 7))
+    standing = Standing(constraint=limit, state=state.widened(values.shape), values=values, miss=0)
+    working_set = WorkingSet(standing, shares, 1 / 7, Settings())
+    places = np.arange(21).reshape(3, 7)[working_set.plans, working_set.rows]
+    working_set.z_step(doses.ravel(), gradient.ravel(), places)
     assert doses - 7 * gradient / shares[:, None] == pytest.approx(z.value, abs=2e-4)
 
 

@@ -4,15 +4,22 @@ from dataclasses import dataclass, replace
 
 import cvxpy
 import numpy as np
-from optimizer.problem.goals import COVERAGE, FIRST, MAXIMA
 
-from dicom_bridge.dose.biology import dose_for_bed
-from optimizer.problem.problem import BeamTerms, Constraint, Problem, RowTerms, SpotTerms
+from dicom_bridge.dose.biology import Biology
+from dicom_bridge.goals.limits import LIMIT_KINDS, LimitGoal
+from dicom_bridge.goals.quantities import Bed, FractionDose
+from dicom_bridge.goals.spec import COVERAGE, FIRST, MAXIMA
+from dicom_bridge.goals.targets import MaxDose, MinDose
+from dicom_bridge.plan.protocol import Limit
+from optimizer.problem.constraint import Constraint
+from optimizer.problem.problem import BeamTerms, Problem, RowTerms, SpotTerms
+from optimizer.settings import Settings
 
 TARGET, SHELL = np.arange(24), np.arange(24, 28)
 NEAR, FAR = np.arange(26, 36), np.arange(36, 50)
 _PLACES = np.r_[0:24, -2, -1, 24:34, -16:-2]
 QUADRATIC = 0.8
+DOSE = FractionDose(biology=Biology(), fractions=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,27 +36,50 @@ class MatrixMap:
         return MatrixMap(self.matrix[position >= 0])
 
 
-def constraint(statistic, level, rows, priority, exempt=0, **more):
-    about = {"rows": rows, "square_rows": rows, "group": 0 * rows, "exempt": np.array([exempt])}
-    return Constraint(goal=0, priority=priority, statistic=statistic, level=level, **about | more)
-
-
-def limit(rows, kind, bed, exempt=0, priority=1, square_rows=None):
-    """`bed` is for one fraction."""
-    return constraint(
-        *("mean" if kind == "mean" else "most", dose_for_bed(bed, QUADRATIC), rows),
-        *(priority or FIRST, exempt),
-        quadratic=QUADRATIC,
-        square_rows=rows if square_rows is None else square_rows,
+def constraint(kind, quantity, level, rows, priority, exempt=0, square_rows=None, **about):
+    """Each point stands for 1 cc. A quantity of one fraction is in the rows' own unit."""
+    goal = kind(structure="Line", quantity=quantity, level=level, priority=priority, **about)
+    return Constraint(
+        goal=goal,
+        number=0,
+        unit_gy=1.0,
+        rows=np.array([rows] if square_rows is None else [rows, square_rows]),
+        group=0 * rows,
+        points_mm=np.zeros((len(rows), 3)),
+        point_cc=np.ones(len(rows)),
+        earlier=np.zeros(len(rows)),
+        exempt_cc=exempt + 0.5 if exempt else 0,
+        margin=Settings.margin,
     )
 
 
+def bed(quadratic):
+    return Bed(biology=Biology(alpha_beta=1 / quadratic), fractions=1, structure="Line")
+
+
+def limit(rows, kind, level, exempt=0, priority=1, square_rows=None):
+    """The `level` is the BED of one fraction. An EUD has the exponent 4."""
+    stated = Limit("Line", kind, level, exponent=4)
+    about = level, rows, priority or FIRST, exempt, square_rows
+    return constraint(LIMIT_KINDS[kind], bed(QUADRATIC), *about, limit=stated)
+
+
 def limits_of(problem):
-    return [own for own in problem.constraints if own.quadratic and own.sign > 0]
+    return [each for each in problem.constraints if isinstance(each.goal, LimitGoal)]
 
 
-def bed_of(own):
-    return own.level + own.quadratic * own.level**2
+def dose_goals_of(problem):
+    return [each for each in problem.constraints if each.goal.quantity is DOSE]
+
+
+def bed_of(limit):
+    return limit.goal.level
+
+
+def with_margin(problem, margin):
+    return replace(
+        problem, constraints=tuple(replace(c, margin=margin) for c in problem.constraints)
+    )
 
 
 def line_problem(seed=0, counts=(3, 2, 4), limits=(), uncovered=None, spots=30, minimum=0.0):
@@ -72,8 +102,8 @@ def line_problem(seed=0, counts=(3, 2, 4), limits=(), uncovered=None, spots=30, 
     inside, shell = np.arange(28) < 24, np.arange(28) >= 24
     constraints = [limit(*own) for own in limits]
     if uncovered is not None:
-        floor = constraint("least", 1.0, TARGET, COVERAGE, uncovered)
-        constraints[:0] = floor, constraint("most", 1.1, TARGET, MAXIMA)
+        floor = constraint(MinDose, DOSE, 1.0, TARGET, COVERAGE, uncovered)
+        constraints[:0] = floor, constraint(MaxDose, DOSE, 1.1, TARGET, MAXIMA)
     return Problem(
         beams=tuple(beams),
         counts=np.array(counts),
@@ -85,7 +115,7 @@ def line_problem(seed=0, counts=(3, 2, 4), limits=(), uncovered=None, spots=30, 
             floor=0.97 * inside,
             cap=1.04 * inside + 0.85 * shell,
         ),
-        constraints=tuple(replace(own, goal=goal) for goal, own in enumerate(constraints)),
+        constraints=tuple(replace(each, number=k) for k, each in enumerate(constraints)),
     )
 
 
@@ -103,20 +133,23 @@ def conic_solution(problem, least_bound_of=None):
             terms.deviation @ cvxpy.square(dose[:28] - terms.aim) + terms.excess @ beyond
         )
         objective += share * (beam.spots.cost @ u + beam.spots.ridge @ cvxpy.square(u))
-        for own in problem.constraints:
-            if own.quadratic is None:
-                assert not own.exempt.any()
-                constraints.append(own.sign * (dose[own.rows] - own.level) <= 0)
-    for number, own in enumerate(limits_of(problem)):
-        bed = sum(
-            share * (dose[own.rows] + own.quadratic * cvxpy.square(dose[own.square_rows]))
+        for each in dose_goals_of(problem):
+            assert not each.exempt_cc
+            constraints.append(each.goal.sign * (dose[each.rows[0]] - each.goal.level) <= 0)
+    for number, each in enumerate(limits_of(problem)):
+        beds = sum(
+            share * (dose[each.rows[0]] + QUADRATIC * cvxpy.square(dose[each.rows[-1]]))
             for share, dose in zip(problem.shares, doses, strict=True)
         )
-        figure = {"most": cvxpy.max, "mean": cvxpy.mean}[own.statistic](bed)
+        figure = {
+            "max": cvxpy.max(beds),
+            "mean": cvxpy.mean(beds),
+            "eud": cvxpy.pnorm(cvxpy.pos(beds), 4) / beds.size**0.25,
+        }[each.goal.kind]
         if number == least_bound_of:
             objective = figure
         else:
-            constraints.append(figure <= bed_of(own))
+            constraints.append(figure <= bed_of(each))
     return cvxpy.Problem(cvxpy.Minimize(objective), constraints).solve("CLARABEL")
 
 
@@ -129,14 +162,16 @@ def check_solution(problem, solution, covered=True):
     """Recomputes all from the weights. Returns each limit's figure."""
     u, doses = solution.weights, doses_of(problem, solution)
     assert np.all((u == 0) | (u >= problem.spots.min_weight))
-    for own in problem.constraints:
-        if own.quadratic is None and own.statistic == "most":
-            assert doses[:, own.rows].max() <= own.level * 1.005
-        elif own.quadratic is None:
-            short = np.sum(doses[:, own.rows] < own.level * 0.9995, axis=1)
-            assert (short.max() <= own.exempt[0]) == covered
+    for each in dose_goals_of(problem):
+        in_rows = doses[:, each.rows[0]]
+        if each.goal.relation == "<=":
+            assert in_rows.max() <= each.goal.level * 1.005
+        else:
+            short = np.sum(in_rows < each.goal.level * 0.9995, axis=1)
+            assert (short.max() <= each.exempt_cc) == covered
     figures = []
-    for own in limits_of(problem):
-        bed = problem.shares @ (doses[:, own.rows] + own.quadratic * doses[:, own.square_rows] ** 2)
-        figures.append(bed.mean() if own.statistic == "mean" else np.sort(bed)[-1 - own.exempt[0]])
+    for each in limits_of(problem):
+        beds = problem.shares @ (doses[:, each.rows[0]] + QUADRATIC * doses[:, each.rows[-1]] ** 2)
+        pooled = {"mean": beds.mean(), "eud": np.mean(beds**4) ** 0.25}
+        figures.append(pooled.get(each.goal.kind, np.sort(beds)[-1 - int(each.exempt_cc)]))
     return figures
