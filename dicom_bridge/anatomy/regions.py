@@ -18,10 +18,13 @@ from dicom_bridge.arrays import Floats, Indices, Mask
 Values = Callable[[Where], Floats]  # a row for each quantity, and a column for each point
 
 _POINTS_IN_VOLUME = 100  # a small volume is measured with at least so many points
-_POINTS_FOR_MAXIMUM = 20_000  # a maximum is taken as finely as if the region had at least so many
+# Where the maximum lies on a surface or at a ray's edge, ever finer points would find ever more.
+# It is taken beyond a sliver of this share of the volume, but at most this large.
+_SLIVER_SHARE, _SLIVER_CC, _POINTS_IN_SLIVER = 5e-5, 0.01, 4
 # Dose peaks are a few mm wide. Among points h mm apart, a peak may rise above the nearest by this
 # share times h^2. Beyond `_TRUSTED_MM`, the hottest points need not be those nearest the peak.
 _HIDDEN_PER_MM2, _MOST_HIDDEN, _TRUSTED_MM = 0.01, 0.4, 3.0
+_SURFACE_MM = 0.4  # a node nearer to the surface stands for what lies outside as much
 _STARTS = 200  # the hottest points, from which the search goes on
 
 
@@ -93,12 +96,12 @@ def _side_mm(points: Points) -> float:
     return float(np.cbrt(1000 * points.grid.voxel_cc))
 
 
-def _is_promising(hot: HotPoints, side_mm: float) -> Mask:
-    """The hottest points and, if they are far apart, all beside which a peak could be hotter."""
+def _is_promising(hot: HotPoints, side_mm: float | None) -> Mask:
+    """The hottest points; and if they lie `side_mm` apart, all that could hide a hotter peak."""
     is_promising = np.zeros(hot.values.shape[1], bool)
     count = math.ceil(_STARTS / len(hot.values) + 2 * hot.volume_cc / hot.point_cc)
     is_promising[_highest(hot.values, count)] = True
-    if side_mm >= _TRUSTED_MM:
+    if side_mm:
         hidden = min(_HIDDEN_PER_MM2 * side_mm**2, _MOST_HIDDEN) * np.abs(hot.figures)
         is_promising |= (hot.values > (hot.figures - hidden)[:, None]).any(axis=0)
     return is_promising
@@ -121,27 +124,43 @@ class SolidRegion(Region):
         return self.scattered(side_mm, 1 + turn) or self.points.thinned(count, turn)
 
     def hottest(self, values: Values, volume_cc: float = 0.0) -> HotPoints:
+        if not volume_cc:
+            return self._maximum(values)
         first = _measured(self.points, values, volume_cc)
-        if volume_cc:
-            return self._subdivided(first, values, volume_cc / _POINTS_IN_VOLUME)
-        finest = self._subdivided(first, values, self.volume_cc / _POINTS_FOR_MAXIMUM)
-        # With the nodes among the candidates, no voxel of the exported dose exceeds the maximum.
-        is_near = _is_promising(first, max(_side_mm(self.points), _TRUSTED_MM))
-        nodes, cells = self._nodes_and_their_cells
-        near = ndimage.maximum_filter(self.points.where(is_near).mask(), 3)
-        parts = [(self.points.mm[is_near], first.values[:, is_near])]
-        if finest is not first:
-            parts.append((millimetres(finest.where), finest.values))
-        if nodes := nodes.where(near.ravel()[cells]):
-            parts.append((nodes.mm, values(nodes)))
-        points_mm, heights = zip(*parts, strict=True)
-        return replace(finest, where=np.vstack(points_mm), values=np.hstack(heights))
+        return self._subdivided(self.points, first, values, volume_cc / _POINTS_IN_VOLUME)
 
-    def _subdivided(self, hot: HotPoints, values: Values, point_cc: float) -> HotPoints:
-        """Halve the cells round the hottest points, until they are no larger than that."""
-        points = self.points
+    def _maximum(self, values: Values) -> HotPoints:
+        """The value that only a sliver exceeds, or that of the hottest node if it is higher. So no
+        voxel of the exported dose exceeds the maximum, unless it is centred on the surface."""
+        sliver_cc = min(_SLIVER_SHARE * self.volume_cc, _SLIVER_CC)
+        points, hot = self.points, _measured(self.points, values, sliver_cc)
+        is_near = _is_promising(hot, max(_side_mm(points), _TRUSTED_MM))
+        near = ndimage.maximum_filter(points.where(is_near).mask(), 3)
+        nodes, cells = self._nodes_and_their_cells
+        nodes = nodes.where(near.ravel()[cells])
+        at_nodes = values(nodes) if nodes else hot.values[:, :0]
+        if _side_mm(points) > _TRUSTED_MM and len(nodes) > np.count_nonzero(is_near):
+            points = replace(nodes, seed=points.seed)  # the search goes on from the denser set
+            hot = replace(hot, where=nodes, values=at_nodes, point_cc=nodes.grid.voxel_cc)
+        hot = self._subdivided(points, hot, values, sliver_cc / _POINTS_IN_SLIVER)
+        is_kept = (hot.values <= hot.figures[:, None]).all(axis=0)
+        counts = (at_nodes <= hot.figures[:, None]).all(axis=0)
+        around_mm = nodes.mm[~counts, None] + _SURFACE_MM * np.vstack([np.eye(3), -np.eye(3)])
+        counts[~counts] = self.contains(around_mm.reshape(-1, 3)).reshape(-1, 6).all(axis=1)
+        return HotPoints(
+            where=np.vstack([millimetres(hot.where)[is_kept], nodes.mm[counts]]),
+            values=np.hstack([hot.values[:, is_kept], at_nodes[:, counts]]),
+            point_cc=hot.point_cc,
+            volume_cc=0.0,
+        )
+
+    def _subdivided(
+        self, points: Points, hot: HotPoints, values: Values, point_cc: float
+    ) -> HotPoints:
+        """Halve the cells of the hottest `points`, until they are no larger than that."""
         while hot.point_cc > point_cc and hot.volume_cc < self.volume_cc / 4:
-            finer = points.where(_is_promising(hot, _side_mm(points))).with_neighbours().halved()
+            side_mm = _side_mm(points) if _side_mm(points) > 1.01 * _TRUSTED_MM else None
+            finer = points.where(_is_promising(hot, side_mm)).with_neighbours().halved()
             if not (points := finer.where(self.contains(finer.mm))):
                 break
             hot = _measured(points, values, hot.volume_cc)

@@ -40,8 +40,8 @@ def coarse(tmp_path_factory):
 
 LIMITS = [
     limit("Cord", "max", course_dose=4),
-    limit("Gland", "eud", exponent=4, course_dose=9.5),
-    limit("Gland", "eud", exponent=2, bed=14),
+    limit("Gland", "eud", exponent=4, course_dose=6.3),
+    limit("Gland", "eud", exponent=2, bed=9.5),
     limit("Gland", "mean", course_dose=8),
     limit("Gland", "volume", volume_cc=1, course_dose=11),
 ]
@@ -102,7 +102,7 @@ def test_the_order_of_the_tables_changes_no_figure(coarse, planned_coarse):
 
 
 def test_a_start_needs_far_fewer_iterations_and_ends_alike(coarse, planned_coarse, tmp_path, cli):
-    protocol = exports.protocol(tmp_path, PROTOCOL.replace("dose = 9.5", "dose = 9.6"))
+    protocol = exports.protocol(tmp_path, PROTOCOL.replace("dose = 6.3", "dose = 6.4"))
     cold = multi_impt.plan(coarse, tmp_path / "cold", protocol)
     planned_coarse[0].save(out := tmp_path / "out")
     assert cli("plan", coarse, "-p", protocol, "--start", out, "-o", out, "--force")[0] == 0
