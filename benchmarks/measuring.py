@@ -27,12 +27,12 @@ class Measured:
     summary: dict[str, Any]
 
 
-def run_command(command: str, inputs: Sequence[Path], protocol: str, out: Path) -> Measured:
+def run_command(command: str, inputs: Sequence[Path], protocol: str, out: Path, options: Sequence[str] = ()) -> Measured:
     """`protocol` is the text, which is written beside `out`."""
     out.parent.mkdir(parents=True, exist_ok=True)
     (file := out.with_suffix(".toml")).write_text(protocol)
     print(f"Running {command} into {out.name}", file=sys.stderr)
-    arguments = [command, *map(str, inputs), "-p", str(file), "-o", str(out), "--force"]
+    arguments = [command, *map(str, inputs), "-p", str(file), "-o", str(out), "--force", *options]
     started = time.perf_counter()
     run = subprocess.run(
         [sys.executable, "-c", _REPORTING_PEAK, *arguments], capture_output=True, text=True

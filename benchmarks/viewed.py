@@ -1,0 +1,131 @@
+"""Our figures beside those that another program finds in the exported RT Dose and contours.
+
+    python -m benchmarks.viewed [--cases NAME ...] [--parotids | --restart] [--keep FOLDER]
+
+With --parotids, both parotids get a mean limit of 10 Gy at priority 2, which conflicts with the
+targets. With --restart, a parotid's limit is lowered by 5%, and a run with --start is timed against
+one without. It needs the reference data.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import cases
+from benchmarks.measuring import print_table, run_command
+
+OPEN_KBP = [f"pt_{number}" for number in (1, 2, 3, 4, 5, 6, 7, 9)]
+_PAROTIDS = "LeftParotid", "RightParotid"
+_LUNG = """
+fractions = 30
+target = [{ structure = "CTV-1", dose_per_fraction = 2 }]
+limit = [{ structure = "Spinal cord", kind = "max", course_dose = 45 }]
+spare = [{ structure = "Heart" }, { structure = "Esophagus" }]
+plan = [{ gantry = [180, 225, 270] }]
+"""
+
+Summary = dict[str, Any]
+
+
+def _case(shared: Path, name: str) -> tuple[list[Path], str]:
+    data = shared / "data"
+    if name == "lung":
+        return [data / "dicom" / "lung"], _LUNG
+    if name == "prostate":
+        return [data / "matrad" / "prostate"], cases.in_patient(shared, "prostate")
+    text = (data / "open_kbp" / f"{name}.toml").read_text()
+    return [data / "open_kbp" / f"{name}.mat"], text + "[[plan]]\ngantry = [60, 180, 300]\n"
+
+
+def _spared(text: str) -> list[str]:
+    return [table["structure"] for table in tomllib.loads(text).get("spare", [])]
+
+
+def _mean_limit(name: str, bound: str, priority: int) -> str:
+    return f'[[limit]]\nstructure = "{name}"\nkind = "mean"\n{bound}\npriority = {priority}\n'
+
+
+def _agreement(shared: Path, out: Path, summary: Summary) -> list[str]:
+    """The largest of ours less theirs: in targets as percent of their prescription, else in Gy."""
+    command = [sys.executable, str(shared / "tools" / "as_viewed.py"), str(out)]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    viewed = json.loads(printed.splitlines()[-1])
+    prescribed = {
+        goal["structure"]: goal["asked"] * summary["fractions"]
+        for goal in summary["goals"]
+        if goal["kind"] == "coverage"
+    }
+    in_targets = (
+        [100 * np.subtract(*viewed[name][key]) / dose for name, dose in prescribed.items()]
+        for key in ("d95_dose", "d2_dose", "max_dose")
+    )
+    means = [np.subtract(*viewed[name]["mean_dose"]) for name in viewed if name not in prescribed]
+    return [f"{max(differences, key=abs):+.2f}" for differences in (*in_targets, means)]
+
+
+def _processor_seconds() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def _organ_bed(summary: Summary, names: list[str]) -> float:
+    structures = summary["metrics"]["structures"]
+    return float(np.mean([row["mean_bed"] for row in structures if row["structure"] in names]))
+
+
+def _restart(inputs: list[Path], text: str, out: Path) -> list[str]:
+    """The limit binds: it starts 3% under what the parotid gets without it."""
+    parotid = next(name for name in _spared(text) if name in _PAROTIDS)
+    bed = 0.97 * _organ_bed(run_command("plan", inputs, text, out).summary, [parotid])
+    first, changed = (text + _mean_limit(parotid, f"bed = {k * bed}", 1) for k in (1, 0.95))
+    run_command("plan", inputs, first, out)
+    figures = []
+    for options in (), ("--start", str(out)):
+        before, again = _processor_seconds(), out.with_name(f"{out.name}-again")
+        summary = run_command("plan", inputs, changed, again, options).summary
+        figures.append((_processor_seconds() - before, _organ_bed(summary, _spared(text))))
+    (cold_s, cold_bed), (warm_s, warm_bed) = figures
+    ratios = f"{warm_s / cold_s:.2f}", f"{warm_bed / cold_bed - 1:+.2%}"
+    return [f"{cold_s:.0f}", f"{warm_s:.0f}", *ratios]
+
+
+def _planned(shared: Path, inputs: list[Path], text: str, out: Path) -> list[str]:
+    summary = run_command("plan", inputs, text, out).summary
+    near_min = min(goal["reached"] for goal in summary["goals"] if goal["kind"] == "near_min_dose")
+    missed = [f"{goal['structure']} {goal['kind']}" for goal in summary["goals"] if not goal["met"]]
+    return [*_agreement(shared, out, summary), f"{near_min:.1f}", "; ".join(missed)]
+
+
+def main() -> None:
+    parser = cases.options(__doc__)
+    parser.add_argument("--cases", nargs="+", choices=[*OPEN_KBP, "lung", "prostate"])
+    parser.add_argument("--parotids", action="store_true")
+    parser.add_argument("--restart", action="store_true")
+    parser.add_argument("--keep", type=Path, help="keep the sets in this folder")
+    arguments = parser.parse_args()
+    shared, has_parotids = cases.shared(arguments), arguments.parotids or arguments.restart
+    rows = [["Case", "D95", "D2", "Maximum", "Organ mean, Gy", "Near-min", "Goals missed"]]
+    if arguments.restart:
+        rows = [["Case", "Cold, processor s", "With --start", "Ratio", "Organ BED"]]
+    with tempfile.TemporaryDirectory() as work:
+        for name in arguments.cases or OPEN_KBP + ([] if has_parotids else ["lung", "prostate"]):
+            (inputs, text), out = _case(shared, name), Path(arguments.keep or work, name)
+            for parotid in _spared(text) if arguments.parotids else ():
+                text += _mean_limit(parotid, "dose = 10", 2) if parotid in _PAROTIDS else ""
+            if arguments.restart:
+                rows.append([name, *_restart(inputs, text, out)])
+            else:
+                rows.append([name, *_planned(shared, inputs, text, out)])
+            print(" | ".join(rows[-1]), flush=True)
+    print_table("All cases", rows)
+
+
+if __name__ == "__main__":
+    main()
