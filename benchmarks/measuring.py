@@ -27,7 +27,9 @@ class Measured:
     summary: dict[str, Any]
 
 
-def run_command(command: str, inputs: Sequence[Path], protocol: str, out: Path, options: Sequence[str] = ()) -> Measured:
+def run_command(
+    command: str, inputs: Sequence[Path], protocol: str, out: Path, options: Sequence[str] = ()
+) -> Measured:
     """`protocol` is the text, which is written beside `out`."""
     out.parent.mkdir(parents=True, exist_ok=True)
     (file := out.with_suffix(".toml")).write_text(protocol)

@@ -20,6 +20,7 @@ import scipy.io
 import multi_impt
 from benchmarks import cases
 from benchmarks.measuring import print_table
+from dicom_bridge.anatomy.points import Points
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.ranks import coverage_value
@@ -67,9 +68,12 @@ def _their_name(scenario: Scenario) -> str:
 
 
 def differences(result: PlanSet, found: Any) -> np.ndarray:
-    """Ours less theirs, in percent of the prescription: D95, D2 and maximum in each scenario."""
+    """Ours less theirs, in percent of the prescription: D95, D2 and maximum in each scenario.
+    Both are taken at the CT's voxel centres."""
     target, rows = result.protocol.targets[0], []
-    points = result.case.points(target.structure, "patient")
+    anatomy = result.case.anatomy
+    grid = anatomy.ct.grid if anatomy.ct else result.case.dose_grid
+    points = Points(grid, np.flatnonzero(anatomy.find(target.structure)[0].mask(grid)))
     for scenario in result.computed.model.scenarios:
         if theirs := found.get(_their_name(scenario)):
             doses = result.course.doses(points, scenario)

@@ -14,9 +14,11 @@ from scipy import ndimage
 
 from dicom_bridge.anatomy.points import Points, Where, millimetres
 from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.geometry.grid import Grid
 
 Values = Callable[[Where], Floats]  # a row for each quantity, and a column for each point
 
+_SMALL_CC = 2.0
 _POINTS_IN_VOLUME = 100  # a small volume is measured with at least so many points
 # Where the maximum lies on a surface or at a ray's edge, ever finer points would find ever more.
 # It is taken beyond a sliver of this share of the volume, but at most this large.
@@ -111,6 +113,7 @@ def _is_promising(hot: HotPoints, side_mm: float | None) -> Mask:
 class SolidRegion(Region):
     """All of a volume, with the space between its points."""
 
+    ct_grid: Grid
     contains: Callable[[Floats], Mask]
     scattered: Callable[[float, int], Points]  # new points, by their spacing in mm and their seed
     nodes: Callable[[], Points]  # the exported dose's voxel centres that lie inside
@@ -127,7 +130,23 @@ class SolidRegion(Region):
         if not volume_cc:
             return self._maximum(values)
         first = _measured(self.points, values, volume_cc)
-        return self._subdivided(self.points, first, values, volume_cc / _POINTS_IN_VOLUME)
+        point_cc = volume_cc / _POINTS_IN_VOLUME
+        found = [self._subdivided(self.points, first, values, point_cc)]
+        if self.ct_grid.voxel_cc <= point_cc and volume_cc <= _SMALL_CC:
+            # Many viewers count the CT's voxels. In a thin shell, that can give some percent more.
+            voxels = self._voxels_in(self.points.where(_is_promising(first, None)))
+            found += [_measured(voxels, values, volume_cc)] if voxels else []
+        return max(found, key=lambda hot: hot.figures.max())
+
+    def _voxels_in(self, cells: Points) -> Points:
+        """The CT's voxel centres that the region holds, in those cells and their neighbours."""
+        cells = cells.with_neighbours()
+        reach_mm = np.array(cells.grid.spacing_mm)
+        corners_mm = np.array([cells.mm.min(axis=0), cells.mm.max(axis=0)])
+        grid = self.ct_grid.part(self.ct_grid.box_within(corners_mm, reach_mm))
+        voxels = Points(grid, np.arange(grid.size))
+        voxels = voxels.where(cells.mask().ravel()[cells.grid.nearest(voxels.positions_mm())])
+        return voxels.where(self.contains(voxels.positions_mm()))
 
     def _maximum(self, values: Values) -> HotPoints:
         """The value that only a sliver exceeds, or that of the hottest node if it is higher. So no

@@ -129,7 +129,9 @@ class Sampling:
                 break
             cell_cc = finer_cc
         nodes = partial(self.nodes, within, without)
-        return SolidRegion(points, contains=contains, scattered=scattered, nodes=nodes)
+        return SolidRegion(
+            points, ct_grid=self.ct_grid, contains=contains, scattered=scattered, nodes=nodes
+        )
 
     def _on_dose_grid(self, within: _Parts, without: _Parts) -> Region:
         """A structure that falls between the grid's voxel centres is judged as in the patient."""

@@ -66,15 +66,13 @@ class CourseVolumes:
         return dict(zip(EARLIER_VOLUMES, found, strict=True))
 
 
-def _continued_past_skin(volumes: Floats, in_patient: Mask) -> Floats:
+def _continued_past_skin(volume: Floats, in_patient: Mask) -> Floats:
     """A viewer that interpolates would draw the dose in the skin down towards the zeros outside, or
     ring beside them. So the voxels just outside repeat the nearest one inside."""
-    box = box_round(np.asarray(volumes.any(axis=0)), _SKIN_VOXELS)
+    box, volume = box_round(volume != 0, _SKIN_VOXELS), volume.copy()
     outside, inside = continuation(in_patient[box], _SKIN_VOXELS)
-    volumes = volumes.copy()
-    for volume in volumes:
-        volume[box].flat[outside] = volume[box].flat[inside]
-    return volumes
+    volume[box].flat[outside] = volume[box].flat[inside]
+    return volume
 
 
 def physical_volumes(
@@ -85,7 +83,8 @@ def physical_volumes(
     if judge_on == "patient":
         volumes, case = course.volumes(grid, of_let), course.case
         if isinstance(course, ComputedCourse) and case.influence is None and not ends_at_skin:
-            volumes = _continued_past_skin(volumes, case.patient_points(grid).mask())
+            in_patient = case.patient_points(grid).mask()
+            return [_continued_past_skin(volume, in_patient) for volume in volumes]
         return list(volumes)
     dose_grid = course.case.dose_grid
     return [resample_linear(own, dose_grid, grid) for own in course.volumes(dose_grid, of_let)]

@@ -9,6 +9,7 @@ import pytest
 import scipy.io
 
 import multi_impt
+from dicom_bridge.anatomy.points import Points
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.model import DoseModel
@@ -30,12 +31,25 @@ def worst_d95(inputs, text, folder):
     return result.robustness.targets[0].d95_percent
 
 
+def voxel_centres(result, name):
+    anatomy = result.case.anatomy
+    return Points(anatomy.ct.grid, np.flatnonzero(anatomy.find(name)[0].mask(anatomy.ct.grid)))
+
+
+def worst_d95_at_voxels(inputs, name, robustness, folder):
+    """As matRad takes it: at the centres of the CT's voxels."""
+    protocol = exports.protocol(folder, target(name) + robustness)
+    result = multi_impt.convert(inputs, folder / "out", protocol, force=True)
+    course, centres = result.course, voxel_centres(result, name)
+    return min(50 * d95(course.doses(centres, each)[0]) for each in course.scenarios)
+
+
 def test_at_its_voxels_the_model_is_the_matrix(phantom):
     case, random = exports.read(phantom), np.random.default_rng(0)
     weights = random.uniform(0, 50, len(case.spots)) * (random.random(len(case.spots)) < 0.15)
     course, points = (
         ComputedCourse(DoseModel(case, None), Biology(), [weights], [1]),
-        case.points("Body", "patient"),
+        case.points("Body", "dose_grid"),
     )
     exact = case.influence.dose(weights).ravel()[points.voxels]
     assert course.physical(points)[0] == pytest.approx(exact, abs=1e-5)
@@ -49,14 +63,21 @@ def test_a_stored_set_that_is_robust_only_on_its_8_mm_grid_is_shown_as_missed(tm
     """It was stored with a worst D95 of 95.8% and a maximum of 114.7%, both met."""
     stored = ROOT / "tests" / "released" / "format-2"
     result = multi_impt.convert([stored / "export.mat", stored / "out" / "result.mat"], tmp_path)
-    points, goals = result.case.points("Target", "patient").mm, {g.kind: g for g in result.goals}
-    percent = [
-        1.1 * true_dose(result.case, weights, points, scenario) / 0.02
-        for weights in result.course.weights
-        for scenario in result.course.model.scenarios
-    ]
-    assert goals["robust_coverage"].reached == pytest.approx(min(map(d95, percent)), abs=3)
-    assert goals["robust_max_dose"].reached == pytest.approx(np.max(percent), abs=5)
+    course, goals = result.course, {goal.kind: goal for goal in result.goals}
+
+    def true_percent(points):
+        return [
+            1.1 * true_dose(result.case, weights, points.mm, scenario) / 0.02
+            for weights in course.weights
+            for scenario in course.scenarios
+        ]
+
+    whole, centres = result.case.points("Target", "patient"), voxel_centres(result, "Target")
+    true_d95 = min(map(d95, true_percent(whole)))
+    assert goals["robust_coverage"].reached == pytest.approx(true_d95, abs=3)
+    hottest = max(50 * course.doses(centres, each).max() for each in course.scenarios)
+    assert hottest == pytest.approx(np.max(true_percent(centres)), abs=5)
+    assert goals["robust_max_dose"].reached >= np.max(true_percent(whole)) > 120
     assert "robust_max_outside" not in goals
     assert "Target D95% in every scenario is" in result.notices[-1]
     status, printed, _ = cli("validate", stored / "out", "--against", stored / "export.mat")
@@ -73,7 +94,7 @@ def test_a_target_near_the_skin_behind_a_range_shifter(data, tmp_path):
     """matRad 3.2.2 gives 91.7% when it computes these scenarios on the CT's own 3 mm grid."""
     inputs = [data / "matrad" / f"shifter_{name}.mat" for name in ("scenarios", "weights")]
     for robustness in ESTIMATE, ESTIMATE.replace("estimate", "export"):
-        found = worst_d95(inputs, target("CTV") + robustness, tmp_path)
+        found = worst_d95_at_voxels(inputs, "CTV", robustness, tmp_path)
         assert found == pytest.approx(91.7, abs=0.5)
 
 
@@ -84,7 +105,7 @@ def test_depths_are_traced_through_what_the_matrix_was_computed_on(data, tmp_pat
     content = scipy.io.loadmat(folder / f"{name}.mat")
     kept = {k: content[k] for k in ("ct", "cst", "stf", "dij", "pln")[: 4 + with_pln]}
     inputs = [exports.save(tmp_path / "a.mat", kept), folder / "weights.mat"]
-    assert worst_d95(inputs, target("PTV") + ESTIMATE, tmp_path) == pytest.approx(61.1, abs=1.5)
+    assert worst_d95_at_voxels(inputs, "PTV", ESTIMATE, tmp_path) == pytest.approx(61.1, abs=1.5)
 
 
 def test_the_mislabelled_scenarios_of_two_phases_are_not_used(data):
@@ -132,7 +153,9 @@ def test_limits_hold_at_every_pixel_of_a_fine_ct(clinic, tmp_path):
     mask = load_nifti(next((out / "nifti" / "masks").glob("*Stem*")))[0] > 0
     bed = np.sort(load_nifti(out / "nifti" / "bed.nii.gz")[0][mask])[::-1]
     reached = [goal.reached for goal in result.goals if goal.structure == "Stem"]
-    assert reached == pytest.approx([bed[0], bed[int(0.5 / (0.8 * 0.8 * 3e-3))]], rel=1e-4)
+    assert result.goals_met
+    assert bed[0] <= reached[0] <= 1.05 * bed[0]  # the contour lies beyond the last pixels
+    assert reached[1] == pytest.approx(bed[int(0.5 / (0.8 * 0.8 * 3e-3))], rel=5e-3)
 
 
 def test_a_density_override_in_the_export_counts(clinic, tmp_path):
@@ -151,8 +174,9 @@ def test_a_target_at_the_skin(clinic, tmp_path):
 
 
 def test_bed_finds_a_maximum_between_thinned_pixels(clinic, tmp_path):
+    """It has 14.6 Gy at the pixels' centres, and 16.5 Gy on its contour."""
     (cord,) = multi_impt.bed(clinic("thinned_maximum"), tmp_path / "out").structures
-    assert cord.max_dose == pytest.approx(14.6, abs=0.1)
+    assert cord.max_dose == pytest.approx(16.5, abs=0.1)
 
 
 def test_bed_invents_no_dose_where_it_ends_at_the_skin(clinic, tmp_path):

@@ -72,7 +72,9 @@ def test_beams_keep_their_own_isocentres(tmp_path):
         ray["rayPos_bev"][2] -= 8
     path = exports.save(tmp_path / "a.mat", content)
     notices = multi_impt.convert(path, tmp_path / "out").notices
-    assert [n for n in notices if "stand-ins" not in n and not n.startswith("The dose grid")] == []
+    # The phantom ends within one of its large pixels of the image's circle, like a cut patient.
+    expected = "stand-ins", "The dose grid", "cuts the patient off"
+    assert [n for n in notices if not any(words in n for words in expected)] == []
     found = {
         (first.GantryAngle, *first.IsocenterPosition)
         for _, first, *_ in dicom.spots(tmp_path / "out" / "dicom" / "RP_plan_01.dcm")

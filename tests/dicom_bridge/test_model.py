@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
+from dicom_bridge.anatomy.regions import rank_of
 from dicom_bridge.dose.biology import Biology, cumulative_bed, eqd2
 from dicom_bridge.geometry.grid import Grid, resample_linear, resample_nearest
 from dicom_bridge.plan.planset import Goal
-from dicom_bridge.plan.ranks import Bound, coverage_value
+from dicom_bridge.plan.ranks import coverage_value
 from tests.support.outside import run
 
 
@@ -28,9 +29,8 @@ def test_ranks():
     values = np.arange(100.0, 0, -1)
     assert coverage_value(values, 95) == 6
     assert coverage_value(values, 7) == 94  # 0.07 * 100 is above 7 in floating point
-    assert Bound("most", 1, 29).figure(values) == 71  # and 0.29 * 100 below 29
-    assert Bound("most", 1).figure(values) == 100
-    assert Bound("mean", 1).figure(values) == 50.5
+    assert rank_of(0.29, 0.01, 100) == 30  # and 0.29 / 0.01 below 29
+    assert (rank_of(0, 0.01, 100), rank_of(5, 0.01, 100)) == (1, 100)
 
 
 @pytest.mark.parametrize(

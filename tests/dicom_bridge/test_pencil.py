@@ -80,7 +80,7 @@ def test_the_table_is_the_sum_of_its_diverging_spots(tmp_path, lateral, shifter_
     """Each spot by itself, from the geometry of a flat surface."""
     case = exports.read(exports.save(tmp_path / "a.mat", patients.block()))
     text = f'[beams]\ngantry = 0\nrange_shifter_mm = {shifter_mm}\n[dose]\nlateral = "{lateral}"'
-    model, protocol = patients.model_of(case, patients.TARGET + text)
+    model, protocol = patients.model_of(case, exports.ON_DOSE_GRID + patients.TARGET + text)
     random, spots, (beam,) = np.random.default_rng(0), model.case.spots, model.case.beams
     weights = random.uniform(0, 9, len(spots)) * (random.random(len(spots)) < 0.3)
     points = random.uniform((-25, 1, -25), (35, 80, 25), (300, 3))

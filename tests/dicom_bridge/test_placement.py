@@ -107,7 +107,8 @@ def test_a_matrix_spot_outside_the_field_gets_no_weight(phantom):
     case = multi_impt.load(phantom)
     widest_mm = np.abs(case.spots.y_mm).max()
     field = f"[machine]\nmax_field_mm = [300, {2 * widest_mm - 1}]\n"
-    plan_set = multi_impt.optimise(case, patients.TARGET + "[[plan]]\ngantry = [0, 90]\n" + field)
+    text = exports.ON_DOSE_GRID + patients.TARGET + "[[plan]]\ngantry = [0, 90]\n"
+    plan_set = multi_impt.optimise(case, text + field)
     assert np.abs(plan_set.spots.y_mm).max() < widest_mm
     assert dicom.says(plan_set, "outside max_field_mm")
 

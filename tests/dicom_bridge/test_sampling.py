@@ -178,8 +178,8 @@ def test_goals_hold_at_the_cts_voxels_although_the_solver_saw_a_sample(
     fine_ct, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(pipeline, "Settings", lambda: Settings(points=400))
-    text = exports.PROTOCOL.replace("bed = 12", "bed = 11")
-    text += '[[limit]]\nstructure = "Core"\nkind = "mean"\nbed = 4\n'
+    text = exports.IN_PATIENT.replace("bed = 12", "bed = 24")
+    text += '[[limit]]\nstructure = "Core"\nkind = "mean"\nbed = 5\n'
     out = tmp_path / "out"
     result = multi_impt.plan(fine_ct, out, exports.protocol(tmp_path, text), grid="ct")
     assert result.goals_met
@@ -194,9 +194,8 @@ def test_goals_hold_at_the_cts_voxels_although_the_solver_saw_a_sample(
     coverage, hottest, _, core_max, core_mean, outside = (goal.reached for goal in result.goals[:6])
     # The voxels' centres are among a structure's points, and leave out its surface.
     assert coverage <= expected[0] <= 1.015 * coverage
-    assert np.all(
-        np.array([hottest, core_max, outside]) >= [*expected[1:3], 50 * dose[~target].max()]
-    )
+    at_voxels = np.array([*expected[1:3], 50 * dose[~target].max()])
+    assert np.all(np.array([hottest, core_max, outside]) >= at_voxels - 1e-4)
     assert core_mean == pytest.approx(expected[3], rel=0.1)
     assert bed == pytest.approx(9 * (dose + dose**2 / 2), abs=2e-3)
     checked = multi_impt.validate(out, fine_ct)

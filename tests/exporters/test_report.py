@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import multi_impt
-from dicom_bridge.plan.protocol import Limit
 from exporters.comparison import ARC_CAVEAT
 from exporters.report import write_report
 from tests.support import exports
@@ -56,14 +55,19 @@ def test_a_missed_goal_and_its_conflict_come_first(planned, tmp_path, opened):
     assert "A against <b>." in report.text("#conflicts")
 
 
-def test_marks_of_equal_limits_do_not_overlap(planned, tmp_path, opened):
+def test_marks_of_equal_limits_do_not_overlap(planned, phantom, tmp_path, opened):
     limits = [
-        Limit(name, kind, bed, volume)
+        {"structure": name, **limit}
         for name in ("Core", "Body", "Target")
-        for kind, bed, volume in (("max", 12, 0), ("volume", 12.1, 1), ("mean", 12, 0))
+        for limit in (
+            {"kind": "max", "bed": 12},
+            {"kind": "volume", "bed": 12.1, "volume": 1},
+            {"kind": "mean", "bed": 12},
+        )
     ]
-    protocol = replace(planned[0].protocol, limits=tuple(limits))
-    report = opened(rewritten(planned[0], tmp_path, protocol=protocol))
+    protocol = {"judge_on": "dose_grid", "limit": limits}
+    multi_impt.convert([phantom, planned[1] / "result.mat"], tmp_path / "out", protocol)
+    report = opened(tmp_path / "out")
     boxes = [mark.bounding_box() for mark in report.page.locator("#histogram-bed .mark").all()]
     assert len(boxes) == len(limits)
     for a, b in combinations(boxes, 2):

@@ -66,7 +66,7 @@ def test_no_series_stops_bed_or_cuts_a_structure_off(folder, bed, tmp_path, scan
     (tmp_path / "p.toml").write_text('[[structure]]\nname = "Copy"\nunion = ["Cord"]')
     cord, copy = bed(protocol=tmp_path / "p.toml").structures
     for found in cord, copy:
-        assert found.volume_cc == pytest.approx(8 * 8 * 18 / 1000)
+        assert found.volume_cc == pytest.approx(8 * 8 * 18 / 1000, rel=0.01)  # by random points
         assert found.mean_dose == pytest.approx(40, abs=0.01)
         assert found.max_dose >= 55.99
 

@@ -162,7 +162,7 @@ PROBLEMS = [
     ("2.0", "2.0\nmax_dose = 1.1", "max_dose = 1.1"),
     ("bed = 12", "bed = 5400", "cGy"),
     ("bed = 12", "bed = -1", "above 0"),
-    ("bed = 12", "bed = 12\ndose = 3", "one of bed, eqd2 and dose"),
+    ("bed = 12", "bed = 12\ndose = 3", "one of bed, eqd2, dose and course_dose"),
     ("bed = 12", "bed = 12\nvolume = 3", "does not use"),
     ('"max"', '"volume"', "needs volume"),
     ('"max"', '"maximum"', '"max", "mean", "volume"'),
@@ -280,7 +280,8 @@ def test_init_translates_objectives_and_names_the_rest(tmp_path):
     assert 'Not translated: EUD(0, 3.5) on "Core"' in text
 
 
-def test_plan_without_a_protocol_runs_what_init_prints(phantom, tmp_path, cli):
+def test_plan_without_a_protocol_runs_what_init_prints(tmp_path, cli):
+    phantom = exports.save(tmp_path / "a.mat", exports.easy())
     status, printed, _ = cli("init", phantom)
     assert status == 0
     a = multi_impt.plan(phantom, tmp_path / "a")

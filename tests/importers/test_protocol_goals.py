@@ -20,7 +20,7 @@ from importers.protocol.text import parse_protocol
 from tests.support import exports
 from tests.support.outside import load_nifti
 
-PLAIN = exports.PROTOCOL
+PLAIN = exports.IN_PATIENT
 EVERYTHING = """\
 fractions = 9
 max_dose_outside = 104.5
@@ -83,7 +83,7 @@ def path(tmp_path_factory):
     target, body = (exports.in_structure(content, row) for row in (0, 2))
     gap = np.hypot(x[:, None] - x[target], y[:, None] - y[target]).min(axis=1)
     exports.add_structure(content, "Beside", body & (gap < 13))
-    exports.add_structure(content, "Far away", body & (gap > 11))
+    exports.add_structure(content, "Far away", body & (gap > 18))
     for name in "PTV 5_4", "Eye_L", "Eye-L":
         exports.add_structure(content, name, target)
     return exports.save(tmp_path_factory.mktemp("goals") / "a.mat", content)

@@ -94,7 +94,9 @@ def test_a_registration_in_one_frame_moves_the_set(first, tmp_path):
     items = registered(FRAME, np.eye(4)), registered(FRAME, shift(-12), scans.images_of(later))
     write_registration(later / "REG.dcm", FRAME, *items)
     again = multi_impt.convert([folder / "out", later], tmp_path / "out")
-    assert reached(again) == pytest.approx(reached(planned), rel=2e-3)
+    assert reached(again)[:3] == pytest.approx(reached(planned)[:3], rel=2e-3)
+    # The maximum outside lies on the target's surface, and other points sample that.
+    assert reached(again)[3:] == pytest.approx(reached(planned)[3:], rel=5e-3)
 
 
 def test_a_scan_in_the_same_frame_keeps_the_beams(first, tmp_path):

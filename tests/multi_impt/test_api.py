@@ -16,6 +16,7 @@ from tests.support import dicom, exports, patients
 from tests.support.outside import ROOT, load_nifti, run
 
 TABLES = {
+    "judge_on": "dose_grid",
     "fractions": np.int64(9),
     "target": ({"structure": "Target", "dose_per_fraction": 2},),
     "delivery": {"min_spot_protons": 5e6, "max_spot_protons": None},
@@ -32,7 +33,10 @@ def test_a_dict_a_text_and_a_path_give_what_plan_gives(planned, phantom, tmp_pat
     assert list(tmp_path.iterdir()) == []
     assert results[0].course.model.beam(0) is results[2].course.model.beam(0)
     assert isinstance(results[0].case, multi_impt.Case)
-    assert multi_impt.optimise(case, multi_impt.init(phantom)).protocol.fractions == 9
+    assert (
+        multi_impt.optimise(case, exports.on_dose_grid(multi_impt.init(phantom))).protocol.fractions
+        == 9
+    )
     assert repr(case) == '<Case: a matrix of 8 beams; "Target", "Core", "Body">'
     with pytest.raises(multi_impt.InputError, match='Did you mean "fractions"'):
         multi_impt.optimise(case, TABLES | {"fraction": 3})

@@ -186,17 +186,15 @@ def test_a_set_of_format_1_gives_its_own_bed(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("judge_on", ["dose_grid", "patient"])
-def test_our_own_set_gives_its_own_figures(phantom, planned, tmp_path, judge_on):
-    protocol = exports.protocol(tmp_path, f'judge_on = "{judge_on}"')
-    plan_set = multi_impt.convert([phantom, planned[1] / "result.mat"], tmp_path / "set", protocol)
-    result = multi_impt.bed(tmp_path / "set", tmp_path / "out", tmp_path / "set" / "protocol.toml")
+def test_our_own_set_gives_its_own_figures(planned, tmp_path):
+    plan_set, out = planned
+    result = multi_impt.bed(out, tmp_path / "out", out / "protocol.toml")
     assert [astuple(own)[1:] for own in result.structures] == [
         pytest.approx(astuple(own)[1:], rel=1e-3) for own in plan_set.structures
     ]
 
 
-def test_figures_are_taken_at_the_cts_voxels_from_each_fractions_dose(folder, bed, tmp_path):
+def test_figures_are_taken_in_the_whole_structure_from_each_fractions_dose(folder, bed, tmp_path):
     def dose(x, y, z):
         return 40 - (x**2 + y**2) / 10 + z
 
@@ -204,14 +202,15 @@ def test_figures_are_taken_at_the_cts_voxels_from_each_fractions_dose(folder, be
     axis = np.arange(-11.0, 12, 2)
     dicom.write_ct(folder / "ct", np.zeros((12, 12, 12)), axis, axis, axis)
     dicom.write_structures(folder / "rs", {"Box": [(z, dicom.square(4)) for z in axis[4:8]]})
-    inside = dose(*np.meshgrid(*[axis[4:8]] * 3))
+    inside = dose(*np.meshgrid(*[np.arange(-3.95, 4, 0.1)] * 3))
     expected = inside * (1 + inside / 10 / 3)
     result = bed(structure_alpha_beta={"Box": 3}, grid="ct")
     (box,) = result.structures
     assert (box.volume_cc, box.mean_bed, box.max_bed) == pytest.approx(
-        (0.512, expected.mean(), expected.max()), rel=1e-4
+        (0.512, expected.mean(), expected.max()), rel=2e-3
     )
-    assert result.bed[4:8, 4:8, 4:8].mean() == pytest.approx(box.mean_bed, rel=1e-5)
+    centres = dose(*np.meshgrid(*[axis[4:8]] * 3)).transpose(2, 0, 1)
+    assert result.bed[4:8, 4:8, 4:8] == pytest.approx(centres * (1 + centres / 30), rel=1e-3)
     for line in ('judge_on = "dose_grid"', "format_version = 1"):
         (box,) = bed(protocol=exports.protocol(tmp_path, line)).structures
         assert box.max_dose == pytest.approx(dose(2, 2, 2), rel=1e-4)

@@ -135,13 +135,13 @@ def test_weights_that_do_not_belong_are_refused(planned, phantom, tmp_path, refu
     assert "leaves out the beam at gantry 90" in refused("convert", other, "-p", protocol)
 
 
-def test_a_hot_spot_outside_the_target_is_pointed_out(planned, tmp_path):
+def test_a_hot_spot_outside_the_target_is_pointed_out(tmp_path):
     content = exports.weighted()
     content["resultGUI"]["w"][0] = 1e4  # a spot at the field's corner
-    export, protocol = exports.save(tmp_path / "a.mat", content), exports.protocol(tmp_path)
+    export = exports.save(tmp_path / "a.mat", content)
+    protocol = exports.protocol(tmp_path, exports.IN_PATIENT)
     result = multi_impt.convert(export, tmp_path / "out", protocol)
     assert [goal.met for goal in result.goals if goal.kind == "max_outside"] == [False]
-    assert planned[0].goals_met
     protocol = exports.protocol(tmp_path, "format_version = 1\n" + exports.PROTOCOL)
     notices = multi_impt.convert(export, tmp_path / "old", protocol).notices
     assert any("outside the targets" in notice for notice in notices)

@@ -11,7 +11,10 @@ import multi_impt
 from tests.support import dicom, exports
 from tests.support.outside import load_nifti, run
 
-TARGET = 'fractions = 9\n[[target]]\nstructure = "Target"\ndose_per_fraction = 2\n'
+TARGET = (
+    exports.ON_DOSE_GRID
+    + 'fractions = 9\n[[target]]\nstructure = "Target"\ndose_per_fraction = 2\n'
+)
 CORD = '[[limit]]\nstructure = "Core"\nkind = "max"\nbed = 22\n'
 
 
@@ -105,7 +108,12 @@ def test_a_replan_after_12_of_30_fractions_keeps_the_first_limits(phantom, tmp_p
     summary = json.loads((second / "summary.json").read_text())
     assert [plan["fractions"] for plan in summary["earlier"]["plans"]] == [6, 6]
     assert [g["asked"] for g in summary["goals"] if g["kind"] == "mean"] == [18]
-    both = multi_impt.bed([first, second], summed, delivered={"first": 12})
+    both = multi_impt.bed(
+        [first, second],
+        summed,
+        exports.protocol(tmp_path, exports.ON_DOSE_GRID),
+        delivered={"first": 12},
+    )
     assert both.bed == pytest.approx(nifti(second, "total_bed"), rel=0.005, abs=0.01)
     for theirs, ours in zip(both.structures, summary["metrics"]["totals"], strict=True):
         assert theirs.max_bed == pytest.approx(ours["max_total_bed"], rel=0.005)
@@ -160,7 +168,7 @@ def test_init_gives_a_protocol_that_plans_on_top(case, tmp_path):
     result = multi_impt.plan(
         case,
         tmp_path / "out",
-        exports.protocol(tmp_path, text),
+        exports.protocol(tmp_path, exports.on_dose_grid(text)),
         earlier=earlier,
         delivered={"Then": 5},
     )

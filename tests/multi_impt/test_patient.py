@@ -102,7 +102,7 @@ def test_a_shallow_target_gets_a_range_shifter(tmp_path):
 
 @pytest.mark.parametrize(
     ("depth_mm", "more", "words"),
-    [(400, "", "as deep as 40"), (10, "[beams]\nrange_shifter_mm = 0", "as shallow as 2 mm")],
+    [(400, "", "as deep as 40"), (10, "[beams]\nrange_shifter_mm = 0", "as shallow as 0 mm")],
 )
 def test_a_target_out_of_range_is_refused_with_its_depth(tmp_path, refused, depth_mm, more, words):
     patient = saved(tmp_path, patients.block(depth_mm=depth_mm, tall_mm=depth_mm + 30))

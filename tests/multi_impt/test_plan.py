@@ -48,7 +48,7 @@ def test_schedule_summary_and_cubes(planned, phantom):
         exports.as_volume(content, bed / 2),
         atol=1e-3,
     )
-    assert summary["goals"][2]["reached"] == pytest.approx(
+    assert summary["goals"][3]["reached"] == pytest.approx(
         bed[exports.in_structure(content, 1)].max()
     )
 
@@ -64,7 +64,7 @@ def test_conflicting_goals_keep_coverage_and_name_the_miss(phantom, tmp_path, cl
     content = exports.workspace()
     doses, _ = fraction_doses(content, out)
     assert (doses[:, exports.in_structure(content, 0)] >= 2).mean(axis=1).min() >= 0.95
-    assert summary["goals"][3]["reached"] < 1.05 * 9 * (2 + 4 / 2)  # the target's own BED
+    assert summary["goals"][4]["reached"] < 1.05 * 9 * (2 + 4 / 2)  # the target's own BED
     assert cli("validate", out)[0] == 0
 
 

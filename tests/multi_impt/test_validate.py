@@ -150,6 +150,6 @@ def test_what_each_release_stored_still_opens(stored, tmp_path):
         for goal, then in zip(again.goals, summary["goals"], strict=True):
             assert (goal.kind, goal.asked) == (then["kind"], pytest.approx(then["asked"]))
             if goal.reached != pytest.approx(then["reached"], abs=0.005 * goal.asked):
-                # Format 2 only interpolated. `test_dose_model` holds it against the true dose.
-                assert summary["format_version"] == 2
+                # These formats judged at voxel centres, and format 2 only interpolated.
+                assert summary["format_version"] in (2, 3)
                 assert f"{goal.structure} {goal.quantity} is" in again.notices[-1]

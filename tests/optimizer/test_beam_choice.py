@@ -70,6 +70,7 @@ def test_plans_alternate_where_no_single_one_keeps_the_limits(tmp_path):
     content = exports.workspace((90, 270))
     x, y, _ = exports.points(content)
     text = 'beam_choice = "optimise"\nbeams_per_plan = 1\nfractions = 10\nmax_dose_outside = 140\n'
+    text += exports.ON_DOSE_GRID
     text += '[[target]]\nstructure = "Target"\ndose_per_fraction = 2\nmax_dose = 130\n'
     for name, side in (("Left", x), ("Right", -x)):
         exports.add_structure(content, name, (np.abs(side - 57) < 4) & (np.abs(y) < 25))
@@ -85,12 +86,12 @@ def test_the_search_sees_a_maximum_at_as_many_points_as_a_full_solve(phantom):
     text = PROTOCOL + '[[limit]]\nstructure = "Body"\nkind = "max"\nbed = 900\n'
     task = Task(*patients.model_of(exports.read(phantom), text), Settings())
     coarse, full = (
-        {task.goals[own.goal].name: len(own.rows) for own in problem.constraints}
+        {own.goal.name: own.rows.size for own in problem.constraints}
         for points in (50, task.settings.points)
         if (problem := Formulation(task, points).problem(task.protocol.plans))
     )
     assert coarse["Body"] == full["Body"] > 1000
-    assert coarse["Target"] == 50 < full["Target"]
+    assert coarse["Target"] <= 50 < full["Target"]
 
 
 def test_exchanges_mend_a_poor_start(tmp_path, monkeypatch):

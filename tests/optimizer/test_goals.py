@@ -6,7 +6,10 @@ import pytest
 import multi_impt
 from tests.support import exports
 
-TARGET = 'fractions = 9\n[[target]]\nstructure = "Target"\ndose_per_fraction = 2\n'
+TARGET = (
+    exports.ON_DOSE_GRID
+    + 'fractions = 9\n[[target]]\nstructure = "Target"\ndose_per_fraction = 2\n'
+)
 
 
 def limit(name, kind, bed, more=""):
@@ -72,7 +75,8 @@ def test_priority_0_holds_an_organ_at_the_cost_of_coverage(plan, priority):
     result, dose, bed = plan(content, TARGET + limit("Side", "max", 22, f"priority = {priority}"))
     assert (bed[organ & target].max() <= 22.11) == (priority == 0)
     assert (np.mean(dose[target] >= 2) >= 0.95) == (priority == 1)
-    assert [goal.kind for goal in result.goals if not goal.met] == [["coverage"], ["max"]][priority]
+    missed = [goal.kind for goal in result.goals if not goal.met]
+    assert missed == [["coverage", "near_min_dose"], ["max"]][priority]
     assert np.median(dose[target & ~organ]) > 1.9
 
 

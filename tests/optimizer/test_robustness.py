@@ -71,7 +71,7 @@ def test_a_plan_that_is_not_robust_shows_it(planned, phantom, tmp_path, cli):
     assert figure.scenario in printed.splitlines()[-1]
     assert goals["robust_coverage"]["reached"] == pytest.approx(figure.d95_percent)
     assert goals["coverage"]["worst_value"] == pytest.approx(figure.d95_percent / 50)
-    assert goals["max"]["reached"] > planned[0].goals[2].reached
+    assert goals["max"]["reached"] > planned[0].goals[3].reached
 
 
 def test_a_robust_set_covers_the_target_in_every_scenario(phantom, tmp_path):

@@ -121,7 +121,7 @@ def test_a_plan_keeps_its_number_when_converted(phantom, tmp_path):
 
 
 def test_more_plans_than_fractions_can_be_chosen_among(phantom, tmp_path):
-    text = 'fractions = 1\nschedule = "optimise"\n'
+    text = exports.ON_DOSE_GRID + 'fractions = 1\nschedule = "optimise"\n'
     text += '[[target]]\nstructure = "Target"\ndose_per_fraction = 8\n'
     result = multi_impt.plan(phantom, tmp_path / "out", exports.protocol(tmp_path, text))
     assert [plan.fractions for plan in result.plans] == [1]

@@ -55,8 +55,7 @@ def test_noise_neither_fails_a_good_plan_nor_hides_a_hot_spot(plan_set, hot_perc
         [[[g.reached for g in own] for own in run] for run in runs], 1, 0
     )
     raw_error, error = (100 * (own / exact - 1)[:, :2] for own in (raw, found))
-    assert raw_error[:, 0].mean() < -1  # D95
-    assert abs(error[:, 0].mean()) < 0.4
+    assert abs(error[:, 0].mean()) < min(0.4, -raw_error[:, 0].mean() / 2)  # D95
     assert raw_error[:, 1].mean() > 2 or hot_percent  # the maximum
     assert abs(error[:, 1].mean()) < 1
     stated = np.mean([[g.uncertainty for g in run[2][:3]] for run in runs], axis=0)

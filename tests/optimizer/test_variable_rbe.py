@@ -48,14 +48,14 @@ def core_bed(content, plans, model):
 def test_a_limit_that_the_constant_rbe_plan_breaks_is_met_with_the_model(planned, tmp_path, model):
     content = exports.with_let(exports.workspace())
     export, out = exports.save(tmp_path / "a.mat", content), tmp_path / "out"
-    limit = round(1.02 * planned[0].goals[2].reached, 2)
+    limit = round(1.02 * planned[0].goals[3].reached, 2)
     assert core_bed(content, planned[0].plans, model).max() > 1.1 * limit
     text = exports.PROTOCOL.replace("bed = 12", f"bed = {limit}")
     protocol = exports.protocol(tmp_path, f'{text}[biology]\nrbe_model = "{model}"\n')
     result = multi_impt.plan(export, out, protocol)
     bed = core_bed(content, result.plans, model)
     assert result.goals_met
-    assert bed.max() == pytest.approx(result.goals[2].reached, rel=1e-5)
+    assert bed.max() == pytest.approx(result.goals[3].reached, rel=1e-5)
     assert result.let[1].mean_bed[model] == pytest.approx(bed.mean(), rel=1e-5)
     assert multi_impt.validate(out, export).ok
     first, second = (out / "nifti" / f"plan_0{k}_fraction_let_dose.nii.gz" for k in (1, 2))

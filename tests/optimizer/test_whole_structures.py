@@ -113,9 +113,10 @@ def test_a_start_needs_far_fewer_iterations_and_ends_alike(coarse, planned_coars
         assert warm.structures[3].mean_bed == pytest.approx(cold.structures[3].mean_bed, rel=0.02)
 
 
-def test_a_start_does_not_keep_the_spots_of_a_limit_that_is_gone(coarse, planned_coarse):
+def test_a_start_does_not_keep_the_spots_of_a_limit_that_is_gone(coarse):
     text = patients.TARGET + "".join(PLANS) + "[delivery]\nmin_spot_protons = 1e6\n"
-    case, start = multi_impt.load(coarse), planned_coarse[0]
+    case = multi_impt.load(coarse)
+    start = multi_impt.optimise(case, text + limit("Gland", "mean", course_dose=5.5))
     cold, warm = (multi_impt.optimise(case, text, start=each) for each in (None, start))
     objectives = [each.solver.history[-1].objective for each in (start, cold, warm)]
     assert objectives[2] == pytest.approx(objectives[1], rel=0.02)

@@ -1,6 +1,7 @@
 """Small matRad exports and protocols, to be changed as a test needs."""
 
 import copy
+import re
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,10 @@ from importers.inputs import Inputs
 from multi_impt.phantom import cell
 from tests.support.phantom import ExportedPhantom
 
-PROTOCOL = """\
+# The phantom's voxels are so large that, taken whole, they leave no gap between target and core.
+ON_DOSE_GRID = 'judge_on = "dose_grid"\n'
+
+IN_PATIENT = """\
 fractions = 9
 
 [[target]]
@@ -26,6 +30,7 @@ structure = "Core"
 kind = "max"
 bed = 12
 """
+PROTOCOL = ON_DOSE_GRID + IN_PATIENT
 
 
 @cache
@@ -35,6 +40,11 @@ def _workspace(angles):
 
 def workspace(angles=tuple(range(0, 360, 45))):
     return copy.deepcopy(_workspace(angles))
+
+
+def easy(angles=(0, 90, 180, 270)):
+    """Voxels and spots so fine that the goals can be met in all of each structure."""
+    return ExportedPhantom(angles, voxel_mm=3, spot_mm=6, half_length_mm=3, fractions=9).workspace()
 
 
 def weighted(angles=(0, 90), seed=0):
@@ -61,6 +71,11 @@ def protocol(folder, text=PROTOCOL):
     path = folder / "protocol.toml"
     path.write_text(text, encoding="utf-8")
     return path
+
+
+def on_dose_grid(text):
+    """For a protocol that `init` wrote."""
+    return ON_DOSE_GRID + re.sub(r"(?m)^judge_on = .*", "", text)
 
 
 def with_field(structs, name, values):
