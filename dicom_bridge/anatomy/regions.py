@@ -163,7 +163,7 @@ class SolidRegion(Region):
             hot = replace(hot, where=nodes, values=at_nodes, point_cc=nodes.grid.voxel_cc)
         hot = self._subdivided(points, hot, values, sliver_cc / _POINTS_IN_SLIVER)
         is_kept = (hot.values <= hot.figures[:, None]).all(axis=0)
-        counts = (at_nodes <= hot.figures[:, None]).all(axis=0)
+        counts = np.asarray((at_nodes <= hot.figures[:, None]).all(axis=0))
         around_mm = nodes.mm[~counts, None] + _SURFACE_MM * np.vstack([np.eye(3), -np.eye(3)])
         counts[~counts] = self.contains(around_mm.reshape(-1, 3)).reshape(-1, 6).all(axis=1)
         return HotPoints(

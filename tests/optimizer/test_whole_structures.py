@@ -116,7 +116,7 @@ def test_a_start_needs_far_fewer_iterations_and_ends_alike(coarse, planned_coars
 def test_a_start_does_not_keep_the_spots_of_a_limit_that_is_gone(coarse):
     text = patients.TARGET + "".join(PLANS) + "[delivery]\nmin_spot_protons = 1e6\n"
     case = multi_impt.load(coarse)
-    start = multi_impt.optimise(case, text + limit("Gland", "mean", course_dose=5.5))
+    start = multi_impt.optimise(case, text + limit("Gland", "max", course_dose=7))
     cold, warm = (multi_impt.optimise(case, text, start=each) for each in (None, start))
     objectives = [each.solver.history[-1].objective for each in (start, cold, warm)]
     assert objectives[2] == pytest.approx(objectives[1], rel=0.02)
