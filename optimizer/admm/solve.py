@@ -208,7 +208,9 @@ def _solve(loop: OuterLoop) -> Solution:
     run = SolverRun(
         status=_status(loop, has_converged, causes),
         history=tuple(loop.history),
-        gap=gap if np.isfinite(gap) else None,
+        gap=gap
+        if gap < 1
+        else None,  # a larger one says no more than that the objective is positive
         rows=admm.problem.rows,
         conflicting=causes,
     )
