@@ -105,19 +105,21 @@ class Admm:
 
     def _duality_gap(self, at: Iterate, descent: float, objective: float) -> float:
         """No point of the convex problem is below the augmented Lagrangian's minimum. The gap is
-        relative to the objective, with the penalties on all violations."""
+        relative to the objective, with the penalties on all violations. Weights that use some of a
+        goal's margin may lie below that minimum, and then have no gap."""
         primal = size = objective + sum(s.penalty_weight * s.slack for s in self.state.goals)
         value = at.value - sum(working_set.constant for working_set in self._working_sets)
         self.cost_of_feasibility = value / objective - 1  # an estimate, relative to the objective
         for goal in self.goals:
             violation = abs(goal.aimed_level - goal.constraint.level) if goal.state.aim > 0 else 0
             size += usual_penalty_weight(goal.constraint, self.settings) * violation
-        return (abs(primal - value) + descent) / size
+        return max(primal - value + descent, 0) / size
 
     def _adapt_rho(self, descent: float, tolerance: float) -> None:
         # A higher rho sets the u-step back by about its factor, so it must first have gained that.
         enough = max(self._descent_to_reach, tolerance * self.state.objective)
-        if keeps_up := descent <= enough or not self.state.has_objective:
+        seeks_feasibility = self.state.gap <= tolerance or not self.state.has_objective
+        if keeps_up := descent <= enough or seeks_feasibility:
             self._descent_to_reach = descent / self.settings.rho_factor
         balances = (
             Balance(
@@ -136,7 +138,7 @@ class Admm:
 
     def round(self, is_late: Callable[[], bool], tolerance: float = 0) -> None:
         """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED.
-        Once the gap is within `tolerance`, no rho is lowered for the u-step's sake."""
+        Once the gap is within `tolerance`, no rho is held down for the u-step's sake."""
         self._choose_working_sets()
         state = self.state
         lower, upper, x = (self._scale * [state.lower, state.upper, state.weights]).astype("f4")
