@@ -216,11 +216,15 @@ def generate(seed: int, is_impossible: bool = False, voxel_mm: float = VOXEL_MM)
     return found.with_impossible_limit() if is_impossible else found
 
 
+def _gap(result: PlanSet) -> float:
+    return 1.0 if result.solver is None or result.solver.gap is None else result.solver.gap
+
+
 def is_right(result: PlanSet, is_impossible: bool) -> bool:
     if is_impossible:
         missed = [goal.structure for goal in result.goals if not goal.met]
         return missed == [IMPOSSIBLE] == [text.split()[0] for text in result.conflicts]
-    return result.goals_met and result.solver is not None and (result.solver.gap or 1) <= 0.02
+    return result.goals_met and _gap(result) <= 0.02
 
 
 def main() -> None:
@@ -239,10 +243,10 @@ def main() -> None:
         seconds, run = time.perf_counter() - started, result.solver
         assert run is not None
         missed = (f"{g.structure} {g.kind} {g.miss:.1%}" for g in result.goals if not g.met)
-        figures = run.status, str(run.iterations), f"{run.gap or 1:.1%}", f"{seconds:.1f}"
+        figures = run.status, str(run.iterations), f"{_gap(result):.1%}", f"{seconds:.1f}"
         rows.append([str(seed), own.about, *figures, "; ".join(missed)])
         print(" | ".join(rows[-1]), flush=True)
-        right, gaps = right + is_right(result, arguments.impossible), [*gaps, run.gap or 1]
+        right, gaps = right + is_right(result, arguments.impossible), [*gaps, _gap(result)]
     median, most = statistics.median(gaps), max(gaps)
     print_table(
         f"{right} of {len(gaps)} are right. Gap: median {median:.1%}, most {most:.1%}", rows

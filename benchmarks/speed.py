@@ -76,7 +76,7 @@ def print_ours(ours: dict[str, Measured]) -> None:
                 *(f"{s:.1f}" for s in (run.seconds, *(run.summary["seconds"][p] for p in _PHASES))),
                 f"{run.peak_gb:.1f}",
                 str(solver["iterations"]),
-                f"{solver['gap'] or 1:.1%}",
+                "" if solver["gap"] is None else f"{solver['gap']:.1%}",
                 _conformity(run),
                 "met" if run.summary["goals_met"] else "MISSED",
             ]

@@ -44,7 +44,7 @@ class SolverRun:
             "time_limit": "reached its time limit",
         }
         text = f"The solver {outcome[self.status]} after {self.iterations} iterations"
-        if self.gap is None:
+        if self.gap is None or self.gap >= 1:  # such a gap bounds nothing
             return f"{text}."
         return f"{text}, with a duality gap of {self.gap:.1%}. {GAP_COVERS}"
 

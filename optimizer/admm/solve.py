@@ -208,9 +208,7 @@ def _solve(loop: OuterLoop) -> Solution:
     run = SolverRun(
         status=_status(loop, has_converged, causes),
         history=tuple(loop.history),
-        gap=gap
-        if gap < 1
-        else None,  # a larger one says no more than that the objective is positive
+        gap=gap if np.isfinite(gap) else None,
         rows=admm.problem.rows,
         conflicting=causes,
     )
