@@ -48,6 +48,13 @@ def reached(plan_set):
     return [goal.reached for goal in plan_set.goals]
 
 
+def assert_same_figures(again, planned):
+    """The last goal, the maximum outside, lies on the target's surface. A moved patient has other
+    random points there."""
+    assert reached(again)[:3] == pytest.approx(reached(planned)[:3], rel=2e-3)
+    assert reached(again)[3:] == pytest.approx(reached(planned)[3:], rel=5e-3)
+
+
 def rays(beams, spots):
     """Each spot's source, and its place at the isocentre's distance."""
     frames = np.array([beam_frame(beam.gantry, beam.couch) for beam in beams])[spots.beam]
@@ -70,7 +77,7 @@ def test_a_shifted_scan_gives_the_same_figures(first, tmp_path, position):
     folder, planned = first
     later = scan_again(tmp_path, pose_of((0, 0, 0)), PatientPosition=position)
     again = multi_impt.convert([folder / "out", *later], tmp_path / "out")
-    assert reached(again) == pytest.approx(reached(planned), rel=2e-3)
+    assert_same_figures(again, planned)
     earlier = [[total.mean_earlier_bed for total in each.totals] for each in (again, planned)]
     assert earlier[0] == pytest.approx(earlier[1], rel=2e-3)
     assert dicom.says(again, "follow the registration")
@@ -94,9 +101,7 @@ def test_a_registration_in_one_frame_moves_the_set(first, tmp_path):
     items = registered(FRAME, np.eye(4)), registered(FRAME, shift(-12), scans.images_of(later))
     write_registration(later / "REG.dcm", FRAME, *items)
     again = multi_impt.convert([folder / "out", later], tmp_path / "out")
-    assert reached(again)[:3] == pytest.approx(reached(planned)[:3], rel=2e-3)
-    # The maximum outside lies on the target's surface, and other points sample that.
-    assert reached(again)[3:] == pytest.approx(reached(planned)[3:], rel=5e-3)
+    assert_same_figures(again, planned)
 
 
 def test_a_scan_in_the_same_frame_keeps_the_beams(first, tmp_path):
