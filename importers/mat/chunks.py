@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
+from h5py._objects import phil as hdf5_lock
 from isal import isal_zlib
 from numpy.typing import NDArray
 
@@ -78,7 +79,8 @@ class DeflatedVector:
         return self._length
 
     def _inflate(self, number: int, into: NDArray[Any]) -> None:
-        is_plain, data = self._dataset.id.read_direct_chunk((number * self._chunk,))
+        with hdf5_lock:  # HDF5 is not thread-safe, and h5py 3.11 takes no lock for this call
+            is_plain, data = self._dataset.id.read_direct_chunk((number * self._chunk,))
         if not is_plain:
             data = isal_zlib.decompress(data, bufsize=self._chunk * self._stored.itemsize + 1)
         values = np.frombuffer(data, self._stored).reshape(into.shape)

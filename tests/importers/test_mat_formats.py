@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
 import h5py
@@ -124,6 +125,15 @@ def test_v73_numbers_in_cells_keep_their_order(tmp_path, shape, dtype, storage):
     values = np.arange(1, 1 + np.prod(shape)).reshape(shape).astype(dtype)
     path = v73_cell_with(tmp_path / "a.mat", data=values.T, **storage)
     assert np.array_equal(read_mat(path)["c"][0, 0], values)
+
+
+def test_several_threads_can_read_one_deflated_vector(tmp_path):
+    values = np.arange(400_000.0)
+    with h5py.File(tmp_path / "chunks.h5", "w") as file:
+        file.create_dataset("values", data=values, chunks=(200,), compression="gzip")
+    with h5py.File(tmp_path / "chunks.h5") as file, ThreadPoolExecutor(4) as pool:
+        vector = chunks.DeflatedVector(file["values"], chunks.Spool(), is_index=False)
+        assert all(pool.map(lambda _: np.array_equal(vector[:], values), range(24)))
 
 
 def test_v73_never_reads_numbers_from_another_file(tmp_path):
