@@ -40,6 +40,7 @@ class Settings:
     rho_factor: float = 3.0  # factor by which a goal's rho adapts
     slow_progress: float = 0.7  # share of a violation that, left after a round, may raise rho
     spot_cc: float = 40.0  # about what one spot irradiates, which scales the u-step's variables
+    working_reach: float = 0.05  # a local goal reads its points that are this near its bound
     inner_iterations: int = 20  # u- and z-steps in a round, between two updates of the multipliers
     memory: int = 12  # steps that L-BFGS remembers
     max_rounds: int = 80  # rounds after which a stage stops at its next feasible point

@@ -16,9 +16,10 @@ from optimizer.admm.state import usual_penalty_weight
 
 _STAGE = "Resolving a conflict"
 _MOST_CAUSES = 3  # that a message names
+_EASING = 0.1  # of a bound
 
 
-def _minimise_violation(loop: OuterLoop, goal: int, enough: float, is_checked: bool) -> None:
+def _minimise_violation(loop: OuterLoop, goal: int, enough: float) -> None:
     """Until it is no more than `enough`, or stops falling."""
     settings, misses = loop.admm.settings, dict[int, float]()  # by round
 
@@ -29,26 +30,24 @@ def _minimise_violation(loop: OuterLoop, goal: int, enough: float, is_checked: b
         is_steady = len(recent) == settings.stall_rounds and np.ptp(recent) < still
         return loop.is_nearly_feasible and (miss <= enough or is_steady)
 
-    loop.run(_STAGE, is_done, is_checked)
+    loop.run(_STAGE, is_done)
 
 
-def _causes(loop: OuterLoop, goal: int) -> tuple[int, ...]:
-    """The verdict's numbers of the goals without which its violation is less. Only one with
-    multipliers can be such."""
-    admm, least = loop.admm, loop.admm.goals[goal].miss
-    pressure = [other.state.multipliers.sum() * other.constraint.level for other in admm.goals]
-    others = [k for k in np.argsort(np.negative(pressure)) if k != goal and pressure[k]]
-    enough, causes, state = least - 2 * GOAL_TOLERANCE * (1 + least), [], admm.state
-    for other in others[:_MOST_CAUSES]:
-        admm.change_goals(
-            replace(each, penalty_weight=0.0) if k == other else each
-            for k, each in enumerate(admm.state.goals)
-        )
-        _minimise_violation(loop, goal, enough, is_checked=False)
-        if admm.goals[goal].miss <= enough:
-            causes.append(admm.goals[other].constraint.number)
-        admm.move_to(state)
-    return tuple(causes)
+def _causes(admm: Admm, goal: int) -> tuple[int, ...]:
+    """The verdict's numbers of the goals that hold up its violation, the strongest first.
+
+    At the least violation, a goal's multipliers say how far that falls as the goal's bound is
+    eased. A goal is a cause if easing it by a tenth would gain more than the verdict's tolerance.
+    """
+    violated = admm.goals[goal]
+    enough = GOAL_TOLERANCE * violated.constraint.level_for(violated.miss)
+    gains = {
+        other.constraint.number: _EASING * other.aimed_level * other.state.multipliers.sum()
+        for other in admm.goals
+        if other is not violated
+    }
+    causes = [number for number in gains if gains[number] > enough * violated.state.penalty_weight]
+    return tuple(sorted(causes, key=lambda number: -gains[number])[:_MOST_CAUSES])
 
 
 def first_violated(admm: Admm, among: Iterable[int]) -> int | None:
@@ -89,12 +88,15 @@ def resolve(loop: OuterLoop, goal: int) -> tuple[int, ...] | None:
         )
         admm.change_goals(states, has_objective)
 
+    # The weights of least violation are jagged, and far from the optimum. So the solve goes on from
+    # where it was.
+    before = admm.state
     while_minimising = np.where(is_hard, settings.hard_factor * usual, 0)
     while_minimising[goal] = settings.slack_weight
     weigh(while_minimising, has_objective=False)
-    _minimise_violation(loop, goal, aims[goal] + admm.goals[goal].margin, is_checked=True)
+    _minimise_violation(loop, goal, aims[goal] + admm.goals[goal].margin)
     if (miss := admm.goals[goal].miss) > GOAL_TOLERANCE and not loop.deadline.has_passed():
-        causes = _causes(loop, goal)
+        causes = _causes(admm, goal)
         # At the least violation itself one jagged plan is left, and no room for the lesser goals.
         margin = admm.goals[goal].margin * (1 + miss)
         aims[goal] = miss + min(
@@ -102,5 +104,6 @@ def resolve(loop: OuterLoop, goal: int) -> tuple[int, ...] | None:
         )
     else:
         aims[goal] = max(aims[goal], min(miss, GOAL_TOLERANCE / 2 - admm.goals[goal].margin))
+    admm.move_to(before)
     weigh(np.where(is_hard, settings.hard_factor * usual, usual), has_objective=True)
     return causes

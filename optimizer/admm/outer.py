@@ -107,9 +107,9 @@ class OuterLoop:
         is_near_enough = self.is_nearly_feasible if self.admm.open_spots.any() else self.is_feasible
         return is_near_enough and self.admm.state.gap <= self.tolerance
 
-    def run(self, stage: str, is_done: Callable[[], bool], is_checked: bool = True) -> bool:
-        """Rounds until `is_done` holds, after a check if it `is_checked`. Returns whether it came
-        to that. When the rounds run out, as many again are granted to end on a feasible point."""
+    def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
+        """Rounds until `is_done` holds after a check. Returns whether it came to that. When the
+        rounds run out, as many again are granted to end on a feasible point."""
         most = self.admm.settings.max_rounds
         for number in range(2 * most):
             if number >= most and self.is_feasible:
@@ -120,10 +120,7 @@ class OuterLoop:
             if self.deadline.has_passed():
                 self.has_run_late = True
                 break
-            if not is_checked:
-                if is_done():
-                    return True
-            elif self._is_due or is_done():
+            if self._is_due or is_done():
                 self.correct()
                 if is_done():
                     return True

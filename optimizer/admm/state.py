@@ -117,6 +117,7 @@ class Standing:
 
     @property
     def residual(self) -> float:
-        """The primal one: by how much the goal is missed beyond its aim and its slack."""
+        """The primal one: by what share the goal is missed beyond its aim and its slack."""
         allowed = self.aimed_level + self.constraint.goal.sign * self.state.slack
-        return self.miss - self.constraint.miss(allowed)
+        allowed_miss = self.constraint.miss(allowed)
+        return (self.miss - allowed_miss) / (1 + max(allowed_miss, 0))

@@ -27,14 +27,19 @@ class WorkingSet:
         excess = goal.sign * (values - levels) - state.slack
         # A point that broke the bound while it was left out stays in, or it would come and go.
         stays_in = state.stays_in | ((excess > 0) & state.was_left_out)
-        is_used = (excess > 0) | (state.multipliers > 0) | stays_in
+        reach = settings.working_reach if constraint.is_local else 0.0
+        is_used = (excess > -reach) | (state.multipliers > 0) | stays_in
         self._state = replace(state, stays_in=stays_in, was_left_out=~is_used)
         if constraint.is_pooled:
             is_used = np.full(is_used.shape, is_used.any())
         elif constraint.exempt_cc:
             # The plans mostly agree on the exempt points. Otherwise their summed dose would be
             # short wherever any one of them is.
-            is_used &= ~constraint.exempt(excess + settings.plan_agreement * excess.mean(axis=0))
+            badness = excess + settings.plan_agreement * excess.mean(axis=0)
+            # An exempt point loses its multiplier. A local goal's few points would then take turns
+            # at being exempt for ever, so its active ones stay.
+            is_kept = (state.multipliers > 0) & constraint.is_local
+            is_used &= is_kept | ~constraint.exempt(np.where(is_kept, -np.inf, badness))
         self._chosen = series, columns = np.nonzero(is_used & (state.penalty_weight > 0))
         weights = shares[series] if goal.quantity.is_per_plan else np.ones(len(series))
         self.rho = state.rho * weights * (1 if constraint.is_pooled else point_weight)
