@@ -15,7 +15,8 @@ _SOURCES = {"export": "exported", "estimate": "estimated", "computed": "computed
 ARC_CAVEAT = (
     "ARC here is the paper's: every angle in every fraction. Its dose is not energy-sequenced, so "
     "it is timed twice: as static beams, and as an estimate for the same spots and layers in a "
-    "sequenced arc. IMPT is the best single plan if beams are chosen, else the first plan's beams."
+    "sequenced arc. IMPT is the best single plan that the search finds; but with dealt beams, even "
+    "fractions and no budget of layers, it has the first plan's beams."
 )
 
 

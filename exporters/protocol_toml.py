@@ -32,6 +32,7 @@ _COMMENTS = {
     "tolerance": "of the relative duality gap of the last convex problem",
     "beam_choice": '"optimise" chooses the beams and the plans: delete the [[plan]] tables',
     "schedule": '"optimise" chooses how often each plan is given',
+    "fraction_spread": "percent by which one fraction may leave the targets' band; 0 for even ones",
     "dose_per_fraction": "Gy(RBE), in one fraction",
     "coverage": "percent of the volume that gets it, in every plan",
     "max_dose": "hottest point, percent of the prescription",

@@ -64,6 +64,8 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         ],
         "robustness": plan_set.robustness and asdict(plan_set.robustness),
         "fractions": plan_set.protocol.fractions,
+        "fraction_spread": plan_set.protocol.fraction_spread,
+        "uneven_fractions": plan_set.unevenness and asdict(plan_set.unevenness),
         "biology": asdict(plan_set.protocol.biology),
         "earlier": _earlier(earlier) if (earlier := plan_set.case.earlier_dose) else None,
         "plans": [
@@ -87,6 +89,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
             "gap": solver.gap,
             "gap_covers": GAP_COVERS,
             "rows": solver.rows,
+            "layers_needed": solver.layers_needed,
         },
         "schedule_choice": asdict(choice) | {"gain": choice.gain}
         if isinstance(choice, ScheduleChoice)

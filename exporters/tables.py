@@ -15,6 +15,7 @@ from dicom_bridge.plan.planset import (
     TotalFigures,
 )
 from dicom_bridge.plan.setup import BeamSetup
+from dicom_bridge.plan.unevenness import Unevenness
 from dicom_bridge.plan.verification import Verification
 
 STRUCTURE_HEADINGS = (
@@ -126,7 +127,18 @@ def beam_rows(setups: Sequence[BeamSetup], most_rows: int | None = None) -> list
     return rows if any(setup.boli for setup in setups) else [row[:-1] for row in rows]
 
 
+def band_rows(unevenness: Unevenness) -> list[list[str]]:
+    """Each plan's lowest and highest dose in each target, in percent of its prescription."""
+    cells: dict[int, list[str]] = {}
+    for band in unevenness.plans:
+        text = f"{band.lowest_percent:.0f} to {band.highest_percent:.0f}%"
+        cells.setdefault(band.plan, [str(band.plan)]).append(text)
+    return [["plan", *dict.fromkeys(band.structure for band in unevenness.plans)], *cells.values()]
+
+
 def goal_value(value: float) -> str:
+    if isinstance(value, int):
+        return str(value)
     return (
         f"{value:.4g}"
         if abs(value) >= 1e4 or 5e-4 <= abs(value) < 0.1

@@ -120,6 +120,8 @@ def read_planned_set(folder: Path, dicom: DicomFiles, to_compute: bool = True) -
         earlier=stored_earlier(export.workspaces),
     )
     tables = {name: table for name, table in text.tables.items() if name not in _SETTLED}
+    if max_layers := text.tables.get("delivery", {}).get("max_layers"):
+        tables["delivery"] = {"max_layers": max_layers}
     if isinstance(tables.get("robustness"), dict):
         tables["robustness"] = tables["robustness"] | {"source": "auto"}
     # Stored doses have their LET, whatever the machine has.

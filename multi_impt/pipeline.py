@@ -34,6 +34,7 @@ from multi_impt.results import PlanSet
 from multi_impt.run import Run
 from optimizer import planning
 from optimizer.evaluation import figures, verdict
+from optimizer.evaluation.days import order_of_days, unevenness
 from optimizer.evaluation.histograms import histograms
 from optimizer.evaluation.totals import total_figures
 from optimizer.planning import Outcome
@@ -89,6 +90,7 @@ def assemble(
     goals = verdict.judge(protocol, course, plans)
     per_mu = protons_per_mu(case.spots, protocol.machine)
     setups = beam_setups(model, protocol.machine, protons, course.counts.tolist())
+    days = order_of_days(protocol, course)
     return PlanSet(
         case=case,
         protocol=protocol,
@@ -113,6 +115,8 @@ def assemble(
         totals=total_figures(protocol, course),
         assumptions=model.calibration.medium.assumptions,
         beam_setups=setups,
+        unevenness=unevenness(protocol, course, plans, days),
+        days=days,
     )
 
 

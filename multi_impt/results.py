@@ -182,7 +182,8 @@ class PlanSet(planset.PlanSet):
         figures = goal_rows(self.goals) if self.goals else structure_rows(self.structures)
         caveats = dict.fromkeys([*self.notices, *[CAVEAT] * self.case.has_built_in_machine])
         assumed = [assumption.statement for assumption in self.assumptions]
-        remarks = [*self.conflicts, *caveats, *assumed, DISCLAIMER]
+        uneven = [str(self.unevenness)] if self.unevenness else []
+        remarks = [*self.conflicts, *uneven, *caveats, *assumed, DISCLAIMER]
         return "".join(
             [
                 f"<p><b>{html.escape(self.verdict)}</b></p>",

@@ -40,7 +40,6 @@ class Settings:
     rho_factor: float = 3.0  # factor by which a goal's rho adapts
     slow_progress: float = 0.7  # share of a violation that, left after a round, may raise rho
     spot_cc: float = 40.0  # about what one spot irradiates, which scales the u-step's variables
-    working_reach: float = 0.05  # a local goal reads its points that are this near its bound
     inner_iterations: int = 20  # u- and z-steps in a round, between two updates of the multipliers
     memory: int = 12  # steps that L-BFGS remembers
     max_rounds: int = 80  # rounds after which a stage stops at its next feasible point
@@ -48,6 +47,13 @@ class Settings:
     stall_share: float = 0.1  # a violation that changes by less in those rounds has stalled
     rounding_stages: int = 8  # a careful rounding decides one in so many open spots at each step
     small_change: float = 0.05  # of the objective, up to which a start keeps its spots on or off
+
+    # The budget of layers
+    kept_layers: float = 0.85  # share of a plan's layers that each step keeps
+    layer_rounds: int = 3  # rounds between two steps
+    layer_weight: float = 0.5  # of the penalty on the budget's layers, as a share of the objective
+    layer_factor: float = 1.2  # by which that rises when a step must close a layer that is in use
+    layer_offset: float = 0.1  # share of a kept layer's mean use, under which one counts as empty
 
     # The search
     coarse_points: int = 1800  # as `points`, for the search's short solves

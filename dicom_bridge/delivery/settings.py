@@ -13,12 +13,13 @@ _SAME_SLAB_MM = 0.05
 
 @dataclass(frozen=True)
 class Delivery:
-    """Bounds on a spot in one fraction. Where none is given, the export's own bound holds."""
+    """Bounds on one fraction. Where a spot is given none, the export's own bound holds."""
 
     min_spot_protons: float | None = None
     max_spot_protons: float | None = None
     min_spot_mu: float | None = None
     max_spot_mu: float | None = None
+    max_layers: int | None = None  # energy layers, over all the beams
 
 
 @dataclass(frozen=True)

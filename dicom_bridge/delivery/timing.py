@@ -28,20 +28,25 @@ class DeliveryFigures:
     sequenced_arc_seconds: float  # an estimate: see `_sequenced_arc_seconds`
 
 
-def layers(spots: Spots, protons: Floats, beam: int) -> list[Indices]:
-    """The beam's spots that have weight, in groups of one machine setting, energies descending."""
-    own = np.flatnonzero((spots.beam == beam) & (protons > 0))
+def layer_numbers(spots: Spots, columns: Indices) -> Indices:
+    """For some spots of one beam. A layer is one machine setting, and energies descend."""
     settings = np.column_stack(
         [
-            -spots.energy_mev[own],
-            spots.shifter_thickness_mm[own],
-            spots.shifter_id[own],
-            spots.shifter_source_distance_mm[own],
-            spots.focus[own],
+            -spots.energy_mev[columns],
+            spots.shifter_thickness_mm[columns],
+            spots.shifter_id[columns],
+            spots.shifter_source_distance_mm[columns],
+            spots.focus[columns],
         ]
     )
-    distinct, layer = np.unique(settings, axis=0, return_inverse=True)
-    return [own[layer.ravel() == number] for number in range(len(distinct))]
+    return np.unique(settings, axis=0, return_inverse=True)[1].ravel()
+
+
+def layers(spots: Spots, protons: Floats, beam: int) -> list[Indices]:
+    """The beam's spots that have weight, layer by layer."""
+    columns = np.flatnonzero((spots.beam == beam) & (protons > 0))
+    numbers = layer_numbers(spots, columns)
+    return [columns[numbers == number] for number in np.unique(numbers)]
 
 
 def _serpentine(along: Floats, across: Floats) -> Indices:

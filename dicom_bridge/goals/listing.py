@@ -8,7 +8,7 @@ from dicom_bridge.anatomy.structures import union_contains
 from dicom_bridge.dose.case import Case
 from dicom_bridge.goals import targets as kinds
 from dicom_bridge.goals.limits import limit_goal
-from dicom_bridge.goals.quantities import Bed, FractionDose
+from dicom_bridge.goals.quantities import Bed, CourseDose, EvenBed, FractionDose
 from dicom_bridge.goals.spec import COVERAGE, MAXIMA, MINIMA, GoalSpec
 from dicom_bridge.plan.protocol import Protocol, Target
 
@@ -27,9 +27,13 @@ def _priorities(protocol: Protocol) -> _Priorities:
     return _Priorities(coverage=COVERAGE, minima=MINIMA, maxima=MAXIMA)
 
 
-def _in_percent(protocol: Protocol, fraction_dose: float, percent: float) -> dict[str, Any]:
-    """The quantity and the bound of a goal that is stated in percent of a prescription."""
-    quantity = FractionDose(biology=protocol.biology, fractions=protocol.fractions)
+def _in_percent(
+    protocol: Protocol, fraction_dose: float, percent: float, is_of_band: bool = False
+) -> dict[str, Any]:
+    """The quantity and the bound of a goal that is stated in percent of a prescription. With uneven
+    fractions it is on the course, unless it is an edge of each plan's wider band."""
+    kind = CourseDose if protocol.fraction_spread and not is_of_band else FractionDose
+    quantity = kind(biology=protocol.biology, fractions=protocol.fractions)
     prescribed = quantity.of_even_course(fraction_dose)
     return {"quantity": quantity, "level": percent * prescribed / 100, "percent_of": prescribed}
 
@@ -43,7 +47,7 @@ def near_min_goal(protocol: Protocol, target: Target, percent: float) -> kinds.N
 
 
 def _of_target(case: Case, protocol: Protocol, target: Target) -> Iterator[GoalSpec]:
-    name, priorities = target.structure, _priorities(protocol)
+    name, priorities, spread = target.structure, _priorities(protocol), protocol.fraction_spread
     higher = protocol.higher_levels(target)
     has_maximum = bool(case.points(name, protocol.judge_on, higher))
     in_higher = union_contains(
@@ -51,8 +55,9 @@ def _of_target(case: Case, protocol: Protocol, target: Target) -> Iterator[GoalS
         case.points(name, protocol.judge_on).mm,
     )
 
-    def percent(value: float) -> dict[str, Any]:
-        return {"structure": name} | _in_percent(protocol, target.dose_per_fraction, value)
+    def percent(value: float, is_of_band: bool = False) -> dict[str, Any]:
+        bound = _in_percent(protocol, target.dose_per_fraction, value, is_of_band)
+        return {"structure": name} | bound
 
     covered: dict[str, Any] = {"covered_percent": target.coverage}
     hottest: dict[str, Any] = {
@@ -65,7 +70,7 @@ def _of_target(case: Case, protocol: Protocol, target: Target) -> Iterator[GoalS
     if has_maximum:
         yield kinds.MaxDose(**percent(target.max_dose) | hottest)
     if target.min_bed is not None:
-        bed = Bed(
+        bed = (EvenBed if spread else Bed)(
             biology=replace(protocol.biology, rbe_model="constant"),
             fractions=protocol.fractions,
             structure=name,
@@ -87,22 +92,32 @@ def _of_target(case: Case, protocol: Protocol, target: Target) -> Iterator[GoalS
         yield kinds.RobustCoverage(priority=priorities.minima, is_robust=True, **robust_dose)
     if protocol.robustness and has_maximum:
         yield kinds.RobustMaxDose(is_robust=True, **percent(target.robust_max_dose) | hottest)
+    if spread:
+        lower_edge = percent(100 - spread, is_of_band=True) | covered
+        yield kinds.FractionCoverage(priority=priorities.minima, **lower_edge)
+    if spread and target.near_min_dose > spread:
+        coldest = percent(target.near_min_dose - spread, is_of_band=True)
+        yield kinds.FractionNearMinDose(priority=priorities.minima, **coldest)
+    if spread and has_maximum:
+        yield kinds.FractionMaxDose(**percent(target.max_dose + spread, is_of_band=True) | hottest)
 
 
 def _outside_targets(case: Case, protocol: Protocol) -> Iterator[GoalSpec]:
     highest = max(target.dose_per_fraction for target in protocol.targets)
     robust_percent = protocol.robust_max_dose_outside if protocol.robustness else None
-    for kind, percent, is_robust in (
-        (kinds.MaxOutside, protocol.max_dose_outside, False),
-        (kinds.RobustMaxOutside, robust_percent, True),
+    nominal, spread = protocol.max_dose_outside, protocol.fraction_spread
+    for kind, percent in (
+        (kinds.MaxOutside, nominal),
+        (kinds.RobustMaxOutside, robust_percent),
+        (kinds.FractionMaxOutside, nominal + spread if nominal and spread else None),
     ):
         if percent is not None and case.points(None, protocol.judge_on, protocol.targets):
             yield kind(
                 structure=None,
                 without=protocol.targets,
                 priority=_priorities(protocol).maxima,
-                is_robust=is_robust,
-                **_in_percent(protocol, highest, percent),
+                is_robust=kind.is_only_for_errors,
+                **_in_percent(protocol, highest, percent, kind is kinds.FractionMaxOutside),
             )
 
 

@@ -165,3 +165,14 @@ class Bed(Quantity):
         if self.earlier_dose is None:
             return None
         return self.earlier_dose.bed(where, self.structure, self.biology)
+
+
+class EvenBed(Bed):
+    """The BED that the course's dose would have in equal fractions. Uneven ones have more, which is
+    not to count towards a target's least BED."""
+
+    def value(self, components: Floats, shares: Floats) -> Floats:
+        return super().value((shares @ components)[:, None], np.ones(1))
+
+    def gradient(self, components: Floats, shares: Floats) -> Floats:
+        return shares[:, None] * super().gradient((shares @ components)[:, None], np.ones(1))

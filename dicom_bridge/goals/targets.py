@@ -2,13 +2,26 @@
 
 from dataclasses import dataclass
 
+from dicom_bridge.goals.quantities import EvenBed
 from dicom_bridge.goals.spec import PointGoal
 
 NEAR_MIN_CC = 0.03
 
 
+class TargetGoal(PointGoal):
+    """It is on each plan's dose, or with uneven fractions on the course's."""
+
+    def _of(self, figure_name: str, fractions: str) -> str:
+        """`fractions` is "every" or "any"."""
+        if self.quantity.is_per_plan:
+            scope = "" if self.is_robust else f" of {fractions} fraction"
+        else:
+            scope = " of the course"
+        return figure_name + scope + (f" in {fractions} scenario" if self.is_robust else "")
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Coverage(PointGoal):
+class Coverage(TargetGoal):
     kind = "coverage"
     relation = ">="
     covered_percent: float
@@ -18,16 +31,12 @@ class Coverage(PointGoal):
 
     @property
     def label(self) -> str:
-        return f"D{self.covered_percent:g}% of every fraction"
+        return self._of(f"D{self.covered_percent:g}%", "every")
 
 
 class RobustCoverage(Coverage):
     kind = "robust_coverage"
     is_only_for_errors = True
-
-    @property
-    def label(self) -> str:
-        return f"D{self.covered_percent:g}% in every scenario"
 
 
 class MinBed(Coverage):
@@ -36,19 +45,20 @@ class MinBed(Coverage):
     @property
     def label(self) -> str:
         name = f"BED{self.covered_percent:g}%"
+        name += " in equal fractions" if isinstance(self.quantity, EvenBed) else ""
         return f"total {name}" if self.quantity.name == "total_bed" else name
 
 
-class MinDose(PointGoal):
+class MinDose(TargetGoal):
     kind = "min_dose"
     relation = ">="
 
     @property
     def label(self) -> str:
-        return "min dose of any fraction"
+        return self._of("min dose", "any")
 
 
-class NearMinDose(PointGoal):
+class NearMinDose(TargetGoal):
     """Coverage says nothing of the volume that it exempts. This forbids a hole there."""
 
     kind = "near_min_dose"
@@ -59,11 +69,11 @@ class NearMinDose(PointGoal):
 
     @property
     def label(self) -> str:
-        return "near-min dose of any fraction"
+        return self._of("near-min dose", "any")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MaxDose(PointGoal):
+class MaxDose(TargetGoal):
     """A target's maximum is not judged inside a target that is prescribed more."""
 
     kind = "max_dose"
@@ -71,7 +81,7 @@ class MaxDose(PointGoal):
 
     @property
     def label(self) -> str:
-        name = "max dose in any scenario" if self.is_robust else "max dose of any fraction"
+        name = self._of("max dose", "any")
         return f"{name} outside higher targets" if self.overlaps_higher_target else name
 
 
@@ -86,3 +96,22 @@ class MaxOutside(MaxDose):
 
 class RobustMaxOutside(RobustMaxDose):
     kind = "robust_max_outside"
+
+
+# With uneven fractions, these keep each plan inside the wider band.
+
+
+class FractionCoverage(Coverage):
+    kind = "fraction_coverage"
+
+
+class FractionNearMinDose(NearMinDose):
+    kind = "fraction_near_min_dose"
+
+
+class FractionMaxDose(MaxDose):
+    kind = "fraction_max_dose"
+
+
+class FractionMaxOutside(MaxDose):
+    kind = "fraction_max_outside"

@@ -1,6 +1,6 @@
 """A finished set of plans, and how it measures up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from dicom_bridge.anatomy.regions import Region, Values
@@ -12,10 +12,11 @@ from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.medium import Assumption
 from dicom_bridge.dose.model import ScenarioSource
-from dicom_bridge.plan.protocol import Protocol, rotation
+from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE, NOISE_ALLOWANCE, coverage_value
 from dicom_bridge.plan.setup import BeamSetup
 from dicom_bridge.plan.solving import BeamChoice, ScheduleChoice, SolverRun
+from dicom_bridge.plan.unevenness import Unevenness
 from dicom_bridge.simulation.figures import SimulationFigures
 
 
@@ -75,7 +76,8 @@ class Goal:
     @property
     def hole(self) -> str | None:
         """The size and the place of a target's cold spot, if this goal is missed for one."""
-        if self.kind != "near_min_dose" or self.met or not (self.violated_cc and self.worst_mm):
+        is_near_min = self.kind.endswith("near_min_dose")
+        if not is_near_min or self.met or not (self.violated_cc and self.worst_mm):
             return None
         x, y, z = self.worst_mm
         return (
@@ -250,6 +252,8 @@ class PlanSet:
     totals: tuple[TotalFigures, ...] = ()  # with earlier dose; `structures` are of this course
     assumptions: tuple[Assumption, ...] = ()
     beam_setups: tuple[BeamSetup, ...] = ()
+    unevenness: Unevenness | None = None  # if no plan is a whole treatment by itself
+    days: tuple[int, ...] = field(kw_only=True)  # each fraction's place in `plans`
 
     @property
     def computed(self) -> ComputedCourse:
@@ -285,4 +289,4 @@ class PlanSet:
     @property
     def schedule(self) -> list[Plan]:
         """The plan of each fraction."""
-        return [self.plans[k] for k in rotation([plan.fractions for plan in self.plans])]
+        return [self.plans[k] for k in self.days]

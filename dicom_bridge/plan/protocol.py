@@ -15,7 +15,7 @@ from dicom_bridge.version import PROTOCOL_FORMAT
 # The fields of `Protocol` that a file states at its top, outside any table
 COURSE_KEYS = (
     *("fractions", "judge_on", "max_dose_outside", "robust_max_dose_outside"),
-    *("beam_choice", "beams_per_plan", "schedule", "max_plans"),
+    *("beam_choice", "beams_per_plan", "schedule", "max_plans", "fraction_spread"),
 )
 FIRST_WITH_NEAR_MIN = 4  # the format from which near_min_dose has a default
 ROBUST_HEADROOM = 5.0  # how far a robust maximum lies above the nominal one, unless it is stated
@@ -24,7 +24,8 @@ NOISE_PERCENT, MAX_SEED = (0.1, 5.0), 2**32 - 1  # what a simulation may be aske
 
 @dataclass(frozen=True)
 class Target:
-    """Doses other than `dose_per_fraction` are percent of it, and hold in every fraction."""
+    """Doses other than `dose_per_fraction` are percent of it. They hold in every fraction, or with
+    a `fraction_spread` in the course."""
 
     structure: str
     dose_per_fraction: float
@@ -125,6 +126,7 @@ class Protocol:
     beams: BeamSettings | None = None
     monte_carlo: MonteCarlo | None = None
     earlier: EarlierSettings | None = None  # with it, bounds on BED concern the total
+    fraction_spread: float = 0.0  # percent by which a fraction may leave the course's band
     source: str = field(default="The protocol", compare=False)  # what to call it in a message
     format_version: int = field(default=PROTOCOL_FORMAT, compare=False)  # that it states
 

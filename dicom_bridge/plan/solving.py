@@ -8,7 +8,7 @@ from dicom_bridge.plan.start import Start
 SolverStatus = Literal["converged", "goals_met", "conflict", "iteration_limit", "time_limit"]
 GAP_COVERS = (
     "The gap covers the last convex problem only: not the choice of dose-volume points, the "
-    "rounding of spots or the beams."
+    "rounding of spots, the layers or the beams."
 )
 
 
@@ -29,6 +29,7 @@ class SolverRun:
     rows: int
     # For each goal that must be violated, those whose removal would help, as places in the verdict
     conflicting: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    layers_needed: int | None = None  # if goals are missed for the budget: about what would do
     end: Start | None = field(default=None, compare=False, repr=False)  # for another run to go on
 
     @property

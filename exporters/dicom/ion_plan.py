@@ -10,6 +10,7 @@ from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.timing import layers
 from dicom_bridge.plan.planset import Plan, PlanSet
+from dicom_bridge.plan.unevenness import PARTIAL_MARK, PARTIAL_PLAN
 from dicom_bridge.version import DISCLAIMER
 from exporters.dicom.base import Study, item, new_uid, referring_to, save
 from exporters.dicom.ion_beams import IonBeams
@@ -17,9 +18,9 @@ from exporters.dicom.ion_beams import IonBeams
 _HIGH_DOSE = 0.8  # of the maximum
 
 
-def _short_label(label: str, arm: str) -> str:
-    """A plan's label has 16 characters: "Fx 12 plan 3" of the arm "arc" is "arc Fx12"."""
-    return f"{arm} {''.join(label.replace('Plan', 'P').split()[:2])}" if arm else label
+def _short_label(label: str, prefix: str) -> str:
+    """A plan's label has 16 characters: "Fx 12 plan 3" after the prefix "arc" is "arc Fx12"."""
+    return f"{prefix} {''.join(label.replace('Plan', 'P').split()[:2])}" if prefix else label
 
 
 def _beam_doses(plan_set: PlanSet, plan: Plan) -> tuple[Floats, Floats]:
@@ -49,6 +50,7 @@ class IonPlanWriter:
             maker.beam(number, beam, used[beam], _bolus_rois(plan_set, beam))
             for number, beam in enumerate(used, 1)
         ]
+        self._is_partial = plan_set.unevenness is not None
         self._point_mm, physical_doses = _beam_doses(plan_set, plan)
         self._beam_doses = self._protocol.biology.rbe * physical_doses[list(used)]
 
@@ -91,19 +93,22 @@ class IonPlanWriter:
         number: int,
         structures: Reference | None,
     ) -> Reference:
-        study = self._study
+        study, share = self._study, f"{fractions} of {self._protocol.fractions} fractions"
+        series, prefix, warning = "multi-IMPT plans", study.arm, ""
+        if self._is_partial:
+            series, prefix, warning = f"{series}, each {PARTIAL_MARK}", PARTIAL_MARK, PARTIAL_PLAN
+            share += ", not a whole treatment"
         dataset = study.new_object(
             uid.RTIonPlanStorage,
             new_uid(),
             Modality="RTPLAN",
             **study.series(3),
-            SeriesDescription=study.series_description("multi-IMPT plans"),
+            SeriesDescription=study.series_description(series),
             OperatorsName="",
             InstanceNumber=number,
-            RTPlanLabel=_short_label(label, study.arm),
-            RTPlanName=study.series_description(label)
-            + f": {fractions} of {self._protocol.fractions} fractions",
-            RTPlanDescription=f"{DISCLAIMER} {study.caveat}".strip(),
+            RTPlanLabel=_short_label(label, prefix),
+            RTPlanName=f"{study.series_description(label)}: {share}",
+            RTPlanDescription=f"{warning} {DISCLAIMER} {study.caveat}".strip(),
             RTPlanDate=study.date,
             RTPlanTime=study.time,
             PlanIntent="RESEARCH",

@@ -30,6 +30,7 @@ from exporters.report.viewer_data import viewer_data
 from exporters.summary import InputFile
 from exporters.tables import (
     angles,
+    band_rows,
     beam_rows,
     earlier_and_new,
     goal_value,
@@ -152,6 +153,7 @@ def _write(
     environment.globals.update(
         angles=angles,
         beams=_beams,
+        band_rows=band_rows,
         beam_rows=beam_rows,
         plan_colour=plan_colour,
         days=_days,

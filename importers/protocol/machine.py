@@ -14,6 +14,7 @@ _SHORT_STRING = 16  # DICOM's limit for these IDs
 _WIDEST_SPOT_MM = 200
 _THICKEST_SLAB_MM = 200
 _FARTHEST_MM = 100_000
+_MOST_LAYERS = 100_000
 
 
 def _identifier(table: Table, text: ProtocolText, typed: str | None, what: str) -> str:
@@ -93,7 +94,7 @@ def read_delivery(top: Table, spots: Spots, machine: Machine) -> Delivery:
     """A bound that all the input's `spots` share is the default. There may be no spots yet."""
     keys = [field.name for field in fields(Delivery)]
     table = top.table("delivery", keys)
-    values = {key: table.number(key, open_below=key.startswith("max")) for key in keys}
+    values = {key: table.number(key, open_below="max" in key) for key in keys if "spot" in key}
     for end, of_input in zip(("min", "max"), spot_bounds(spots, Delivery(), machine), strict=True):
         protons, mu, bounds = f"{end}_spot_protons", f"{end}_spot_mu", np.unique(of_input)
         if mu in table and protons in table:
@@ -105,4 +106,4 @@ def read_delivery(top: Table, spots: Spots, machine: Machine) -> Delivery:
             )
         elif mu not in table and protons not in table and len(bounds) == 1:
             values[protons] = float(bounds[0]) if np.isfinite(bounds[0]) else None
-    return Delivery(**values)
+    return Delivery(**values, max_layers=table.count("max_layers", 1, _MOST_LAYERS))

@@ -37,6 +37,7 @@ from importers.protocol.structures import read_structures
 from importers.protocol.table import Table, given
 from importers.protocol.text import ProtocolText
 
+_WIDEST_SPREAD = 75.0  # percent; every plan must still reach all of the targets
 _TOP_KEYS = (
     *("format_version", *COURSE_KEYS, "structure", "target", "limit", "spare", "plan"),
     *("biology", "robustness", "delivery", "machine", "timing", "objective"),
@@ -93,6 +94,16 @@ def _robust_max_dose_outside(top: Table, nominal: float | None, version: int) ->
         return top.number("robust_max_dose_outside", 10, 1000 + ROBUST_HEADROOM)
     is_default = nominal is not None and "robustness" in top and version >= 3
     return round(nominal + ROBUST_HEADROOM, 9) if nominal and is_default else None
+
+
+def _fraction_spread(top: Table) -> float:
+    percent = top.number("fraction_spread", 0, _WIDEST_SPREAD, open_below=False) or 0.0
+    if 0 < percent < 1:
+        top.complain(
+            f"has fraction_spread = {percent:g}. That is percent: for a share of {percent:g}, "
+            f"write {100 * percent:g}."
+        )
+    return percent
 
 
 def _stopping(top: Table) -> Stopping:
@@ -175,6 +186,7 @@ def resolve_protocol(
         "derived": tuple(replace(s, role="target") if s.name in treated else s for s in derived),
         "max_dose_outside": outside,
         "robust_max_dose_outside": _robust_max_dose_outside(top, outside, version),
+        "fraction_spread": _fraction_spread(top),
         "limits": limits,
         "spares": spares,
         "robustness": robustness,

@@ -45,6 +45,13 @@ def _arc(case: Case, protocol: Protocol) -> Protocol:
     return _throughout(protocol, case.by_angle(used))
 
 
+def _best_single(protocol: Protocol) -> Protocol:
+    """One plan, whose beams are to be chosen: as many as the set has on one day."""
+    beams = max((plan.beams for plan in protocol.plans), key=len)
+    choice = {"beam_choice": "optimise", "beams_per_plan": len(beams), "max_plans": 1}
+    return replace(_throughout(protocol, beams), **choice)  # type: ignore[arg-type]
+
+
 def _point(delivered: Delivered, plan_set: PlanSet) -> CurvePoint:
     plans, protocol = plan_set.plans, plan_set.protocol
     return CurvePoint(
@@ -102,7 +109,9 @@ def compare(
 ) -> Comparison:
     """Plan the case three ways, into the folders `multi-impt`, `arc` and `impt` of `out`.
 
-    With `curve`, beams are also chosen for 1, 2 and 4 a day, each of which takes a search.
+    With uneven fractions or a budget of layers, the single plan's beams are always chosen, and
+    organ BED is drawn against delivery time. With `curve`, beams are also chosen for 1, 2 and 4 a
+    day, each of which takes a search.
     """
     run, notices = Run(progress), list[str]()
     job = Job.read(
@@ -110,6 +119,7 @@ def compare(
     )
     protocol_of_course = planning_protocol(job.case, job.protocol_text, notices, targets, fractions)
     model, arms = planning_model(run, job.case, protocol_of_course, notices), Comparison()
+    is_like_for_like = protocol_of_course.fraction_spread or protocol_of_course.delivery.max_layers
     with staged(Path(out), force) as folder:
 
         def add_arm(name: str, own: Protocol, known: Outcome | None = None) -> Outcome:
@@ -123,12 +133,18 @@ def compare(
             return outcome
 
         asked = add_arm("multi-impt", protocol_of_course)
-        single = asked.best_single
         add_arm("arc", _arc(model.case, protocol_of_course))
+        single = asked.best_single
+        if is_like_for_like and not single:
+            single = solve(Run(progress, prefix="[impt] "), model, _best_single(protocol_of_course))
         first = single.plans[0][1] if single else protocol_of_course.plans[0]
         add_arm("impt", _throughout(protocol_of_course, first.beams), single)
-        if curve:
-            points = _curve(progress, model, protocol_of_course, asked)
+        if curve or is_like_for_like:
+            points = (
+                _curve(progress, model, protocol_of_course, asked)
+                if curve
+                else (_point("one plan", arms["impt"]), _point("alternating", arms["multi-impt"]))
+            )
             arms.curve = (*points, _point("ARC", arms["arc"]))
             headings, *rows = curve_rows(arms.curve)
             write_csv(folder / "curve.csv", headings, rows)

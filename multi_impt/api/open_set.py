@@ -11,6 +11,7 @@ from dicom_bridge.dose.stored import StoredCourse
 from dicom_bridge.file_state import folder_states
 from dicom_bridge.plan import planset
 from dicom_bridge.plan.setup import BeamSetup
+from dicom_bridge.plan.unevenness import PlanBand, StoppedCourse, Unevenness
 from importers.decoding import reading
 from importers.discovery import PathLike
 from importers.planned_set import read_planned_set
@@ -40,7 +41,15 @@ def _stored_figures(stored: StoredSet) -> dict[str, Any]:
         if robust:
             worst = _all(planset.WorstCoverage, robust["targets"])
             robust = planset.RobustFigures(robust["source"], tuple(robust["scenarios"]), worst)
+        if uneven := summary.get("uneven_fractions"):
+            bands, stops = (
+                _all(PlanBand, uneven["plans"]),
+                _all(StoppedCourse, uneven["if_stopped"]),
+            )
+            uneven = Unevenness(plans=bands, if_stopped=stops)
         return {
+            "days": tuple(stored.result.plan_numbers.index(plan) for plan, _ in stored.schedule),
+            "unevenness": uneven,
             "goals": _all(planset.Goal, summary["goals"]),
             "targets": _all(planset.TargetFigures, metrics["targets"]),
             "structures": _all(planset.StructureFigures, metrics["structures"]),

@@ -24,6 +24,7 @@ _CHECKS: dict[str, Check] = {
     "all files are there": objects.files_are_there,
     "one study, and references resolve": objects.references_resolve,
     "fractions agree": objects.fractions_agree,
+    "each plan says if it is no whole treatment": objects.partial_plans_say_so,
     "spot maps and metersets equal the weights": objects.spot_maps_agree,
     "spots keep their minimum and maximum": objects.spots_are_deliverable,
     "every volume lies on the set's grid": volumes.grids_agree,
@@ -71,6 +72,11 @@ def validate(
     inputs."""
     run, stored, checks, skipped = Run(progress), stored_set(out, "validate"), dict(_CHECKS), []
     notices: list[str] = []
+    if stored.is_uneven:
+        notices.append(
+            "The fractions are uneven: no plan covers the targets by itself. Compare the course's "
+            "dose with the prescription, and give the plans in the order of schedule.csv."
+        )
     if stored.has_earlier:
         checks["total BED is the earlier plus the new"] = volumes.total_follows_from_parts
     if shutil.which("dciodvfy"):

@@ -16,6 +16,7 @@ from exporters.comparison import (
     curve_rows,
 )
 from exporters.tables import (
+    band_rows,
     beam_rows,
     goal_rows,
     let_rows,
@@ -53,6 +54,12 @@ def _beams(plan_set: PlanSet) -> str:
     return text_table(beam_rows(plan_set.beam_setups, _MOST_BEAM_ROWS), left=[0, 1, 6])
 
 
+def _unevenness(plan_set: PlanSet) -> str:
+    if not (unevenness := plan_set.unevenness):
+        return ""
+    return f"{unevenness}\nEach plan's near-min and maximum:\n{text_table(band_rows(unevenness))}"
+
+
 def show_plan_set(plan_set: PlanSet, out: str) -> None:
     lines = [f"{t.structure}: conformity index {t.conformity_index:.3f}." for t in plan_set.targets]
     lines += [
@@ -69,6 +76,7 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
         _assumptions(plan_set),
         _beams(plan_set),
         text_table(plan_rows(plan_set), left=[4]),
+        _unevenness(plan_set),
         "\n".join(filter(None, lines)),
         text_table(let_rows(named)) if named else "",
         text_table(total_rows(totals)) if totals else "",
@@ -102,6 +110,7 @@ def show_comparison(arms: "Comparison", out: str) -> None:
         _assumptions(arms["multi-impt"]),
         _beams(arms["multi-impt"]),
         *(str(arm.schedule_choice or "") for arm in arms.values()),
+        _unevenness(arms["multi-impt"]),
         str(next(iter(arms.values())).case.earlier_dose or ""),
         text_table(comparison_text_rows(arms), left=[0, 1, 2]),
         text_table([row[:-1] for row in curve_rows(arms.curve)]) if arms.curve else "",

@@ -14,6 +14,7 @@ from dicom_bridge.anatomy.patient import IDENTITY_KEYWORDS
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.errors import InputError
 from dicom_bridge.parallel import thread_map
+from dicom_bridge.plan.unevenness import PARTIAL_MARK
 from exporters.dicom.supplied import referenced_images
 from importers.exported_set import member
 from multi_impt.validation.stored_set import StoredSet
@@ -83,6 +84,16 @@ def fractions_agree(stored: StoredSet) -> Iterator[str]:
     total, course = sum(plan.fractions for plan in stored.plans), stored.summary["fractions"]
     if total != course:
         yield f"The plans have {total} fractions in all, but the course has {course}."
+
+
+def partial_plans_say_so(stored: StoredSet) -> Iterator[str]:
+    """A plan of uneven fractions must never pass for a whole treatment, nor the reverse."""
+    for plan in stored.plans:
+        is_marked = plan.file.text("RTPlanLabel").startswith(PARTIAL_MARK)
+        if stored.is_uneven and not is_marked:
+            yield f"{plan.name} is no whole treatment by itself, but its label does not say so."
+        elif is_marked and not stored.is_uneven:
+            yield f"{plan.name} is labelled {PARTIAL_MARK}, but the set's fractions are even."
 
 
 def spot_maps_agree(stored: StoredSet) -> Iterator[str]:

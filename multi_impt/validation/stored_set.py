@@ -91,6 +91,12 @@ class StoredSet:
             return False
 
     @property
+    def is_uneven(self) -> bool:
+        with suppress(InputError):
+            return bool(self.summary.get("uneven_fractions"))
+        return False
+
+    @property
     def has_earlier(self) -> bool:
         with suppress(InputError):
             return bool(self.summary.get("earlier"))

@@ -11,7 +11,7 @@ from optimizer.admm.lower_bound import most_descent
 from optimizer.admm.products import Products, all_doses
 from optimizer.admm.quasi_newton import Iterate, QuasiNewton
 from optimizer.admm.rho import Balance, with_adapted_rho
-from optimizer.admm.squares import Squares
+from optimizer.admm.squares import CourseSquares, Squares
 from optimizer.admm.state import GoalState, SolverState, Standing, first_state, usual_penalty_weight
 from optimizer.admm.working_set import WorkingSet
 from optimizer.problem.problem import Problem
@@ -31,9 +31,11 @@ class Admm:
         self._scale = spots.scale * np.sqrt(shares)
         per_x = 1 / self._scale
         terms = per_x, shares * spots.cost * per_x, shares * spots.ridge * per_x**2
-        self._per_x, self._cost, self._ridge = np.array(terms, np.float32)
-        self._point_weight = 1 / np.count_nonzero(problem.terms.aim)
-        self._squares = Squares(problem.terms, problem.shares)
+        self._per_x, self._spot_cost, self._ridge = np.array(terms, np.float32)
+        self._point_weight = 1 / np.count_nonzero(problem.prescribing_terms.aim)
+        self._squares: list[Squares | CourseSquares] = [Squares(problem.terms, problem.shares)]
+        if problem.course_terms:
+            self._squares.append(CourseSquares(problem.course_terms, problem.shares))
         self._quasi_newton = QuasiNewton(len(shares), settings.memory)
         self.goals: list[Standing] = []
         self.move_to(state or first_state(problem, settings))
@@ -72,8 +74,9 @@ class Admm:
         self.state = replace(self.state, goals=tuple(goal.state for goal in self.goals))
 
     def _choose_working_sets(self) -> None:
-        problem, squares, is_used = self.problem, self._squares, np.zeros(self._doses.shape, bool)
-        is_used[:, : squares.rows] = squares.choose_working_set(self._doses)
+        problem, is_used = self.problem, np.zeros(self._doses.shape, bool)
+        for squares in self._squares:
+            is_used[:, : len(problem.terms.aim)] |= squares.choose_working_set(self._doses)
         self._working_sets = [
             WorkingSet(goal, problem.shares, self._point_weight, self.settings)
             for goal in self.goals
@@ -82,7 +85,8 @@ class Admm:
             is_used[working_set.plans, working_set.rows] = True
         self._products = Products(problem, self._pool, is_used)
         position = self._products.position
-        squares.place(position)
+        for squares in self._squares:
+            squares.place(position)
         self._places = [position[each.plans, each.rows] for each in self._working_sets]
 
     def _lagrangian(self, x: Floats) -> Iterate:
@@ -90,7 +94,7 @@ class Admm:
         doses = self._products.doses(x * self._per_x)
         self._row_gradient = gradient = np.zeros(doses.shape)
         if self.state.has_objective:
-            self._objective = self._squares.value(doses, gradient)
+            self._objective = sum(squares.value(doses, gradient) for squares in self._squares)
             slopes = self._cost + 2 * self._ridge * x
             self._objective += float(np.sum((self._cost + slopes) * x, dtype=np.float64)) / 2
         else:  # a proximal term, which vanishes as the weights settle
@@ -136,13 +140,16 @@ class Admm:
             for goal, balance in zip(self.goals, balances, strict=True)
         )
 
-    def round(self, is_late: Callable[[], bool], tolerance: float = 0) -> None:
+    def round(
+        self, is_late: Callable[[], bool], tolerance: float = 0, extra_cost: Floats | float = 0.0
+    ) -> None:
         """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED.
-        Once the gap is within `tolerance`, no rho is held down for the u-step's sake."""
+        Once the gap is within `tolerance`, no rho is held down for the u-step's sake. For this
+        round, the objective gains `extra_cost` times the weights."""
         self._choose_working_sets()
         state = self.state
         lower, upper, x = (self._scale * [state.lower, state.upper, state.weights]).astype("f4")
-        self._start = x
+        self._start, self._cost = x, self._spot_cost + np.float32(extra_cost * self._per_x)
         at = self._lagrangian(x)
         tangents = [at]
         for _ in range(self.settings.inner_iterations):
@@ -157,7 +164,7 @@ class Admm:
         objective, gap, descent = self._objective, np.inf, np.inf
         if state.has_objective:
             descent = most_descent(tangents, self._ridge, lower, upper)
-            objective += self._squares.unseen(self._doses)
+            objective += sum(squares.unseen(self._doses) for squares in self._squares)
             gap = self._duality_gap(at, descent, objective)
         self.state = replace(self.state, objective=objective, gap=gap)
         self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
@@ -167,6 +174,16 @@ class Admm:
     def open_spots(self) -> Mask:
         """Those that are not yet fixed on or off."""
         return (self.state.lower < self.problem.spots.min_weight) & (self.state.upper > 0)
+
+    @property
+    def open_layers(self) -> Mask:
+        """Those in which a spot may have weight."""
+        return np.bincount(self.problem.layer_of_spot, self.state.upper > 0) > 0
+
+    @property
+    def keeps_layer_budget(self) -> bool:
+        counts = np.bincount(self.problem.plan_of_layer, self.open_layers)
+        return bool(counts.max() <= (self.problem.max_layers or np.inf))
 
     @property
     def primal_residual(self) -> float:

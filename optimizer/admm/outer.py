@@ -51,10 +51,10 @@ class OuterLoop:
     _checked: Floats | None = None  # the weights that were last checked
     _checked_in: int = 0
 
-    def round(self, stage: str, is_overtime: bool = False) -> None:
+    def round(self, stage: str, is_overtime: bool = False, extra_cost: Floats | float = 0) -> None:
         """In overtime only feasibility is sought, so any gap will do."""
         admm = self.admm
-        admm.round(self.deadline.has_passed, np.inf if is_overtime else self.tolerance)
+        admm.round(self.deadline.has_passed, np.inf if is_overtime else self.tolerance, extra_cost)
         state, worst = admm.state, max([0.0, *(goal.miss for goal in admm.goals)])
         self.history.append(
             Checkpoint(
@@ -78,13 +78,13 @@ class OuterLoop:
 
     def _remember_if_best(self) -> None:
         admm, best = self.admm, self.best_that_met_goals
-        is_deliverable = admm.state.has_objective and not admm.open_spots.any()
-        is_better = best is None or admm.state.objective < best.objective
+        is_deliverable = admm.keeps_layer_budget and not admm.open_spots.any()
+        is_better = admm.state.has_objective and (not best or admm.state.objective < best.objective)
         if is_deliverable and is_better and all(g.miss <= GOAL_TOLERANCE for g in admm.goals):
             self.best_that_met_goals = admm.state
 
     @property
-    def _is_due(self) -> bool:
+    def is_check_due(self) -> bool:
         """Checks become rarer as the weights settle. One costs as much as several rounds."""
         waited = len(self.history) - self._checked_in
         return waited >= max(self.admm.settings.stall_rounds, self._checked_in / 2)
@@ -120,7 +120,7 @@ class OuterLoop:
             if self.deadline.has_passed():
                 self.has_run_late = True
                 break
-            if self._is_due or is_done():
+            if self.is_check_due or is_done():
                 self.correct()
                 if is_done():
                     return True

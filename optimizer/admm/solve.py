@@ -1,8 +1,9 @@
 """The stages of a solve.
 
-1. Solve with no minimum spot. If a goal has slack then, resolve the conflict and solve again.
-2. Round the spots.
-3. Solve as in 1, with each spot fixed on or off.
+1. With a budget of layers, choose those that stay open.
+2. Solve with no minimum spot. If a goal has slack then, resolve the conflict and solve again.
+3. Round the spots.
+4. Solve as in 2, with each spot fixed on or off.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from dicom_bridge.parallel import WORKERS, blas_on_one_thread
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from dicom_bridge.plan.solving import SolverRun, SolverStatus
 from optimizer.admm import conflicts
+from optimizer.admm.layers import layers_needed, thin_layers
 from optimizer.admm.loop import Admm
 from optimizer.admm.outer import Check, Deadline, OuterLoop, Progress
 from optimizer.admm.rounding import round_spots
@@ -150,8 +152,17 @@ def _best_rounding(loop: OuterLoop, causes: Causes) -> bool:
     return best.has_converged
 
 
+def _choose_layers(loop: OuterLoop) -> list[SolverState]:
+    """It may take a third of a time limit."""
+    deadline, loop.deadline = loop.deadline, loop.deadline.part(1 / 3)
+    steps = thin_layers(loop)
+    loop.has_run_late |= bool(steps) and loop.deadline.has_passed()
+    loop.deadline = deadline
+    return steps
+
+
 def _relax_and_round(loop: OuterLoop, causes: Causes) -> tuple[bool, float]:
-    """All the stages. Returns whether they converged, and the first one's gap. Of a time limit,
+    """Stages 2 to 4. Returns whether they converged, and the first one's gap. Of a time limit,
     half is kept for the stages that make the weights deliverable."""
     needs_rounding, deadline = loop.admm.problem.spots.min_weight.any(), loop.deadline
     if needs_rounding:
@@ -180,18 +191,20 @@ def _keep_rounding(loop: OuterLoop) -> bool:
         is_early = len(loop.history) < admm.settings.stall_rounds
         return loop.has_converged() or (will_not_do() and not is_early)
 
-    loop.run("Finishing", is_done)
-    if (loop.is_feasible and not will_not_do()) or loop.deadline.has_passed():
-        return True
+    if admm.keeps_layer_budget:
+        loop.run("Finishing", is_done)
+        if (loop.is_feasible and not will_not_do()) or loop.deadline.has_passed():
+            return True
     admm.move_to(replace(admm.state, lower=np.zeros(len(spots.cost)), upper=spots.max_weight))
     return False
 
 
 def _solve(loop: OuterLoop) -> Solution:
-    admm, causes = loop.admm, Causes()
+    admm, causes, layer_steps = loop.admm, Causes(), list[SolverState]()
     if admm.state.lower.any() and _keep_rounding(loop):
         has_converged, gap = loop.has_converged(), 0.0
     else:
+        layer_steps = _choose_layers(loop)
         has_converged, gap = _relax_and_round(loop, causes)
     loop.correct()
     if loop.best_that_met_goals and any(count for count, _ in _shortfall(admm)):
@@ -211,6 +224,7 @@ def _solve(loop: OuterLoop) -> Solution:
         gap=gap if np.isfinite(gap) else None,
         rows=admm.problem.rows,
         conflicting=causes,
+        layers_needed=layers_needed(loop, layer_steps),
     )
     return Solution(state=admm.state, shortfall=_shortfall(admm), run=run)
 

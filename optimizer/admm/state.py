@@ -67,8 +67,8 @@ def usual_penalty_weight(constraint: Constraint, settings: Settings) -> float:
 
 def even_weights(problem: Problem) -> Floats:
     """In each plan, all spots alike, with about the prescribed mean dose."""
-    spots, plan = problem.spots, problem.plan_of_spot
-    mean_aim = np.average(problem.terms.aim, weights=problem.terms.deviation * problem.terms.aim)
+    spots, plan, terms = problem.spots, problem.plan_of_spot, problem.prescribing_terms
+    mean_aim = np.average(terms.aim, weights=terms.deviation * terms.aim)
     return mean_aim / np.bincount(plan, spots.target_dose * (spots.max_weight > 0))[plan]
 
 

@@ -12,6 +12,13 @@ from optimizer.settings import Settings
 _IDLE = Projection(0.0, np.empty(0), 0.0, 0.0)
 
 
+def _active_points_next(badness: Floats, multipliers: Floats) -> Floats:
+    """An order for exempting points: first those that already break the bound freely, and then the
+    active ones by their multipliers. An exempt point loses its multiplier, so in plain order of
+    badness a local goal's few points would take turns for ever."""
+    return np.where(multipliers > 0, -1e-12 / (1 + multipliers * 1e6), badness)
+
+
 class WorkingSet:
     """`plans` and `rows` index the doses that it reads, by component, plan and point."""
 
@@ -27,8 +34,7 @@ class WorkingSet:
         excess = goal.sign * (values - levels) - state.slack
         # A point that broke the bound while it was left out stays in, or it would come and go.
         stays_in = state.stays_in | ((excess > 0) & state.was_left_out)
-        reach = settings.working_reach if constraint.is_local else 0.0
-        is_used = (excess > -reach) | (state.multipliers > 0) | stays_in
+        is_used = (excess > 0) | (state.multipliers > 0) | stays_in
         self._state = replace(state, stays_in=stays_in, was_left_out=~is_used)
         if constraint.is_pooled:
             is_used = np.full(is_used.shape, is_used.any())
@@ -36,10 +42,9 @@ class WorkingSet:
             # The plans mostly agree on the exempt points. Otherwise their summed dose would be
             # short wherever any one of them is.
             badness = excess + settings.plan_agreement * excess.mean(axis=0)
-            # An exempt point loses its multiplier. A local goal's few points would then take turns
-            # at being exempt for ever, so its active ones stay.
-            is_kept = (state.multipliers > 0) & constraint.is_local
-            is_used &= is_kept | ~constraint.exempt(np.where(is_kept, -np.inf, badness))
+            if constraint.is_local:
+                badness = _active_points_next(badness, state.multipliers)
+            is_used &= ~constraint.exempt(badness)
         self._chosen = series, columns = np.nonzero(is_used & (state.penalty_weight > 0))
         weights = shares[series] if goal.quantity.is_per_plan else np.ones(len(series))
         self.rho = state.rho * weights * (1 if constraint.is_pooled else point_weight)

@@ -17,9 +17,9 @@ _POINTS = 20_000  # of each organ
 class OrganBed:
     """The average of the organs' mean BEDs, in Gy.
 
-    Organs are the structures with a [[spare]], by its weight; with none, those with limits; and
-    with none of those either, all tissue outside the targets. A target or the body is no organ.
-    One whose limits all leave out the targets is taken without them.
+    Organs are the structures with a [[spare]], by its weight and outside the targets; with none,
+    those with limits; and with none of those either, all tissue outside the targets. A target or
+    the body is no organ. One whose limits all leave out the targets is taken without them.
     """
 
     def __init__(self, case: Case, protocol: Protocol) -> None:
@@ -27,11 +27,12 @@ class OrganBed:
         limited = {limit.structure for limit in protocol.limits} - targets
         limited = {name for name in limited if case.anatomy.find(name)[0].role != "body"}
         weights = {spare.structure: spare.weight for spare in protocol.spares}
-        whole = {own.structure for own in protocol.limits if not own.exclude_target} | set(weights)
+        whole = {limit.structure for limit in protocol.limits if not limit.exclude_target}
         self._organs: list[tuple[Points, float, float]] = []
         for name, weight in sorted((weights or dict.fromkeys(limited, 1.0)).items()):
-            points = case.points(name, protocol.judge_on, () if name in whole else protocol.targets)
-            self._organs.append((points.thinned(_POINTS), biology.alpha_beta_of(name), weight))
+            without = protocol.targets if weights or name not in whole else ()
+            if points := case.points(name, protocol.judge_on, without):
+                self._organs.append((points.thinned(_POINTS), biology.alpha_beta_of(name), weight))
         if not self._organs and (tissue := case.points(None, protocol.judge_on, protocol.targets)):
             self._organs.append((tissue.thinned(3 * _POINTS), biology.alpha_beta, 1.0))
 

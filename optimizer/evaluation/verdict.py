@@ -8,6 +8,7 @@ import numpy as np
 
 from dicom_bridge.anatomy.points import Points, millimetres, some_of
 from dicom_bridge.delivery.meterset import spot_bounds
+from dicom_bridge.delivery.timing import layers
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
@@ -103,12 +104,29 @@ def _spot_goals(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterat
         yield Goal("Spots", "max_spot", "largest", "protons", "<=", asked, float(protons[k]), 1e-6)
 
 
+def _layer_goals(case: Case, protocol: Protocol, plans: Sequence[Plan]) -> Iterator[Goal]:
+    if budget := protocol.delivery.max_layers:
+        counts = [sum(len(layers(case.spots, p.protons, beam)) for beam in p.beams) for p in plans]
+        yield Goal(
+            structure="Delivery",
+            kind="max_layers",
+            quantity="energy layers of any fraction",
+            unit="layers",
+            relation="<=",
+            asked=budget,
+            reached=max(counts),
+            tolerance=0.0,
+            plan=plans[int(np.argmax(counts))].number,
+        )
+
+
 def judge(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> tuple[Goal, ...]:
     """With [robustness], every goal is looked at in every scenario."""
     measurer = Measurer(course, protocol.judge_on)
     scenarios = course.scenarios if protocol.robustness else (NOMINAL,)
     specs = goal_specs(course.case, protocol)
     goals = [judge_goal(spec, measurer, scenarios, plans) for spec in specs]
+    goals += _layer_goals(course.case, protocol, plans)
     return (*goals, *_spot_goals(course.case, protocol, plans))
 
 
@@ -122,6 +140,12 @@ def _attainable(goal: Goal) -> str:
 def conflicts(goals: Sequence[Goal], solver: SolverRun) -> tuple[str, ...]:
     """For each goal that must be violated: which others cause that, and what bound could be met."""
     found = []
+    if solver.layers_needed and not all(goal.met for goal in goals):
+        budget = next(goal.asked for goal in goals if goal.kind == "max_layers")
+        found.append(
+            f"max_layers = {budget} conflicts with the goals. About {solver.layers_needed} layers "
+            "a fraction would do as well as all of them."
+        )
     for number, causes in solver.conflicting.items():
         if not (goal := goals[number]).met:
             others = "; ".join(f"{goals[k].structure} {goals[k].quantity}" for k in causes)

@@ -31,7 +31,9 @@ class Formulation:
     def __init__(self, task: Task, points: int) -> None:
         """`points` is the size of the sample of 100 cc."""
         self.task, self._sampler, self._book = task, Sampler(task.settings, points), RowBook()
-        self._terms = task.objective.row_terms(self._book, self._sampler, task.scenarios)
+        self._terms, self._course_terms = task.objective.row_terms(
+            self._book, self._sampler, task.scenarios
+        )
         self._maps: dict[int, tuple[int, DoseMap]] = {}
         # In an order of their own, so that the order of the protocol's tables changes nothing
         goals = sorted(enumerate(task.goals), key=lambda pair: _sort_key(pair[1]))
@@ -125,6 +127,8 @@ class Formulation:
             counts=np.array([plan.fractions for plan in plans]),
             rows=self._book.count,
             terms=self._terms,
+            course_terms=self._course_terms,
+            max_layers=self.task.protocol.delivery.max_layers,
             constraints=tuple(self.constraints),
         )
 

@@ -17,6 +17,7 @@ from dicom_bridge.anatomy.structures import union_contains, union_mask
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.meterset import spot_bounds
+from dicom_bridge.delivery.timing import layer_numbers
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.grid import Grid, box_round
@@ -40,6 +41,14 @@ def within(inside: Mask, grid: Grid, reach_mm: float) -> Mask:
     box, near = box_round(inside, int(reach_mm / min(grid.spacing_mm)) + 1), np.zeros_like(inside)
     near[box] = ndimage.distance_transform_edt(~inside[box], grid.spacing_mm[::-1]) <= reach_mm
     return near
+
+
+def _summed(parts: Sequence[_Terms], row_count: int) -> RowTerms:
+    terms = {field.name: np.zeros(row_count) for field in fields(RowTerms)}
+    for rows, part in parts:
+        for name, values in part.items():
+            terms[name][rows] += values
+    return RowTerms(**terms)
 
 
 class Objective:
@@ -135,19 +144,29 @@ class Objective:
             rows = book.rows(sample.mm, NOMINAL, in_units(bed.mixes[-1], self.unit))
             yield rows, {"deviation": cost * bed.quadratic * self.unit / len(sample)}
 
-    def row_terms(self, book: RowBook, sampler: Sampler, scenarios: Sequence[Scenario]) -> RowTerms:
-        """They take the first rows of the book. The first scenario is the nominal one."""
-        parts = [
-            *self._target_terms(book, sampler),
+    def _wider_band(self, target_terms: Sequence[_Terms]) -> Iterator[_Terms]:
+        """What uneven fractions leave of the targets' terms for each plan by itself."""
+        for rows, terms in target_terms:
+            room = terms["floor"] * self.protocol.fraction_spread / 100
+            edges = {"floor": terms["floor"] - room, "cap": terms["cap"] + room}
+            yield rows, {"excess": terms["excess"], **edges}
+
+    def row_terms(
+        self, book: RowBook, sampler: Sampler, scenarios: Sequence[Scenario]
+    ) -> tuple[RowTerms, RowTerms | None]:
+        """Those on each plan's dose and, with uneven fractions, those on the mean dose. They take
+        the first rows of the book. The first scenario is the nominal one."""
+        in_targets = list(self._target_terms(book, sampler))
+        on_dose = [
+            *in_targets,
             *self._shell_terms(book, sampler),
             *self._scenario_terms(book, sampler, scenarios),
-            *self._spare_terms(book, sampler),
         ]
-        terms = {field.name: np.zeros(book.count) for field in fields(RowTerms)}
-        for rows, part in parts:
-            for name, values in part.items():
-                terms[name][rows] += values
-        return RowTerms(**terms)
+        on_bed = list(self._spare_terms(book, sampler))
+        if not self.protocol.fraction_spread:
+            return _summed([*on_dose, *on_bed], book.count), None
+        on_plans = [*self._wider_band(in_targets), *on_bed]
+        return _summed(on_plans, book.count), _summed(on_dose, book.count)
 
     @cached_property
     def _linear_terms(self) -> tuple[list[Lookup], Floats]:
@@ -196,4 +215,5 @@ class Objective:
             scale=np.sqrt(in_targets * integral / (self.settings.spot_cc * self.target_cc)),
             min_weight=least,
             max_weight=np.where(mean * self.target_cc > _USELESS * typical, most, 0.0),
+            layer=layer_numbers(self.case.spots, columns),
         )

@@ -6,6 +6,8 @@ the fractions, the objective is
 
     sum_p s_p [ deviation . (d_p - aim)^2 + excess . (d_p - clip(d_p, floor, cap))^2
                 + cost_p . u_p + ridge_p . u_p^2 ].
+
+With uneven fractions, squares of the same form on the mean dose, sum_p s_p d_p, are added.
 """
 
 import typing
@@ -40,6 +42,7 @@ class SpotTerms:
     scale: Floats  # about the root of the objective's curvature
     min_weight: Floats
     max_weight: Floats
+    layer: Indices  # the number of its energy layer within its beam
 
     @staticmethod
     def join(parts: list["SpotTerms"]) -> "SpotTerms":
@@ -72,12 +75,19 @@ class Problem:
     counts: Indices  # each plan's fractions
     rows: int
     terms: RowTerms
+    course_terms: RowTerms | None = None  # on the mean dose, if fractions may be uneven
+    max_layers: int | None = None  # in each plan
     constraints: tuple[Constraint, ...]
     offset: Floats | float = 0.0
 
     @cached_property
     def shares(self) -> Floats:
         return self.counts / self.counts.sum()
+
+    @property
+    def prescribing_terms(self) -> RowTerms:
+        """Those that draw the targets to their prescriptions."""
+        return self.course_terms or self.terms
 
     @cached_property
     def spots(self) -> SpotTerms:
@@ -92,3 +102,14 @@ class Problem:
     @cached_property
     def plan_of_spot(self) -> Indices:
         return np.concatenate([np.full(len(own.spots.cost), own.plan) for own in self.beams])
+
+    @cached_property
+    def layer_of_spot(self) -> Indices:
+        """Layers are numbered through all the beams."""
+        counts = [beam.spots.layer.max(initial=-1) + 1 for beam in self.beams]
+        firsts = np.cumsum([0, *counts])
+        return np.concatenate([beam.spots.layer + firsts[k] for k, beam in enumerate(self.beams)])
+
+    @cached_property
+    def plan_of_layer(self) -> Indices:
+        return self.plan_of_spot[np.unique(self.layer_of_spot, return_index=True)[1]]

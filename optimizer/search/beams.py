@@ -1,9 +1,9 @@
 """Choosing each plan's beams, how many plans there are, and their shares.
 
 All beams start in one plan, and those that it uses least are dropped in steps, which ranks them.
-While no limit binds, organ BED is linear in the shares, so the best single plan cannot be beaten.
-Where one does, the best beams are also dealt into two plans, three and so on. Exchanges then
-improve the single plan, and the best set.
+While fractions are even and no limit binds, organ BED is linear in the shares, so the best single
+plan cannot be beaten. Otherwise the best beams are also dealt into two plans, three and so on.
+Exchanges then improve the single plan, and the best set.
 """
 
 import math
@@ -127,7 +127,7 @@ def choose_beams(
     own = _BeamSearch(search, beams, protocol.beams_per_plan, covers)
     most_plans = min(protocol.max_plans or protocol.fractions, protocol.fractions)
     ranked, steps = own.eliminate()
-    if (start := own.best_single(steps[-1])).has_binding_limit:
+    if (start := own.best_single(steps[-1])).has_binding_limit or protocol.fraction_spread:
         own.best_set(ranked, steps, start, most_plans)
     by_beams = dict[frozenset[Beams], Choice]()  # with other shares, a finalist would fail alike
     for choice in search.leading(filter(own.is_allowed, search.trials)):

@@ -97,6 +97,7 @@ def line_problem(seed=0, counts=(3, 2, 4), limits=(), uncovered=None, spots=30, 
             scale=np.full(spots, 0.3),
             min_weight=np.full(spots, minimum),
             max_weight=np.full(spots, np.inf),
+            layer=np.arange(spots) // 2,
         )
         beams.append(BeamTerms(plan, MatrixMap(matrix.astype(np.float32)), terms))
     inside, shell = np.arange(28) < 24, np.arange(28) >= 24
