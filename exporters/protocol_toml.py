@@ -47,10 +47,16 @@ _COMMENTS = {
     "priority": "in a conflict the higher number is violated; 0 comes before coverage",
     "rbe_model": 'for organs; "constant", or from LET: "mcnamara" or "wedenberg"',
     "weight": "how hard its mean BED is pressed down, with no bound",
-    "setup_mm": "shifts along each axis that every plan must withstand",
+    "setup_mm": "the length of the shifts that the plans must withstand",
     "range_percent": "error in stopping power",
     "source": 'the export\'s scenarios if it has them; or "export", or "estimate"',
     "optimise": "false only reports",
+    "scenarios": '14 shifts, each with both range errors; "separate" has one error at a time',
+    "voxelwise_min_dose": "percent, for D98 of the course's lowest dose over the scenarios",
+    "courses": "how many whole courses to simulate, with these standard deviations:",
+    "systematic_mm": "of the shift that lasts, along each axis",
+    "random_mm": "of each day's shift",
+    "range_sd_percent": "of the range error, which lasts",
     "[earlier.recovery]": "percent of a structure's earlier BED that no longer counts: Cord = 25",
     "conformity": "factors on the built-in terms; 0 turns one off",
 }
@@ -157,7 +163,7 @@ def _tables(protocol: Protocol, case: Case, is_draft: bool) -> Iterator[tuple[st
     if protocol.robustness:
         yield "[robustness]", asdict(protocol.robustness)
     elif is_draft:
-        yield _OFFER, asdict(Robustness())
+        yield _OFFER, asdict(Robustness(scenarios="combined"))
     biology = asdict(protocol.biology)
     overrides = biology.pop("structure_alpha_beta")
     yield "[biology]", biology

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dicom_bridge.dose.earlier import Earlier
+from dicom_bridge.plan.courses import NOT_SIMULATED, CourseFigures
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.solving import GAP_COVERS, BeamChoice, ScheduleChoice
 from dicom_bridge.simulation.source import ATTRIBUTION
@@ -48,6 +49,11 @@ def _earlier(earlier: Earlier) -> dict[str, Any]:
     return {"plans": plans, **assumed, "statement": str(earlier)}
 
 
+def _courses(courses: CourseFigures) -> dict[str, Any]:
+    figures = {key: value for key, value in asdict(courses).items() if key != "bands"}
+    return figures | {"not_simulated": NOT_SIMULATED}
+
+
 def describe(plan_set: PlanSet) -> dict[str, Any]:
     """The results, without anything about files."""
     solver, choice = plan_set.solver, plan_set.schedule_choice
@@ -63,6 +69,7 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
             asdict(goal) | {"met": goal.met, "decided": goal.is_decided} for goal in plan_set.goals
         ],
         "robustness": plan_set.robustness and asdict(plan_set.robustness),
+        "courses": plan_set.courses and _courses(plan_set.courses),
         "fractions": plan_set.protocol.fractions,
         "fraction_spread": plan_set.protocol.fraction_spread,
         "uneven_fractions": plan_set.unevenness and asdict(plan_set.unevenness),

@@ -1,11 +1,12 @@
 """CSV files, and tables for the terminal."""
 
 import csv
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple
 from pathlib import Path
 
 from dicom_bridge.delivery.frames import machine_angles
+from dicom_bridge.plan.courses import SURE_PERCENT
 from dicom_bridge.plan.planset import (
     Goal,
     LetFigures,
@@ -196,6 +197,31 @@ def goal_rows(goals: Sequence[Goal]) -> list[list[str]]:
         figure = " = ".join(filter(None, [earlier_and_new(g), reached(g)]))
         rows.append([g.structure, g.quantity, g.unit, asked, figure, g.verdict, *worst])
     return rows if any(goal.worst_scenario for goal in goals) else [row[:-2] for row in rows]
+
+
+def _with_error(value: float, error: float | None, decimals: int) -> str:
+    return f"{value:.{decimals}f}" + ("" if error is None else f" ± {error:.{decimals}f}")
+
+
+def course_rows(plan_sets: Mapping[str, PlanSet]) -> list[list[str]]:
+    """What the simulated courses give. Several sets have the same goals, and a column each."""
+    first, simulated = next(iter(plan_sets.values())), [s.courses for s in plan_sets.values()]
+    columns = [courses for courses in simulated if courses]
+    headings = f"reached in {SURE_PERCENT}%", "courses met %"
+    rows = [["structure", "goal", "unit", "asked"]]
+    rows[0] += [f"{name} {heading}".strip() for name in plan_sets for heading in headings]
+    for targets in zip(*(courses.targets for courses in columns), strict=True):
+        rows.append([targets[0].structure, "D98% of the course", "%", ""])
+        for target in targets:
+            rows[-1] += [_with_error(target.d98_percent, target.d98_error, 1), ""]
+    for by_set in zip(*(courses.goals for courses in columns), strict=True):
+        goal = first.goals[by_set[0].goal]
+        rows.append([goal.structure, goal.quantity, goal.unit])
+        rows[-1].append(f"{goal.relation} {goal_value(goal.asked)}")
+        for figures in by_set:
+            rows[-1].append(_with_error(figures.reached, figures.reached_error, 2))
+            rows[-1].append(_with_error(figures.percent_met, figures.percent_met_error, 0))
+    return rows
 
 
 def let_rows(figures: Sequence[LetFigures]) -> list[list[str]]:

@@ -79,7 +79,7 @@ def _without_our_sums(dicom: DicomFiles, notices: list[str]) -> DicomFiles:
     idle = [
         file
         for file, dose in ours.items()
-        if dose.is_biological or (dose.sums_plans and dosed >= set(dose.plans))
+        if dose.is_derived or (dose.sums_plans and dosed >= set(dose.plans))
     ]
     return replace(dicom, doses=[file for file in dicom.doses if file not in idle])
 

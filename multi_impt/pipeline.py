@@ -34,6 +34,7 @@ from multi_impt.results import PlanSet
 from multi_impt.run import Run
 from optimizer import planning
 from optimizer.evaluation import figures, verdict
+from optimizer.evaluation.courses import simulate_courses
 from optimizer.evaluation.days import order_of_days, unevenness
 from optimizer.evaluation.histograms import histograms
 from optimizer.evaluation.totals import total_figures
@@ -143,6 +144,13 @@ def simulated(
         return replace(plan_set, conflicts=conflicts)
 
 
+def _with_courses(run: Run, plan_set: PlanSet) -> PlanSet:
+    if not (plan_set.protocol.robustness and plan_set.protocol.robustness.courses):
+        return plan_set
+    with run.phase("courses", "Simulating whole courses"):
+        return replace(plan_set, courses=simulate_courses(plan_set, run.say))
+
+
 def prepared(run: Run, case: Case, protocol: Protocol, notices: list[str]) -> Case:
     """With the protocol's medium, beams and spots."""
     with run.phase("setup", "Preparing the patient"):
@@ -183,9 +191,13 @@ def judged(
         simulator = Simulator.commissioned(run, find_program(), model, protocol, plans)
         outcome = correcting.corrected(run, simulator, model, protocol, outcome)
         solved = outcome.plans, notices, outcome.run, outcome.choice
-        return simulated(run, simulator, Purpose.VERDICT, model, protocol, *solved)
-    with run.phase("judge", "Judging the final dose"):
-        return assemble(model, protocol, outcome.plans, notices, outcome.run, outcome.choice)
+        plan_set = simulated(run, simulator, Purpose.VERDICT, model, protocol, *solved)
+    else:
+        with run.phase("judge", "Judging the final dose"):
+            plan_set = assemble(
+                model, protocol, outcome.plans, notices, outcome.run, outcome.choice
+            )
+    return _with_courses(run, plan_set)
 
 
 def optimise(
@@ -236,8 +248,11 @@ def converted(run: Run, case: Case, text: ProtocolText | None) -> PlanSet:
             # A chosen schedule leaves gaps in the numbers. A plan keeps its own unless split.
             number = own.number if own.number and len(stored) == len(protocol.plans) else k + 1
             weighted.append((number, spec, vector * np.isin(case.spots.beam, spec.beams)))
-        if protocol.monte_carlo is None:
-            return assemble(model, protocol, weighted, notices)
-    correcting.check_ready(model, protocol)
-    simulator = Simulator.commissioned(run, find_program(), model, protocol, protocol.plans)
-    return simulated(run, simulator, Purpose.VERDICT, model, protocol, weighted, notices)
+    if protocol.monte_carlo:
+        correcting.check_ready(model, protocol)
+        simulator = Simulator.commissioned(run, find_program(), model, protocol, protocol.plans)
+        plan_set = simulated(run, simulator, Purpose.VERDICT, model, protocol, weighted, notices)
+    else:
+        with run.phase("judge", "Judging the dose"):
+            plan_set = assemble(model, protocol, weighted, notices)
+    return _with_courses(run, plan_set)

@@ -33,7 +33,7 @@ def _goal_start(
         is_kept = np.asarray(multipliers.any(axis=0))
         is_kept[sample_size:] = True  # those that checks have added
         kept = np.flatnonzero(is_kept)
-        errors, multipliers = errors[constraint.group[kept]], multipliers[:, kept]
+        errors, multipliers = errors[constraint.scenario[kept]], multipliers[:, kept]
         points_mm, point_cc = constraint.points_mm[kept], constraint.point_cc[kept]
     return GoalStart(
         level=constraint.level,
@@ -59,22 +59,19 @@ def _with_multipliers(
     formulation: Formulation, number: int, known: GoalStart, plans: int
 ) -> Floats:
     """Give a constraint the start's points. Returns the multipliers of all its values."""
-    constraint, columns = formulation.constraints[number], np.full(len(known.errors), -1)
+    constraint = formulation.constraints[number]
     errors = _errors(formulation.scenarios_of(constraint.goal))
-    for group, error in enumerate(errors):
-        is_in_group = np.isclose(known.errors, error).all(axis=1)
-        if constraint.is_pooled:
-            columns[is_in_group] = group
-        elif is_in_group.any():
-            points = known.points_mm[is_in_group], known.point_cc[is_in_group]
-            constraint, columns[is_in_group] = formulation.with_points(constraint, group, *points)
-    if not (constraint.is_pooled or constraint.is_local):
-        constraint = constraint.evenly_weighted(formulation.constraints[number])
-    formulation.constraints[number] = constraint
+    is_same_error = np.asarray(np.isclose(known.errors[:, None], errors).all(axis=2))
+    is_kept = np.asarray(is_same_error.any(axis=1))
+    columns = is_same_error[is_kept].argmax(axis=1)
+    if not constraint.is_pooled:
+        points = known.points_mm[is_kept], known.point_cc[is_kept]
+        columns = formulation.add_points(number, columns, *points)
+        constraint = formulation.constraints[number]
     series, given = plans if constraint.goal.quantity.is_per_plan else 1, known.multipliers
     multipliers = np.zeros((series, len(errors) if constraint.is_pooled else len(constraint.group)))
     given = given if len(given) == series else given.sum(axis=0, keepdims=True) / series
-    multipliers[:, columns[columns >= 0]] = given[:, columns >= 0]
+    multipliers[:, columns] = given[:, is_kept]
     return multipliers
 
 

@@ -1,9 +1,9 @@
 """A course whose dose is computed from its spot weights."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from functools import cached_property, partial
-from itertools import chain, product
+from itertools import chain, compress, product
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from dicom_bridge.anatomy.points import Points, Where
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.correction import Correction
 from dicom_bridge.dose.course import Course
@@ -23,6 +23,7 @@ from dicom_bridge.parallel import blas_on_one_thread, thread_map
 Outcome = TypeVar("Outcome")
 
 _POINTS_AT_ONCE = 50_000  # their arrays stay in the processor's cache
+_FEWEST_AT_ONCE = 10_000  # with fewer, the calls for each scenario would cost more than the work
 _THREADS_PAY_FROM = 20_000  # points, times beams
 _KEPT_POINTS = 150_000  # of more, the dose is kept for only one error at a time
 _HIGHEST_LET = 100.0  # keV/um, which protons do not exceed
@@ -87,7 +88,8 @@ class ComputedCourse(Course):
     def _at(self, points_mm: Floats, scenarios: Sequence[Scenario], kinds: Kinds) -> Floats:
         """By scenario, kind, plan and point."""
         shape = len(scenarios), len(kinds), len(self.weights), len(points_mm)
-        total, at_once = np.zeros(shape, np.float32), _POINTS_AT_ONCE // len(scenarios)
+        total = np.zeros(shape, np.float32)
+        at_once = max(_POINTS_AT_ONCE // len(scenarios), _FEWEST_AT_ONCE)
         read = partial(
             BeamDose.at, scenarios=scenarios, kinds=kinds, with_residual=self._has_matrix
         )
@@ -108,11 +110,42 @@ class ComputedCourse(Course):
         found = zip(product(scenarios, kinds), chain.from_iterable(doses), strict=True)
         self._known.setdefault(points, {}).update(found)
 
-    def prefetch(self, points: Points) -> None:
-        """For points whose dose will be asked for in every scenario, so that they are traced only
-        once."""
-        if unknown := [own for own in self.scenarios if not self._is_in_matrix(points, own)]:
+    def prefetch(self, points: Points, scenarios: Sequence[Scenario]) -> None:
+        """The points are then traced only once."""
+        known = self._known.get(points, {})
+        unknown = [
+            scenario
+            for scenario in scenarios
+            if (scenario, False) not in known and not self._is_in_matrix(points, scenario)
+        ]
+        if len(unknown) > 1:
             self._compute(points, unknown, (False, True)[: 1 + self.biology.needs_let])
+
+    def physical_in(
+        self, where: Where, scenarios: Sequence[Scenario], of_let: bool = False
+    ) -> Iterable[Floats]:
+        if isinstance(where, Points) or self.corrections:
+            return super().physical_in(where, scenarios, of_let)
+        return self._at(where, scenarios, (of_let,))[:, 0].astype(float)
+
+    def on_days(
+        self, points_mm: Floats, plans: Indices, errors: Sequence[Scenario], kinds: Kinds
+    ) -> Floats:
+        """By day, kind and point, where each day has one of the plans and an error of its own."""
+
+        def read(number: int) -> Floats:
+            met = list(compress(errors, plans == self._plan_of[number]))
+            return self._beams[number].at(points_mm, met, kinds, self._has_matrix)
+
+        doses = np.zeros((len(plans), len(kinds), len(points_mm)), np.float32)
+        for plan, dose in zip(
+            self._plan_of, thread_map(read, range(len(self._beams))), strict=True
+        ):
+            doses[plans == plan] += dose
+        np.maximum(doses, 0, out=doses)
+        for day, plan in zip(doses, plans, strict=True) if self.corrections else ():
+            day *= self.corrections[plan].applied(day[0], points_mm) / np.maximum(day[0], 1e-12)
+        return doses
 
     def _at_voxels(self, points: Points, scenario: Scenario, of_let: bool) -> Floats:
         """Tracing the points is most of the work. So where LET will be asked for too, it is

@@ -1,11 +1,11 @@
 """The one interface to a course's dose, whether it is computed or was stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dicom_bridge.anatomy.points import Where
+from dicom_bridge.anatomy.points import Points, Where
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.case import Case
@@ -43,6 +43,17 @@ class Course(ABC):
     @abstractmethod
     def volumes(self, grid: Grid, of_let: bool = False) -> Floats:
         """As `physical`, nominally and in every voxel of a grid."""
+
+    def prefetch(self, points: Points, scenarios: Sequence[Scenario]) -> None:  # noqa: B027
+        """A hint that the dose at these points will be asked for in all these scenarios."""
+
+    def physical_in(
+        self, where: Where, scenarios: Sequence[Scenario], of_let: bool = False
+    ) -> Iterable[Floats]:
+        """As `physical`, for each scenario in turn."""
+        if isinstance(where, Points):
+            self.prefetch(where, scenarios)
+        return (self.physical(where, scenario, of_let) for scenario in scenarios)
 
     def doses(self, where: Where, scenario: Scenario = NOMINAL) -> Floats:
         """Weighted by the constant RBE, as prescriptions are."""

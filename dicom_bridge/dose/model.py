@@ -21,7 +21,7 @@ from dicom_bridge.dose.depth import BeamDepths, View
 from dicom_bridge.dose.field import continuation
 from dicom_bridge.dose.kernels import kernels_of
 from dicom_bridge.dose.pencil import PencilBeam
-from dicom_bridge.dose.scenarios import NOMINAL, Scenario, standard_errors
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry import cubic
@@ -106,9 +106,10 @@ class DoseModel:
 
     def __init__(self, case: Case, asked: Robustness | None) -> None:
         self.case, wanted = case, asked or Robustness()
-        errors = standard_errors(wanted.setup_mm, wanted.range_percent)
+        errors = wanted.errors
         self._exported = {own.scenario: own for own in case.scenarios}
-        if wanted.source == "estimate" or (not asked and set(self._exported) != set(errors)):
+        is_estimated = wanted.source == "estimate" or wanted.scenarios == "combined"
+        if is_estimated or (not asked and set(self._exported) != set(errors)):
             self._exported = {}
         self.source: ScenarioSource = (
             "export" if self._exported else "estimate" if case.influence else "computed"

@@ -1,7 +1,9 @@
 """Errors of set-up and range. Each lasts for the whole course."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,32 @@ class Scenario:
 NOMINAL = Scenario()
 
 
-def standard_errors(setup_mm: float, range_percent: float) -> tuple[Scenario, ...]:
-    """Six shifts and two range errors; fewer if a size is zero."""
-    shifts = [(setup_mm, 0.0, 0.0), (0.0, setup_mm, 0.0), (0.0, 0.0, setup_mm)]
-    found = [
-        Scenario((sign * x + 0.0, sign * y + 0.0, sign * z + 0.0))
-        for x, y, z in shifts
-        for sign in (1, -1)
-    ]
-    found += [Scenario(range_percent=sign * range_percent) for sign in (1, -1)]
-    return tuple(scenario for scenario in found if scenario != NOMINAL)
+ScenarioGroup = tuple[Scenario, ...]  # of which each point has its worst
+
+_AXES = [(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)]
+_DIAGONALS = list(product((1, -1), repeat=3))
+
+
+def _shift_mm(direction: tuple[int, ...], length_mm: float) -> tuple[float, float, float]:
+    x, y, z = (length_mm * part / math.hypot(*direction) + 0.0 for part in direction)
+    return x, y, z
+
+
+def _distinct_errors(scenarios: Iterable[Scenario]) -> tuple[Scenario, ...]:
+    return tuple(scenario for scenario in dict.fromkeys(scenarios) if scenario != NOMINAL)
+
+
+def separate_errors(setup_mm: float, range_percent: float) -> tuple[Scenario, ...]:
+    """Six shifts and two range errors, one at a time; fewer if a size is zero."""
+    shifts = [Scenario(_shift_mm(direction, setup_mm)) for direction in _AXES]
+    ranges = [Scenario(range_percent=sign * range_percent) for sign in (1, -1)]
+    return _distinct_errors(shifts + ranges)
+
+
+def combined_errors(setup_mm: float, range_percent: float) -> tuple[Scenario, ...]:
+    """Six axial and eight diagonal shifts of one length, each with both range errors; fewer if a
+    size is zero."""
+    return _distinct_errors(
+        Scenario(_shift_mm(direction, setup_mm), sign * range_percent + 0.0)
+        for direction, sign in product(_AXES + _DIAGONALS, (1, -1))
+    )

@@ -5,6 +5,7 @@ from typing import Literal
 
 from dicom_bridge.delivery.base_data import Lateral
 from dicom_bridge.dose.hu_table import HuTable
+from dicom_bridge.dose.scenarios import Scenario, combined_errors, separate_errors
 
 OverrideChoice = Literal["auto", "all", "none"]
 
@@ -27,3 +28,14 @@ class Robustness:
     range_percent: float = 3.5
     source: Literal["auto", "export", "estimate"] = "auto"
     optimise: bool = True
+    scenarios: Literal["separate", "combined"] = "separate"
+    # How many whole courses are simulated, and one standard deviation of each of their errors
+    courses: int = 0
+    systematic_mm: float = 1.5
+    random_mm: float = 1.5
+    range_sd_percent: float = 1.5
+
+    @property
+    def errors(self) -> tuple[Scenario, ...]:
+        errors_of = combined_errors if self.scenarios == "combined" else separate_errors
+        return errors_of(self.setup_mm, self.range_percent)

@@ -8,7 +8,7 @@ from dicom_bridge.anatomy.structures import union_contains
 from dicom_bridge.dose.case import Case
 from dicom_bridge.goals import targets as kinds
 from dicom_bridge.goals.limits import limit_goal
-from dicom_bridge.goals.quantities import Bed, CourseDose, EvenBed, FractionDose
+from dicom_bridge.goals.quantities import Bed, CourseDose, EvenBed, FractionDose, Quantity
 from dicom_bridge.goals.spec import COVERAGE, MAXIMA, MINIMA, GoalSpec
 from dicom_bridge.plan.protocol import Protocol, Target
 
@@ -28,11 +28,11 @@ def _priorities(protocol: Protocol) -> _Priorities:
 
 
 def _in_percent(
-    protocol: Protocol, fraction_dose: float, percent: float, is_of_band: bool = False
+    protocol: Protocol, fraction_dose: float, percent: float, of: type[Quantity] | None = None
 ) -> dict[str, Any]:
-    """The quantity and the bound of a goal that is stated in percent of a prescription. With uneven
-    fractions it is on the course, unless it is an edge of each plan's wider band."""
-    kind = CourseDose if protocol.fraction_spread and not is_of_band else FractionDose
+    """The quantity and the bound of a goal that is stated in percent of a prescription. By default
+    it is on each fraction, or with uneven fractions on the course."""
+    kind = of or (CourseDose if protocol.fraction_spread else FractionDose)
     quantity = kind(biology=protocol.biology, fractions=protocol.fractions)
     prescribed = quantity.of_even_course(fraction_dose)
     return {"quantity": quantity, "level": percent * prescribed / 100, "percent_of": prescribed}
@@ -55,9 +55,8 @@ def _of_target(case: Case, protocol: Protocol, target: Target) -> Iterator[GoalS
         case.points(name, protocol.judge_on).mm,
     )
 
-    def percent(value: float, is_of_band: bool = False) -> dict[str, Any]:
-        bound = _in_percent(protocol, target.dose_per_fraction, value, is_of_band)
-        return {"structure": name} | bound
+    def percent(value: float, of: type[Quantity] | None = None) -> dict[str, Any]:
+        return {"structure": name} | _in_percent(protocol, target.dose_per_fraction, value, of)
 
     covered: dict[str, Any] = {"covered_percent": target.coverage}
     hottest: dict[str, Any] = {
@@ -90,26 +89,31 @@ def _of_target(case: Case, protocol: Protocol, target: Target) -> Iterator[GoalS
     if protocol.robustness:
         robust_dose = percent(target.robust_dose) | covered
         yield kinds.RobustCoverage(priority=priorities.minima, is_robust=True, **robust_dose)
+    if protocol.robustness and target.voxelwise_min_dose:
+        lowest = percent(target.voxelwise_min_dose, CourseDose)
+        yield kinds.VoxelwiseMinDose(
+            covered_percent=98, priority=priorities.minima, is_robust=True, **lowest
+        )
     if protocol.robustness and has_maximum:
         yield kinds.RobustMaxDose(is_robust=True, **percent(target.robust_max_dose) | hottest)
     if spread:
-        lower_edge = percent(100 - spread, is_of_band=True) | covered
+        lower_edge = percent(100 - spread, FractionDose) | covered
         yield kinds.FractionCoverage(priority=priorities.minima, **lower_edge)
     if spread and target.near_min_dose > spread:
-        coldest = percent(target.near_min_dose - spread, is_of_band=True)
+        coldest = percent(target.near_min_dose - spread, FractionDose)
         yield kinds.FractionNearMinDose(priority=priorities.minima, **coldest)
     if spread and has_maximum:
-        yield kinds.FractionMaxDose(**percent(target.max_dose + spread, is_of_band=True) | hottest)
+        yield kinds.FractionMaxDose(**percent(target.max_dose + spread, FractionDose) | hottest)
 
 
 def _outside_targets(case: Case, protocol: Protocol) -> Iterator[GoalSpec]:
     highest = max(target.dose_per_fraction for target in protocol.targets)
     robust_percent = protocol.robust_max_dose_outside if protocol.robustness else None
     nominal, spread = protocol.max_dose_outside, protocol.fraction_spread
-    for kind, percent in (
-        (kinds.MaxOutside, nominal),
-        (kinds.RobustMaxOutside, robust_percent),
-        (kinds.FractionMaxOutside, nominal + spread if nominal and spread else None),
+    for kind, percent, of in (
+        (kinds.MaxOutside, nominal, None),
+        (kinds.RobustMaxOutside, robust_percent, None),
+        (kinds.FractionMaxOutside, nominal + spread if nominal and spread else None, FractionDose),
     ):
         if percent is not None and case.points(None, protocol.judge_on, protocol.targets):
             yield kind(
@@ -117,7 +121,7 @@ def _outside_targets(case: Case, protocol: Protocol) -> Iterator[GoalSpec]:
                 without=protocol.targets,
                 priority=_priorities(protocol).maxima,
                 is_robust=kind.is_only_for_errors,
-                **_in_percent(protocol, highest, percent, kind is kinds.FractionMaxOutside),
+                **_in_percent(protocol, highest, percent, of),
             )
 
 

@@ -1,12 +1,16 @@
 """A course's figures for its goals, in the whole of each structure."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
+from itertools import chain
+
+import numpy as np
 
 from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.anatomy.sampling import JudgeOn
+from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.course import Course
-from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.dose.scenarios import ScenarioGroup
 from dicom_bridge.goals.spec import GoalSpec, Measurement
 
 
@@ -22,10 +26,18 @@ class Measurer:
     def region(self, goal: GoalSpec) -> Region:
         return self.course.case.region(goal.structure, self._judge_on, goal.without)
 
-    def measure(self, goal: GoalSpec, scenario: Scenario) -> Measurement:
+    def measure(self, goal: GoalSpec, group: ScenarioGroup) -> Measurement:
         region, quantity = self.region(goal), goal.quantity
-        key = region, quantity.name, quantity.mixes, goal.statistic(region.volume_cc), scenario
+        key = region, quantity.name, quantity.mixes, goal.statistic(region.volume_cc), group
         if key not in self._known:
-            values = partial(quantity.at, self.course, scenario=scenario)
-            self._known[key] = goal.measure(region, values)
+            self._known[key] = goal.measure(region, partial(goal.values, self.course, group))
         return self._known[key]
+
+    def measure_each(self, goal: GoalSpec, groups: Sequence[ScenarioGroup]) -> list[Measurement]:
+        self.course.prefetch(self.region(goal).points, list(chain.from_iterable(groups)))
+        return [self.measure(goal, group) for group in groups]
+
+    def misses(self, goal: GoalSpec, group: ScenarioGroup, points_mm: Floats) -> Floats:
+        """The worst plan's, by scenario and point."""
+        values = goal.quantity.in_scenarios(self.course, points_mm, group)
+        return np.array([goal.miss(in_scenario).max(axis=0) for in_scenario in values])

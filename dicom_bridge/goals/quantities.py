@@ -6,7 +6,9 @@ one row for the whole course. `shares` are the plans' shares of the fractions.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -62,14 +64,19 @@ class Quantity(ABC):
         """What earlier courses add at each point, if they count."""
         return None
 
-    def at(self, course: Course, where: Where, scenario: Scenario) -> Floats:
-        """With the part of any earlier courses."""
-        dose = course.physical(where, scenario)
+    def in_scenarios(
+        self, course: Course, where: Where, scenarios: Sequence[Scenario]
+    ) -> Iterator[Floats]:
+        """Its values in each, with the part of any earlier courses."""
+        doses, earlier = course.physical_in(where, scenarios), self.earlier(where)
         needs_let = any(on_let for _, on_let in self.mixes)
-        let_dose = course.physical(where, scenario, True) if needs_let else 0.0
-        components = np.array([a * dose + b * let_dose for a, b in self.mixes])
-        value = self.value(components, course.counts / course.counts.sum())
-        return value if (earlier := self.earlier(where)) is None else value + earlier
+        let_doses: Iterable[Floats | float] = repeat(0.0)
+        if needs_let:
+            let_doses = course.physical_in(where, scenarios, True)
+        for dose, let_dose in zip(doses, let_doses, strict=False):
+            components = np.array([a * dose + b * let_dose for a, b in self.mixes])
+            value = self.value(components, course.counts / course.counts.sum())
+            yield value if earlier is None else value + earlier
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

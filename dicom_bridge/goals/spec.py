@@ -7,6 +7,7 @@ bounds one figure of all the points together.
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -14,7 +15,8 @@ import numpy as np
 from dicom_bridge.anatomy.points import Where
 from dicom_bridge.anatomy.regions import Region, Values
 from dicom_bridge.arrays import Floats
-from dicom_bridge.dose.scenarios import NOMINAL, Scenario
+from dicom_bridge.dose.course import Course
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario, ScenarioGroup
 from dicom_bridge.goals.quantities import Quantity
 from dicom_bridge.plan.protocol import Target
 
@@ -81,8 +83,23 @@ class GoalSpec(ABC):
         """The share by which it is missed; negative if it is met with room."""
         return (figure / self.level - 1) * self.sign
 
-    def held_in(self, scenarios: Sequence[Scenario]) -> tuple[Scenario, ...]:
-        return tuple(scenarios) if self.is_robust else (NOMINAL,)
+    @property
+    def is_voxelwise(self) -> bool:
+        """Whether each point counts with its own worst scenario. Otherwise a figure is taken in
+        each scenario by itself."""
+        return False
+
+    def grouped(self, scenarios: Sequence[Scenario]) -> list[ScenarioGroup]:
+        """It has a figure for each group."""
+        return [tuple(scenarios)] if self.is_voxelwise else [(scenario,) for scenario in scenarios]
+
+    def held_in(self, scenarios: Sequence[Scenario]) -> list[ScenarioGroup]:
+        return self.grouped(scenarios if self.is_robust else [NOMINAL])
+
+    def values(self, course: Course, group: ScenarioGroup, where: Where) -> Floats:
+        """Its quantity at each point, in the group's worst scenario there."""
+        worse = np.maximum if self.sign > 0 else np.minimum
+        return reduce(worse, self.quantity.in_scenarios(course, where, group))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,6 +110,11 @@ class PointGoal(GoalSpec):
     def exempt_cc(self, volume_cc: float) -> float:
         """How much of a region of that volume may break the bound."""
         return 0.0
+
+    @property
+    def is_voxelwise(self) -> bool:
+        """With nothing exempt, both ways come to the same, and this one needs only one search."""
+        return not self.exempt_cc(1.0)
 
     def statistic(self, volume_cc: float) -> Hashable:
         return self.relation, self.exempt_cc(volume_cc)

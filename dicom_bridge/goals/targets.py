@@ -39,6 +39,21 @@ class RobustCoverage(Coverage):
     is_only_for_errors = True
 
 
+class VoxelwiseMinDose(Coverage):
+    """On the lowest dose that the course gives each point in any scenario."""
+
+    kind = "voxelwise_min_dose"
+    is_only_for_errors = True
+
+    @property
+    def is_voxelwise(self) -> bool:
+        return True
+
+    @property
+    def label(self) -> str:
+        return f"D{self.covered_percent:g}% of the voxel-wise minimum"
+
+
 class MinBed(Coverage):
     kind = "min_bed"
 

@@ -12,6 +12,7 @@ from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.medium import Assumption
 from dicom_bridge.dose.model import ScenarioSource
+from dicom_bridge.plan.courses import CourseFigures
 from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE, NOISE_ALLOWANCE, coverage_value
 from dicom_bridge.plan.setup import BeamSetup
@@ -176,7 +177,7 @@ class WorstCoverage:
     structure: str
     d95_percent: float
     scenario: str
-    plan: int
+    plan: int | None  # None with uneven fractions, where it is the course's
 
 
 @dataclass(frozen=True)
@@ -196,7 +197,7 @@ class RobustFigures:
     def __str__(self) -> str:
         lines = [
             f"{own.structure}: worst D95 under errors is {own.d95_percent:.1f}% of the "
-            f"prescription (plan {own.plan}, {own.scenario})."
+            f"prescription ({f'plan {own.plan}' if own.plan else 'the course'}, {own.scenario})."
             for own in self.targets
         ]
         return "\n".join(
@@ -253,6 +254,7 @@ class PlanSet:
     assumptions: tuple[Assumption, ...] = ()
     beam_setups: tuple[BeamSetup, ...] = ()
     unevenness: Unevenness | None = None  # if no plan is a whole treatment by itself
+    courses: CourseFigures | None = None  # if whole courses were simulated
     days: tuple[int, ...] = field(kw_only=True)  # each fraction's place in `plans`
 
     @property

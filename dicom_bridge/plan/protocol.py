@@ -19,6 +19,7 @@ COURSE_KEYS = (
 )
 FIRST_WITH_NEAR_MIN = 4  # the format from which near_min_dose has a default
 ROBUST_HEADROOM = 5.0  # how far a robust maximum lies above the nominal one, unless it is stated
+VOXELWISE_MIN_DOSE = 94.0  # the default with combined scenarios
 NOISE_PERCENT, MAX_SEED = (0.1, 5.0), 2**32 - 1  # what a simulation may be asked for
 
 
@@ -36,6 +37,7 @@ class Target:
     robust_dose: float = 95.0  # what `coverage` gets in every scenario
     robust_max_dose: float = 115.0
     near_min_dose: float = 85.0  # what all but 0.03 cc get; 0 for no such goal
+    voxelwise_min_dose: float | None = None  # D98 of the course's lowest dose over the scenarios
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.tissues import alpha_beta_map, recovery_map
 
 EARLIER_VOLUMES = "Earlier BED", "Total BED", "Total EQD2"
+# Our own derivation code, its scheme and its meaning, for a voxel-wise minimum or maximum
+VOXELWISE_CODE = "VOXELWISE", "99MULTIIMPT", "Each voxel's extreme over error scenarios"
 _SKIN_VOXELS = 3  # a cubic spline rings by under 1% this far from a step
 
 

@@ -11,7 +11,7 @@ from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.plan.volumes import CourseVolumes, file_stem
+from dicom_bridge.plan.volumes import VOXELWISE_CODE, CourseVolumes, file_stem
 from exporters.dicom.base import Study, item, new_uid, referring_to, save
 
 # 16 bits resolve 0.002% of the maximum, and some readers cannot open 32.
@@ -19,8 +19,8 @@ _LEVELS = 65535
 # matRad takes any effective dose for RBE-weighted dose, unless its whole DoseComment is the name
 # of another of its quantities. It has none for EQD2.
 _MATRAD_NAMES = {"BED": "BED", "EQD2": "effect"}
-_BIOLOGICAL = "121377", "Composed with radiobiological effects"
-_AS_DELIVERED = "121378", "Composed with weighting for fractions delivered"
+_BIOLOGICAL = "121377", "DCM", "Composed with radiobiological effects"
+_AS_DELIVERED = "121378", "DCM", "Composed with weighting for fractions delivered"
 _RBE_MODELS = {"constant": (), "mcnamara": ("McNamara",), "wedenberg": ("Wedenberg",)}
 
 
@@ -42,11 +42,11 @@ def write_dose(
     *,
     is_effective: bool,
     matrad_name: str = "",
-    is_as_delivered: bool = False,
+    derivation: tuple[str, str, str] | None = None,
 ) -> Reference:
     """Each volume is a series of its own, so that a viewer lists it under its description.
 
-    Only BED and EQD2 have a `matrad_name`.
+    Only BED and EQD2 have a `matrad_name`. `derivation` is a code, its scheme and its meaning.
     """
     scaling, pixels = quantise(values)
     dx, dy, dz = grid.spacing_mm
@@ -84,10 +84,10 @@ def write_dose(
     )
     if comments := [comment] * bool(matrad_name) + [study.caveat] * bool(study.caveat):
         dataset.ImageComments = ". ".join(comments)
-    if matrad_name or is_as_delivered:
-        code, meaning = _BIOLOGICAL if matrad_name else _AS_DELIVERED
+    if derivation := _BIOLOGICAL if matrad_name else derivation:
+        code, scheme, meaning = derivation
         dataset.DerivationCodeSequence = [
-            item(CodeValue=code, CodingSchemeDesignator="DCM", CodeMeaning=meaning)
+            item(CodeValue=code, CodingSchemeDesignator=scheme, CodeMeaning=meaning)
         ]
     dataset.add_new("PixelData", "OW", pixels)
     return save(dataset, path)
@@ -117,7 +117,7 @@ def write_course(
             study.series_description("Course dose", course),
             f"Sum of all plans, in {'Gy(RBE)' if is_effective else 'Gy'}",
             is_effective=is_effective,
-            is_as_delivered=is_as_delivered,
+            derivation=_AS_DELIVERED if is_as_delivered else None,
         )
     bed_folder = bed_folder or folder
     bed_folder.mkdir(exist_ok=True)
@@ -143,4 +143,28 @@ def write_course(
             ", ".join([f"{title} in Gy, not dose", volumes.recovery_assumed, *model]),
             is_effective=True,
             matrad_name=_MATRAD_NAMES[title.split()[1]],
+        )
+
+
+def write_voxelwise(
+    folder: Path,
+    volumes: CourseVolumes,
+    study: Study,
+    plans: Sequence[Reference],
+    *,
+    is_effective: bool,
+) -> None:
+    """The course's lowest and highest dose over the scenarios. No patient gets either."""
+    extremes = (1000, "min", volumes.lowest_dose), (1001, "max", volumes.highest_dose)
+    for number, end, values in extremes:
+        assert values is not None
+        title = f"Voxel-wise {end}imum"
+        write_dose(
+            folder / f"RD_voxelwise_{end}.dcm",
+            values,
+            *(volumes.grid, study, plans, number),
+            study.series_description(title, "not a delivered dose"),
+            f"{title} over error scenarios, not a delivered dose",
+            is_effective=is_effective,
+            derivation=VOXELWISE_CODE,
         )

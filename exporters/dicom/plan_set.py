@@ -13,7 +13,7 @@ from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes
 from exporters.dicom.base import Study, digest
 from exporters.dicom.ct import write_ct
-from exporters.dicom.dose import write_course, write_dose
+from exporters.dicom.dose import write_course, write_dose, write_voxelwise
 from exporters.dicom.ion_plan import IonPlanWriter
 from exporters.dicom.structures import write_structure_set
 from exporters.dicom.supplied import copy_structure_set
@@ -94,6 +94,8 @@ def write_dicom(
         with_dose=len(entries) > 1,
         bed_folder=bed_folder,
     )
+    if (robustness := plan_set.protocol.robustness) and robustness.scenarios == "combined":
+        write_voxelwise(bed_folder or folder, volumes, study, references, is_effective=is_effective)
     if per_fraction:
         return [f"RP_{stem}.dcm" for _, _, stem, _ in entries]
     return [f"RP_plan_{plan.number:02}.dcm" for plan in plan_set.schedule]

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 
 from dicom_bridge.delivery.frames import machine_angles
+from dicom_bridge.plan.courses import NOT_SIMULATED
 from dicom_bridge.plan.curve import CurvePoint
 from dicom_bridge.plan.planset import Plan, PlanSet
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
@@ -32,6 +33,7 @@ from exporters.tables import (
     angles,
     band_rows,
     beam_rows,
+    course_rows,
     earlier_and_new,
     goal_value,
     reached,
@@ -158,6 +160,8 @@ def _write(
         plan_colour=plan_colour,
         days=_days,
         ticks=_ticks,
+        course_rows=course_rows,
+        not_simulated=NOT_SIMULATED,
         curve=(),
         curve_rows=curve_rows,
         goal_number=_goal_number,

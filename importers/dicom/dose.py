@@ -15,6 +15,7 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import POSITION_TOLERANCE_MM, Grid
+from dicom_bridge.plan.volumes import VOXELWISE_CODE
 from importers.dicom.file import DicomFile, decimals, text, whole
 from importers.dicom.image import axial_directions, pixels, to_patient_axes
 from importers.dicom.marks import called_a_sum, other_quantity
@@ -39,6 +40,7 @@ class RtDose:
     fraction_groups: tuple[int, ...]
     beams: tuple[int, ...]
     is_biological: bool  # its codes say that it is a BED or EQD2
+    is_voxelwise: bool  # it is our minimum or maximum over error scenarios
     is_as_delivered: bool  # it is weighted for the fractions delivered, not for those planned
     described_as: str  # the words, if any, by which it calls itself something other than dose
     has_grid: bool
@@ -49,6 +51,11 @@ class RtDose:
     @property
     def file(self) -> DicomFile:
         return self.files[0]
+
+    @property
+    def is_derived(self) -> bool:
+        """Its codes say that it follows from doses, and is none itself."""
+        return self.is_biological or self.is_voxelwise
 
     def volume(self) -> tuple[Grid, Floats, float]:
         """The grid, the values in Gy, and the step to which they were rounded."""
@@ -175,6 +182,7 @@ def read_dose(file: DicomFile) -> RtDose:
             fraction_groups=_numbers(groups, "ReferencedFractionGroupNumber"),
             beams=_numbers(beams, "ReferencedBeamNumber"),
             is_biological=_BIOLOGICAL_EFFECTS in codes or _models_fractionation(dataset),
+            is_voxelwise=VOXELWISE_CODE[0] in codes,
             is_as_delivered=_FRACTIONS_DELIVERED in codes,
             described_as=other_quantity(file),
             has_grid=_has_grid(dataset),

@@ -20,7 +20,7 @@ _KEYWORDS = (
 _PLAIN = re.compile(
     r"EQD ?2|\bEQD\b|\bbiol\w*\.? (effective|equivalent) dose|\bequivalent dose (in|at) 2 ?Gy"
     r"|\b2 ?Gy equivalent|\bLET ?[dt]\b|^LET\b|\blinear energy transfer"
-    r"|^(alpha|sqrtBeta)DoseCube",
+    r"|^(alpha|sqrtBeta)DoseCube|\b(voxel ?wise|vw) ?(min|max)",
     re.IGNORECASE,
 )
 # Alone, or with an alpha/beta, the word is the quantity in any case of letters.

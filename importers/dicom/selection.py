@@ -70,6 +70,8 @@ def _why_no_dose(dose: RtDose, named: Collection[str]) -> str:
         return "it holds no dose grid"
     if dose.is_biological:
         return "it is a BED or an EQD2, not a dose"
+    if dose.is_voxelwise:
+        return "it is an extreme over error scenarios, not a delivered dose"
     if dose.dose_type == "ERROR":
         return "it is a difference, not a dose"
     if dose.described_as and not _is_named(dose, named):

@@ -11,8 +11,16 @@ from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.anatomy.structures import Structure
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.case import Case
+from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.goals.limits import LIMIT_KINDS
-from dicom_bridge.plan.protocol import FIRST_WITH_NEAR_MIN, ROBUST_HEADROOM, Limit, Spare, Target
+from dicom_bridge.plan.protocol import (
+    FIRST_WITH_NEAR_MIN,
+    ROBUST_HEADROOM,
+    VOXELWISE_MIN_DOSE,
+    Limit,
+    Spare,
+    Target,
+)
 from importers.protocol import defaults
 from importers.protocol.names import Names
 from importers.protocol.table import Table, given
@@ -45,6 +53,7 @@ class GoalReader:
     judge_on: JudgeOn
     fractions: int
     version: int
+    robustness: Robustness | None
     notices: list[str]
 
     def _structure(self, table: Table) -> Structure | None:
@@ -86,10 +95,13 @@ class GoalReader:
             robust_dose=table.number("robust_dose", 1, 100),
             robust_max_dose=table.number("robust_max_dose", 100, 1000 + ROBUST_HEADROOM),
             near_min_dose=table.number("near_min_dose", 0, 100, open_below=False),
+            voxelwise_min_dose=table.number("voxelwise_min_dose", 0, 100, open_below=False),
         )
+        if self.robustness and self.robustness.scenarios == "combined":
+            options.setdefault("voxelwise_min_dose", VOXELWISE_MIN_DOSE)
         if self.version < FIRST_WITH_NEAR_MIN:
             options.setdefault("near_min_dose", 0.0)
-        self._note_robust_keys(table, "robust_dose", "robust_max_dose")
+        self._note_robust_keys(table, "robust_dose", "robust_max_dose", "voxelwise_min_dose")
         return Target(structure.name, dose, **options) if structure and dose else None
 
     def _room_for_step(self, target: Target, targets: Sequence[Target]) -> float:

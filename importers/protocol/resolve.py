@@ -168,12 +168,12 @@ def resolve_protocol(
         said.append("The targets and their doses are those that the input prescribes.")
         if not top.values["target"]:
             top.complain("needs a [[target]]: the input prescribes a dose to no target.")
-    goals = GoalReader(top, names, case, judge_on, fractions, version, said)
+    robustness = read_robustness(top, case, said)
+    goals = GoalReader(top, names, case, judge_on, fractions, version, robustness, said)
     targets = goals.targets()
     treated = {target.structure for target in targets}
     limits, spares = tuple(goals.limits(biology, targets)), tuple(goals.spares())
-    choices, robustness = read_choices(top), read_robustness(top, case, said)
-    beams = read_beams(top, names, case)
+    choices, beams = read_choices(top), read_beams(top, names, case)
     if beams and converting:
         gantry, couch = zip(*(beam.angles for beam in case.beams), strict=True)
         beams = replace(beams, gantry=gantry, couch=couch)

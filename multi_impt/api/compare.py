@@ -75,7 +75,8 @@ def _curve(
         run = Run(progress, prefix=f"[{count} a day] ")
         own = _throughout(protocol, range(0, beams, beams // count)[:count])
         own = replace(own, beam_choice="optimise", beams_per_plan=count, monte_carlo=None)
-        own = replace(own, max_plans=protocol.max_plans)
+        no_courses = protocol.robustness and replace(protocol.robustness, courses=0)
+        own = replace(own, max_plans=protocol.max_plans, robustness=no_courses)
         try:
             is_known = is_chosen and count == protocol.beams_per_plan and not protocol.monte_carlo
             best = asked if is_known else solve(run, model, own)

@@ -10,6 +10,7 @@ from dicom_bridge.dose.medium import Assumption
 from dicom_bridge.dose.stored import StoredCourse
 from dicom_bridge.file_state import folder_states
 from dicom_bridge.plan import planset
+from dicom_bridge.plan.courses import CourseFigures, GoalInCourses, TargetInCourses
 from dicom_bridge.plan.setup import BeamSetup
 from dicom_bridge.plan.unevenness import PlanBand, StoppedCourse, Unevenness
 from importers.decoding import reading
@@ -47,7 +48,14 @@ def _stored_figures(stored: StoredSet) -> dict[str, Any]:
                 _all(StoppedCourse, uneven["if_stopped"]),
             )
             uneven = Unevenness(plans=bands, if_stopped=stops)
+        if courses := summary.get("courses"):
+            courses = CourseFigures(
+                count=courses["count"],
+                targets=_all(TargetInCourses, courses["targets"]),
+                goals=_all(GoalInCourses, courses["goals"]),
+            )
         return {
+            "courses": courses,
             "days": tuple(stored.result.plan_numbers.index(plan) for plan, _ in stored.schedule),
             "unevenness": uneven,
             "goals": _all(planset.Goal, summary["goals"]),

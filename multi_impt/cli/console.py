@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from dicom_bridge.errors import printable
+from dicom_bridge.plan.courses import NOT_SIMULATED
 from dicom_bridge.plan.planset import PlanSet, StructureFigures
 from dicom_bridge.simulation.gamma import CRITERIA
 from dicom_bridge.simulation.source import ATTRIBUTION
@@ -18,6 +19,7 @@ from exporters.comparison import (
 from exporters.tables import (
     band_rows,
     beam_rows,
+    course_rows,
     goal_rows,
     let_rows,
     plan_rows,
@@ -60,6 +62,13 @@ def _unevenness(plan_set: PlanSet) -> str:
     return f"{unevenness}\nEach plan's near-min and maximum:\n{text_table(band_rows(unevenness))}"
 
 
+def _courses(plan_sets: Mapping[str, PlanSet]) -> str:
+    if not (courses := next(iter(plan_sets.values())).courses):
+        return ""
+    table = text_table(course_rows(plan_sets), left=[0, 1, 2])
+    return f"{courses.count} whole courses were simulated. {NOT_SIMULATED}\n{table}"
+
+
 def show_plan_set(plan_set: PlanSet, out: str) -> None:
     lines = [f"{t.structure}: conformity index {t.conformity_index:.3f}." for t in plan_set.targets]
     lines += [
@@ -81,6 +90,7 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
         text_table(let_rows(named)) if named else "",
         text_table(total_rows(totals)) if totals else "",
         str(plan_set.case.earlier_dose or ""),
+        _courses({"": plan_set}),
         text_table(goal_rows(plan_set.goals), left=[0, 1, 2, 5, 7])
         if plan_set.goals
         else _structures(plan_set.structures),
@@ -113,6 +123,7 @@ def show_comparison(arms: "Comparison", out: str) -> None:
         _unevenness(arms["multi-impt"]),
         str(next(iter(arms.values())).case.earlier_dose or ""),
         text_table(comparison_text_rows(arms), left=[0, 1, 2]),
+        _courses({ARM_NAMES[name]: arm for name, arm in arms.items()}),
         text_table([row[:-1] for row in curve_rows(arms.curve)]) if arms.curve else "",
         "\n".join(
             f"{ARM_NAMES[name]}: {own}" for name, arm in arms.items() for own in arm.conflicts

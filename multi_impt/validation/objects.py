@@ -53,7 +53,7 @@ def references_resolve(stored: StoredSet) -> Iterator[str]:
                     yield f"{file.path.name} refers to a structure set that is not in the set."
     plans = {file.reference for file in dicom.plans}
     for dose in stored.doses:
-        is_course = dose.is_biological or dose.summation == "MULTI_PLAN"
+        is_course = dose.is_derived or dose.summation == "MULTI_PLAN"
         if not set(dose.plans) <= plans or (is_course and set(dose.plans) != plans):
             yield f"{dose.file.path.name} does not refer to the set's plans."
 

@@ -163,14 +163,14 @@ class StoredSet:
         return found[0]
 
     def dose_of(self, plan: StoredPlan) -> RtDose:
-        own = [d for d in self.doses if d.plans == (plan.file.reference,) and not d.is_biological]
+        own = [d for d in self.doses if d.plans == (plan.file.reference,) and not d.is_derived]
         return self._one(f"the dose of {plan.name}", own)
 
     @cached_property
     def course(self) -> RtDose:
         if len(self.plans) == 1:
             return self.dose_of(self.plans[0])
-        own = [d for d in self.doses if d.summation == "MULTI_PLAN" and not d.is_biological]
+        own = [d for d in self.doses if d.summation == "MULTI_PLAN" and not d.is_derived]
         return self._one("the course dose", own)
 
     def biological(self, name: str) -> RtDose:

@@ -117,6 +117,8 @@ def nifti_equals_dicom(stored: StoredSet) -> Iterator[str]:
         "bed": stored.biological("BED"),
         "eqd2": stored.biological("EQD2"),
     }
+    for dose in (dose for dose in stored.doses if dose.is_voxelwise):
+        volumes[f"scenario_{dose.file.path.stem.rpartition('_')[2]}_dose"] = dose
     for stem, volume in volumes.items():
         name = f"nifti/{stem}.nii.gz"
         yield from _differs(

@@ -77,8 +77,9 @@ class Admm:
         problem, is_used = self.problem, np.zeros(self._doses.shape, bool)
         for squares in self._squares:
             is_used[:, : len(problem.terms.aim)] |= squares.choose_working_set(self._doses)
+        is_settled = self.state.gap < 1  # from here on the gap is a bound
         self._working_sets = [
-            WorkingSet(goal, problem.shares, self._point_weight, self.settings)
+            WorkingSet(goal, problem.shares, self._point_weight, self.settings, is_settled)
             for goal in self.goals
         ]
         for working_set in self._working_sets:
@@ -132,6 +133,7 @@ class Admm:
                 descent=descent,
                 keeps_up=keeps_up,
                 may_lower=self.state.gap > tolerance,
+                weight=float(working_set.rho.sum()),
             )
             for working_set, projection in zip(self._working_sets, self._projections, strict=True)
         )

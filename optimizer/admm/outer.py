@@ -50,6 +50,7 @@ class OuterLoop:
     has_run_late: bool = False  # some stage was cut short
     _checked: Floats | None = None  # the weights that were last checked
     _checked_in: int = 0
+    _was_surprised: bool = False  # the last check found a goal to be clearly worse than it seemed
 
     def round(self, stage: str, is_overtime: bool = False, extra_cost: Floats | float = 0) -> None:
         """In overtime only feasibility is sought, so any gap will do."""
@@ -72,8 +73,13 @@ class OuterLoop:
         """Measure every goal as the verdict will, and correct the problem by that."""
         weights = self.admm.state.weights
         if self.check and self._checked is not weights:
+            before = [goal.miss for goal in self.admm.goals]
             self.admm.adopt(*self.check(weights))
             self._checked, self._checked_in = weights, len(self.history)
+            self._was_surprised = any(
+                goal.miss > max(miss, goal.state.aim) + 2 * goal.margin * (1 + max(miss, 0))
+                for goal, miss in zip(self.admm.goals, before, strict=True)
+            )
             self._remember_if_best()
 
     def _remember_if_best(self) -> None:
@@ -85,9 +91,13 @@ class OuterLoop:
 
     @property
     def is_check_due(self) -> bool:
-        """Checks become rarer as the weights settle. One costs as much as several rounds."""
-        waited = len(self.history) - self._checked_in
-        return waited >= max(self.admm.settings.stall_rounds, self._checked_in / 2)
+        """Checks become rarer as the weights settle, but less so while they still find something.
+        One costs as much as several rounds."""
+        waited, growth = (
+            len(self.history) - self._checked_in,
+            1 / 5 if self._was_surprised else 1 / 2,
+        )
+        return waited >= max(self.admm.settings.stall_rounds, growth * self._checked_in)
 
     def _is_within(self, margins: float) -> bool:
         goals = (goal for goal in self.admm.goals if goal.state.penalty_weight)
@@ -102,19 +112,22 @@ class OuterLoop:
     def is_nearly_feasible(self) -> bool:
         return self._is_within(2)
 
-    def has_converged(self) -> bool:
+    @property
+    def _is_near_enough(self) -> bool:
         """Rounding will move the goals, so until then they need only be about met."""
-        is_near_enough = self.is_nearly_feasible if self.admm.open_spots.any() else self.is_feasible
-        return is_near_enough and self.admm.state.gap <= self.tolerance
+        return self.is_nearly_feasible if self.admm.open_spots.any() else self.is_feasible
+
+    def has_converged(self) -> bool:
+        return self._is_near_enough and self.admm.state.gap <= self.tolerance
 
     def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
         """Rounds until `is_done` holds after a check. Returns whether it came to that. When the
         rounds run out, as many again are granted to end on a feasible point."""
         most = self.admm.settings.max_rounds
         for number in range(2 * most):
-            if number >= most and self.is_feasible:
+            if number >= most and self._is_near_enough:
                 self.correct()
-                if self.is_feasible:
+                if self._is_near_enough:
                     break
             self.round(stage, is_overtime=number >= most)
             if self.deadline.has_passed():

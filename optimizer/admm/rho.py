@@ -18,6 +18,7 @@ class Balance:
     descent: float  # the u-step's part: what further steps could gain
     keeps_up: bool  # whether the u-step has made up for the last rise of rho
     may_lower: bool
+    weight: float  # the sum of rho over the goal's working set
 
 
 def with_adapted_rho(standing: Standing, balance: Balance, settings: Settings) -> GoalState:
@@ -26,11 +27,13 @@ def with_adapted_rho(standing: Standing, balance: Balance, settings: Settings) -
     So it is raised only where the multipliers are what lags: a violation lasts although it is small
     beside y / rho, or their part of the duality gap is the larger. Unless the u-step keeps up, a
     violation alone is no reason, for it then comes from unfinished u-steps. Where lowering rho
-    keeps breaking the goal, it stays higher, or it would cycle.
+    keeps breaking the goal, it stays higher, or it would cycle. A goal whose active points together
+    weigh less than the objective does not slow the u-step, and need not wait for it.
     """
     state, constraint, residual = standing.state, standing.constraint, standing.residual
     rho, history, factor = state.rho, state.history, settings.rho_factor
     multipliers_lag = balance.complementarity > balance.descent
+    is_light = factor * balance.weight < settings.rho
     if not state.penalty_weight:
         return replace(state, history=replace(history, last_residual=residual))
     if residual > standing.margin:
@@ -41,11 +44,11 @@ def with_adapted_rho(standing: Standing, balance: Balance, settings: Settings) -
         reached, allowed = (constraint.level_for(standing.miss - less) for less in (0, residual))
         lasts = residual > settings.slow_progress * history.last_residual
         is_small = abs(reached - allowed) < settings.slow_progress * balance.shift
-        if lasts and is_small and (balance.keeps_up or multipliers_lag):
+        if lasts and is_small and (balance.keeps_up or multipliers_lag or is_light):
             rho *= factor
     elif multipliers_lag:
         rho *= factor**0.5
-    elif balance.may_lower and balance.complementarity < balance.descent / factor:
+    elif balance.may_lower and not is_light and balance.complementarity < balance.descent / factor:
         history = replace(history, was_lowered=rho > history.least_rho)
         rho /= factor**0.5
     rho = min(max(rho, history.least_rho), _MAX_RHO)

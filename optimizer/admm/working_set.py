@@ -4,26 +4,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats, Indices, Mask
 from optimizer.admm.projection import Projection, project
 from optimizer.admm.state import GoalState, Standing
+from optimizer.problem.constraint import Constraint
 from optimizer.settings import Settings
 
 _IDLE = Projection(0.0, np.empty(0), 0.0, 0.0)
 
 
-def _active_points_next(badness: Floats, multipliers: Floats) -> Floats:
-    """An order for exempting points: first those that already break the bound freely, and then the
-    active ones by their multipliers. An exempt point loses its multiplier, so in plain order of
-    badness a local goal's few points would take turns for ever."""
-    return np.where(multipliers > 0, -1e-12 / (1 + multipliers * 1e6), badness)
+def _exempt(constraint: Constraint, badness: Floats, multipliers: Floats, is_settled: bool) -> Mask:
+    """An exempt point loses its multiplier, so in plain order of badness a local goal's few points
+    would take turns for ever. Those that already break its bound freely come first. Room that is
+    left goes to the active ones that cost most, until the solve `is_settled`."""
+    is_active = (multipliers > 0) & constraint.is_local
+    if is_settled:
+        return constraint.exempt(np.where(is_active, -np.inf, badness)) & ~is_active
+    just_under_zero = 1e-12 * (multipliers / multipliers.max(initial=1e-30) - 2)
+    return constraint.exempt(np.where(is_active, just_under_zero, badness))
 
 
 class WorkingSet:
     """`plans` and `rows` index the doses that it reads, by component, plan and point."""
 
     def __init__(
-        self, standing: Standing, shares: Floats, point_weight: float, settings: Settings
+        self,
+        standing: Standing,
+        shares: Floats,
+        point_weight: float,
+        settings: Settings,
+        is_settled: bool,
     ) -> None:
         constraint, state, values = standing.constraint, standing.state, standing.values
         self._constraint, self._shares, goal = constraint, shares, constraint.goal
@@ -34,7 +44,9 @@ class WorkingSet:
         excess = goal.sign * (values - levels) - state.slack
         # A point that broke the bound while it was left out stays in, or it would come and go.
         stays_in = state.stays_in | ((excess > 0) & state.was_left_out)
-        is_used = (excess > 0) | (state.multipliers > 0) | stays_in
+        # Little else holds the points beside a local goal's active ones, so all near it are read.
+        reach = settings.band if constraint.is_local or goal.is_voxelwise else 0.0
+        is_used = (excess > -reach) | (state.multipliers > 0) | stays_in
         self._state = replace(state, stays_in=stays_in, was_left_out=~is_used)
         if constraint.is_pooled:
             is_used = np.full(is_used.shape, is_used.any())
@@ -42,9 +54,7 @@ class WorkingSet:
             # The plans mostly agree on the exempt points. Otherwise their summed dose would be
             # short wherever any one of them is.
             badness = excess + settings.plan_agreement * excess.mean(axis=0)
-            if constraint.is_local:
-                badness = _active_points_next(badness, state.multipliers)
-            is_used &= ~constraint.exempt(badness)
+            is_used &= ~_exempt(constraint, badness, state.multipliers, is_settled)
         self._chosen = series, columns = np.nonzero(is_used & (state.penalty_weight > 0))
         weights = shares[series] if goal.quantity.is_per_plan else np.ones(len(series))
         self.rho = state.rho * weights * (1 if constraint.is_pooled else point_weight)

@@ -109,7 +109,7 @@ def extremes(protocol: Protocol, course: ComputedCourse) -> tuple[Field, ...]:
     volumes, alpha_beta = volumes.reshape(3, -1), np.broadcast_to(tissues, grid.shape).ravel()
     for part in np.array_split(voxels, len(voxels) // _VOXELS_AT_ONCE + 1):
         points = Points(grid, part)
-        course.prefetch(points)
+        course.prefetch(points, scenarios)
         received = [course.dose_and_bed(points, alpha_beta[part], own) for own in scenarios]
         doses, beds = np.swapaxes(received, 0, 1)
         volumes[:, part] = doses.min(axis=0), doses.max(axis=0), beds.max(axis=0)

@@ -22,7 +22,7 @@ from dicom_bridge.anatomy.regions import rank_of
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
-from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.dose.scenarios import ScenarioGroup
 from dicom_bridge.goals.listing import goal_specs
 from dicom_bridge.goals.measuring import Measurer
 from dicom_bridge.goals.spec import GoalSpec, PointGoal, PooledGoal
@@ -32,6 +32,7 @@ from dicom_bridge.plan.protocol import Target
 from dicom_bridge.plan.ranks import at_rank, covered_count
 from dicom_bridge.simulation.figures import Estimate, TargetDoses
 from dicom_bridge.simulation.tally import ALL, SPLITS, Tally
+from optimizer.evaluation.verdict import VOXELWISE_MINIMUM
 
 _CANDIDATES = 5000  # points, among which other noise could put the worst one
 _FEW_CC, _FEW_SHARE = 10.0, 0.04  # a volume under both holds only a few simulated voxels
@@ -75,8 +76,8 @@ def _estimates(
     return [_estimate(whole, np.array(halves), own.is_extreme) for own, whole, *halves in samples]
 
 
-def _of_goal(spec: GoalSpec, measurer: Measurer, scenario: Scenario) -> _Figure:
-    region, measured = measurer.region(spec), measurer.measure(spec, scenario)
+def _of_goal(spec: GoalSpec, measurer: Measurer, group: ScenarioGroup) -> _Figure:
+    region, measured = measurer.region(spec), measurer.measure(spec, group)
     where, rank, is_extreme = measured.where, 0, False
     if isinstance(spec, PointGoal):
         exempt_cc = spec.exempt_cc(region.volume_cc)
@@ -86,7 +87,7 @@ def _of_goal(spec: GoalSpec, measurer: Measurer, scenario: Scenario) -> _Figure:
             where = some_of(where, np.sort(worst_first[: 2 * rank + _CANDIDATES]))
 
     def figure(course: Course) -> Floats:
-        values = spec.quantity.at(course, where, scenario)
+        values = spec.values(course, group, where)
         if isinstance(spec, PooledGoal):
             return np.array([spec.figure(values), np.zeros(len(values))])
         return np.array([spec.sign * at_rank(spec.sign * values, rank), np.median(values, 1)])
@@ -129,7 +130,8 @@ def without_noise(
     course, case, protocol = plan_set.computed, plan_set.case, plan_set.protocol
     specs, goals = goal_specs(case, protocol), list(plan_set.goals)
     measurer = Measurer(course, protocol.judge_on)
-    named = {str(scenario): scenario for scenario in course.scenarios}
+    named: dict[str, ScenarioGroup] = {str(scenario): (scenario,) for scenario in course.scenarios}
+    named[VOXELWISE_MINIMUM] = course.scenarios
     figures = {
         (number, name): _of_goal(spec, measurer, named[name])
         for number, (spec, goal) in enumerate(zip(specs, goals, strict=False))

@@ -7,36 +7,55 @@ from typing import NamedTuple
 import numpy as np
 
 from dicom_bridge.anatomy.points import Points, millimetres, some_of
+from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.meterset import spot_bounds
 from dicom_bridge.delivery.timing import layers
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course
-from dicom_bridge.dose.scenarios import NOMINAL, Scenario
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario, ScenarioGroup
 from dicom_bridge.goals.listing import goal_specs
 from dicom_bridge.goals.measuring import Measurer
-from dicom_bridge.goals.spec import GoalSpec, PointGoal, PooledGoal
+from dicom_bridge.goals.spec import GoalSpec, Measurement, PointGoal, PooledGoal
+from dicom_bridge.goals.targets import VoxelwiseMinDose
 from dicom_bridge.plan.planset import Goal, Plan, RobustFigures, WorstCoverage
 from dicom_bridge.plan.protocol import Protocol
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE, coverage_value
 from dicom_bridge.plan.solving import SolverRun
 
+VOXELWISE_MINIMUM = "voxel-wise minimum"  # where a scenario would be named
+
 
 class _Finding(NamedTuple):
-    """Of the worst plan in one scenario."""
+    """Of the worst plan, in the worst of some groups of scenarios."""
 
     value: float
     plan: int
+    group: ScenarioGroup
+    measured: Measurement
+    worst_mm: Floats  # as a table of one point
 
 
-def _finding(spec: GoalSpec, measurer: Measurer, scenario: Scenario) -> _Finding:
-    figures = measurer.measure(spec, scenario).figures
-    plan = int(spec.miss(figures).argmax())
-    return _Finding(float(figures[plan]), plan)
+def _finding(spec: GoalSpec, measurer: Measurer, groups: Sequence[ScenarioGroup]) -> _Finding:
+    measurements = measurer.measure_each(spec, groups)
+    misses = np.array([spec.miss(measured.figures) for measured in measurements])
+    number, plan = divmod(int(misses.argmax()), misses.shape[1])
+    measured = measurements[number]
+    extreme = some_of(measured.where, (spec.sign * measured.values[plan]).argmax()[None])
+    value = float(measured.figures[plan])
+    return _Finding(value, plan, groups[number], measured, millimetres(extreme))
 
 
-def _earlier_part(spec: GoalSpec, measurer: Measurer, scenario: Scenario) -> float | None:
+def _scenario_name(spec: GoalSpec, measurer: Measurer, finding: _Finding) -> str:
+    """A single point has one worst scenario, but a volume's points each have their own."""
+    if len(finding.group) == 1:
+        return str(finding.group[0])
+    if isinstance(spec, VoxelwiseMinDose):
+        return VOXELWISE_MINIMUM
+    return str(finding.group[int(measurer.misses(spec, finding.group, finding.worst_mm).argmax())])
+
+
+def _earlier_part(spec: GoalSpec, measured: Measurement) -> float | None:
     """At the point whose total is the figure; or the pooled figure of the earlier dose alone."""
-    measured = measurer.measure(spec, scenario)
     if isinstance(spec, PooledGoal):
         earlier = spec.quantity.earlier(measured.where)
         return None if earlier is None else float(spec.figure(earlier))
@@ -45,15 +64,15 @@ def _earlier_part(spec: GoalSpec, measurer: Measurer, scenario: Scenario) -> flo
     return None if earlier is None else float(earlier[0])
 
 
-def _violated_cc(spec: GoalSpec, measurer: Measurer, scenario: Scenario, plan: int) -> float:
+def _violated_cc(spec: GoalSpec, measurer: Measurer, finding: _Finding) -> float:
     """The volume beyond the bound. The finer points round the worst place show a small one, and
     the region's points a large one."""
-    measured, points = measurer.measure(spec, scenario), measurer.region(spec).points
-    everywhere = spec.quantity.at(measurer.course, points, scenario)[plan]
+    measured, points = finding.measured, measurer.region(spec).points
+    everywhere = spec.values(measurer.course, finding.group, points)[finding.plan]
     volume_cc = np.count_nonzero(spec.miss(everywhere) > 0) * points.grid.voxel_cc
     if isinstance(measured.where, Points):
-        finer_cc = np.count_nonzero(spec.miss(measured.values[plan]) > 0) * measured.point_cc
-        volume_cc = max(volume_cc, finer_cc)
+        is_beyond = spec.miss(measured.values[finding.plan]) > 0
+        volume_cc = max(volume_cc, np.count_nonzero(is_beyond) * measured.point_cc)
     return float(volume_cc)
 
 
@@ -61,16 +80,11 @@ def judge_goal(
     spec: GoalSpec, measurer: Measurer, scenarios: Sequence[Scenario], plans: Sequence[Plan]
 ) -> Goal:
     """It is looked at in all the `scenarios`, whether or not it must hold in them."""
-    findings = {scenario: _finding(spec, measurer, scenario) for scenario in scenarios}
-    held, worst = (
-        max(among, key=lambda scenario: spec.miss(findings[scenario].value))
-        for among in (spec.held_in(scenarios), scenarios)
-    )
-    (value, plan), measured = findings[held], measurer.measure(spec, held)
-    extreme = some_of(measured.where, (spec.sign * measured.values[plan]).argmax()[None])
-    x, y, z = millimetres(extreme)[0].round(2).tolist()
-    is_violated = isinstance(spec, PointGoal) and spec.miss(value) > GOAL_TOLERANCE
-    has_errors = len(scenarios) > 1
+    worst = _finding(spec, measurer, spec.grouped(scenarios))
+    held = _finding(spec, measurer, spec.held_in(scenarios))
+    x, y, z = held.worst_mm[0].round(2).tolist()
+    is_violated = isinstance(spec, PointGoal) and spec.miss(held.value) > GOAL_TOLERANCE
+    worst_scenario = _scenario_name(spec, measurer, worst) if len(scenarios) > 1 else None
     return Goal(
         structure=spec.name,
         kind=spec.kind,
@@ -78,14 +92,14 @@ def judge_goal(
         unit=spec.unit,
         relation=spec.relation,
         asked=spec.shown(spec.level),
-        reached=spec.shown(value),
-        scenario=str(held) if spec.is_robust and has_errors else None,
-        plan=plans[plan].number if spec.quantity.is_per_plan else None,
+        reached=spec.shown(held.value),
+        scenario=worst_scenario if spec.is_robust else None,
+        plan=plans[held.plan].number if spec.quantity.is_per_plan else None,
         worst_mm=(x, y, z),
-        worst_value=spec.shown(findings[worst].value) if has_errors else None,
-        worst_scenario=str(worst) if has_errors else None,
-        earlier_bed=_earlier_part(spec, measurer, held),
-        violated_cc=_violated_cc(spec, measurer, held, plan) if is_violated else None,
+        worst_value=spec.shown(worst.value) if worst_scenario else None,
+        worst_scenario=worst_scenario,
+        earlier_bed=_earlier_part(spec, held.measured),
+        violated_cc=_violated_cc(spec, measurer, held) if is_violated else None,
     )
 
 
@@ -166,11 +180,13 @@ def robust_figures(
     found = []
     for target in protocol.targets:
         points = case.points(target.structure, protocol.judge_on)
-        doses = (course.doses(points, scenario) for scenario in scenarios)
+        course.prefetch(points, scenarios)
+        doses = [course.doses(points, scenario) for scenario in scenarios]
+        if protocol.fraction_spread:
+            doses = [np.average(by_plan, 0, course.counts)[None] for by_plan in doses]
         d95 = np.array([[coverage_value(dose, 95) for dose in by_plan] for by_plan in doses])
-        scenario, plan = divmod(int(d95.argmin()), len(plans))
+        scenario, plan = divmod(int(d95.argmin()), d95.shape[1])
         percent = float(100 * d95.min() / target.dose_per_fraction)
-        found.append(
-            WorstCoverage(target.structure, percent, str(scenarios[scenario]), plans[plan].number)
-        )
+        number = None if protocol.fraction_spread else plans[plan].number
+        found.append(WorstCoverage(target.structure, percent, str(scenarios[scenario]), number))
     return RobustFigures(course.source, tuple(map(str, scenarios)), tuple(found))

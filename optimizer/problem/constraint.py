@@ -21,7 +21,8 @@ class Constraint:
     plans' doses, and the equivalent dose is the distance from its centre, less a constant. So to
     clip that dose is to project onto the ball, as the paper does.
 
-    The points fall into groups, one for each scenario, and the bound holds in each by itself.
+    The points fall into groups, and the bound holds in each by itself. There is one for each
+    scenario. A voxel-wise goal has only one, in which a place may occur in several scenarios.
     *Values* have a row for each plan, or only one. They have a column for each point or, if the
     goal is pooled, for each group.
     """
@@ -30,7 +31,7 @@ class Constraint:
     number: int  # its place in the verdict
     unit_gy: float
     rows: Indices  # by component and point
-    group: Indices  # this and the next three have an entry for each point
+    scenario: Indices  # among the task's; this and the next three have an entry for each point
     points_mm: Floats
     point_cc: Floats
     earlier: Floats  # what earlier courses add to the quantity
@@ -42,6 +43,16 @@ class Constraint:
     @property
     def is_pooled(self) -> bool:
         return isinstance(self.goal, PooledGoal)
+
+    @cached_property
+    def group(self) -> Indices:
+        """Of each point."""
+        return np.zeros_like(self.scenario) if self.goal.is_voxelwise else self.scenario
+
+    @cached_property
+    def _place(self) -> Indices:
+        """For each point, a number that it shares with the same place in other scenarios."""
+        return np.unique(self.points_mm, axis=0, return_inverse=True)[1].ravel()
 
     @cached_property
     def groups(self) -> list[Indices]:
@@ -105,10 +116,20 @@ class Constraint:
         """In each row and group, the worst points, as many as may break the bound."""
         is_exempt = np.zeros(badness.shape, bool)
         for row, is_exempt_in_row in zip(badness, is_exempt, strict=True):
+            if self.exempt_cc and self.goal.is_voxelwise:
+                is_exempt_in_row[:] = self._exempt_places(row)
+                continue
             for part in self.groups if self.exempt_cc else ():
                 worst, count = self._worst_first(row, part)
                 is_exempt_in_row[worst[:count]] = True
         return is_exempt
+
+    def _exempt_places(self, badness: Floats) -> Mask:
+        """A place counts once, with its worst scenario, and is exempt in all of them."""
+        order = np.argsort(-badness, kind="stable")
+        worst_of_each = order[np.unique(self._place[order], return_index=True)[1]]
+        worst, count = self._worst_first(badness, worst_of_each)
+        return np.isin(self._place, self._place[worst[:count]])
 
     def figures(self, values: Floats) -> Floats:
         """The goal's statistic in each group, from these points and without their bias."""

@@ -13,7 +13,7 @@ from dicom_bridge.anatomy.points import millimetres
 from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.dose.course import Course
-from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.goals.measuring import Measurer
 from dicom_bridge.goals.spec import GoalSpec, Measurement, PointGoal, PooledGoal
 from dicom_bridge.parallel import thread_map
@@ -25,12 +25,14 @@ from optimizer.problem.samples import Sampler
 from optimizer.problem.task import Task
 
 _FEW_POINTS = 10  # a sample cannot measure a volume in which it has fewer
+_WORST_SCENARIOS = 2  # in which a check adds a point of a voxel-wise goal
 
 
 class Formulation:
     def __init__(self, task: Task, points: int) -> None:
         """`points` is the size of the sample of 100 cc."""
-        self.task, self._sampler, self._book = task, Sampler(task.settings, points), RowBook()
+        self.task, self._book = task, RowBook()
+        self._sampler = Sampler(task.settings, points, errors=len(task.scenarios) - 1)
         self._terms, self._course_terms = task.objective.row_terms(
             self._book, self._sampler, task.scenarios
         )
@@ -45,8 +47,7 @@ class Formulation:
         self.sample_sizes = [len(constraint.group) for constraint in self.constraints]
 
     def scenarios_of(self, goal: GoalSpec) -> tuple[Scenario, ...]:
-        """That of each of its constraint's groups."""
-        return goal.held_in(self.task.scenarios)
+        return self.task.scenarios if goal.is_robust else (NOMINAL,)
 
     def _constraint(self, number: int, goal: GoalSpec) -> Constraint:
         """A bound on points of an organ always has a full sample: dose would slip between fewer
@@ -65,41 +66,44 @@ class Formulation:
             number=number,
             unit_gy=task.objective.unit,
             rows=np.empty((len(goal.quantity.mixes), 0), np.int32),
-            group=np.empty(0, int),
+            scenario=np.empty(0, int),
             points_mm=np.empty((0, 3)),
             point_cc=np.empty(0),
             earlier=np.empty(0),
             exempt_cc=exempt_cc,
             is_local=is_local,
-            margin=task.settings.margin * (2 if is_local else 1),
+            margin=task.settings.margin * (2 if is_local or goal.is_voxelwise else 1),
         )
         is_sparse = isinstance(goal, PooledGoal) and goal.needs_few_points
-        for group in range(len(self.scenarios_of(goal))):
+        # Where some places are exempt in all scenarios, those share one sample. Checks add them.
+        shares_places = goal.is_voxelwise and exempt_cc
+        for scenario in range(1 if shares_places else len(self.scenarios_of(goal))):
             if goal.structure is None:  # hot spots begin beside the targets
-                sample = task.objective.shell_sample(sampler, group)
+                sample = task.objective.shell_sample(sampler, scenario)
             else:
-                sample = sampler.of(region, group, is_sparse)
+                sample = sampler.of(region, scenario, is_sparse)
             point_cc = region.volume_cc / max(1, len(sample))
-            constraint = self.with_points(constraint, group, sample.mm, point_cc)[0]
+            constraint = self._with_points(constraint, scenario, sample.mm, point_cc)[0]
         return constraint
 
-    def with_points(
-        self, constraint: Constraint, group: int, points_mm: Floats, point_cc: Floats | float
+    def _with_points(
+        self, constraint: Constraint, scenario: int, points_mm: Floats, point_cc: Floats | float
     ) -> tuple[Constraint, Indices]:
         """A constraint that has these points too, and their places among its points."""
-        quantity, scenario = constraint.goal.quantity, self.scenarios_of(constraint.goal)[group]
+        quantity, count = constraint.goal.quantity, len(constraint.scenario)
         mixes = (in_units(mix, constraint.unit_gy) for mix in quantity.mixes)
-        rows = np.array([self._book.rows(points_mm, scenario, mix) for mix in mixes])
+        error = self.task.scenarios[scenario]
+        rows = np.array([self._book.rows(points_mm, error, mix) for mix in mixes])
         place_of_row = np.full(self._book.count, -1)
-        place_of_row[constraint.rows[0]] = np.arange(len(constraint.group))
+        place_of_row[constraint.rows[0]] = np.arange(count)
         first = np.sort(np.unique(rows[0], return_index=True)[1])
         if (new := first[place_of_row[rows[0, first]] < 0]).size:
-            place_of_row[rows[0, new]] = len(constraint.group) + np.arange(len(new))
+            place_of_row[rows[0, new]] = count + np.arange(len(new))
             earlier = quantity.earlier(points_mm[new])
             constraint = replace(
                 constraint,
                 rows=np.hstack([constraint.rows, rows[:, new]]),
-                group=np.r_[constraint.group, np.full(len(new), group)],
+                scenario=np.r_[constraint.scenario, np.full(len(new), scenario)],
                 points_mm=np.vstack([constraint.points_mm, points_mm[new]]),
                 point_cc=np.r_[constraint.point_cc, np.broadcast_to(point_cc, len(points_mm))[new]],
                 earlier=np.r_[
@@ -107,6 +111,27 @@ class Formulation:
                 ],
             )
         return constraint, place_of_row[rows[0]]
+
+    def _with_listed_points(
+        self, constraint: Constraint, scenarios: Indices, points_mm: Floats, point_cc: Floats
+    ) -> tuple[Constraint, Indices]:
+        """As `_with_points`, with a scenario for each point."""
+        places = np.empty(len(scenarios), int)
+        for scenario in np.unique(scenarios).tolist():
+            chosen = scenarios == scenario
+            points = points_mm[chosen], point_cc[chosen]
+            constraint, places[chosen] = self._with_points(constraint, scenario, *points)
+        return constraint, places
+
+    def add_points(
+        self, number: int, scenarios: Indices, points_mm: Floats, point_cc: Floats
+    ) -> Indices:
+        """Give one of the constraints an earlier solve's points. Returns their places."""
+        before = self.constraints[number]
+        constraint, places = self._with_listed_points(before, scenarios, points_mm, point_cc)
+        is_sample = not (constraint.is_local or constraint.goal.is_voxelwise)
+        self.constraints[number] = constraint.evenly_weighted(before) if is_sample else constraint
+        return places
 
     def maps(self, beams: Sequence[int]) -> list[DoseMap]:
         count = self._book.count
@@ -153,25 +178,46 @@ class Formulation:
         if bias <= constraint.margin * constraint.level or count >= most:
             return constraint
         more = region.sample(count, turn=count)
-        return self.with_points(constraint, 0, more.mm, 0.0)[0].evenly_weighted(constraint)
+        return self._with_points(constraint, 0, more.mm, 0.0)[0].evenly_weighted(constraint)
+
+    def _in_worst_scenarios(
+        self, constraint: Constraint, measurer: Measurer, points_mm: Floats, point_cc: Floats
+    ) -> Constraint:
+        """For a voxel-wise goal: each point in its worst scenarios, if near the bound there."""
+        goal = constraint.goal
+        misses = measurer.misses(goal, self.scenarios_of(goal), points_mm)
+        worst = np.argsort(-misses, axis=0, kind="stable")[:_WORST_SCENARIOS]
+        is_near = np.take_along_axis(misses, worst, axis=0) > -self.task.settings.band / 2
+        points = np.nonzero(is_near)[1]
+        listed = worst[is_near], points_mm[points], point_cc[points]
+        return self._with_listed_points(constraint, *listed)[0]
 
     def _with_violating_points(self, constraint: Constraint, measurer: Measurer) -> Constraint:
         """Constraint generation."""
         goal = constraint.goal
         if constraint.is_pooled:
             return constraint
+        if not constraint.is_local and goal.is_voxelwise:
+            is_sample = constraint.scenario == 0
+            sample = constraint.points_mm[is_sample], constraint.point_cc[is_sample]
+            return self._in_worst_scenarios(constraint, measurer, *sample)
         if not constraint.is_local:
             return self._with_larger_sample(constraint, measurer.region(goal))
-        for group, scenario in enumerate(self.scenarios_of(goal)):
-            points_mm, point_cc = self._violating(constraint, measurer.measure(goal, scenario))
-            constraint = self.with_points(constraint, group, points_mm, point_cc)[0]
+        groups = goal.held_in(self.task.scenarios)
+        for number, measured in enumerate(measurer.measure_each(goal, groups)):
+            violating = self._violating(constraint, measured)
+            if len(groups[number]) > 1:
+                constraint = self._in_worst_scenarios(constraint, measurer, *violating)
+            else:
+                constraint = self._with_points(constraint, number, *violating)[0]
         return constraint
 
     def _with_bias(self, constraint: Constraint, measurer: Measurer, doses: Floats) -> Constraint:
         goal, counts = constraint.goal, measurer.course.counts
-        true = [measurer.measure(goal, scenario).figures for scenario in self.scenarios_of(goal)]
+        measurements = measurer.measure_each(goal, goal.held_in(self.task.scenarios))
+        true = np.transpose([measured.figures for measured in measurements])
         sampled = constraint.figures(constraint.values(doses, counts / counts.sum()))
-        return replace(constraint, bias=constraint.in_units(np.transpose(true)) - sampled)
+        return replace(constraint, bias=constraint.in_units(true) - sampled)
 
     def _true_rows(self, course: Course) -> Floats:
         doses = np.zeros((len(course.counts), self._book.count), np.float32)

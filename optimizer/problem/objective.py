@@ -79,7 +79,7 @@ class Objective:
     def shell_sample(self, sampler: Sampler, turn: int = 0) -> Points:
         """Of the nodes next to the targets; or of any outside them, if none is next to them."""
         nodes = self._shell or self.case.points(None, self.protocol.judge_on, self.levels)
-        return nodes.thinned(sampler.count(nodes.volume_cc, is_sparse=turn > 0), turn)
+        return nodes.thinned(sampler.count(nodes.volume_cc, turn), turn)
 
     def _spares(self) -> Iterator[tuple[Region, float, Bed]]:
         """Each one's part outside the targets, and the cost of the mean BED there."""

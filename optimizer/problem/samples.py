@@ -8,6 +8,7 @@ from dicom_bridge.anatomy.regions import Region
 from optimizer.settings import Settings
 
 _REFERENCE_CC = 100.0
+_USUAL_ERRORS = 8
 
 
 @dataclass(frozen=True)
@@ -16,11 +17,15 @@ class Sampler:
 
     settings: Settings
     points: int
+    errors: int
 
-    def count(self, volume_cc: float, is_sparse: bool = False) -> float:
+    def count(self, volume_cc: float, turn: int = 0, is_sparse: bool = False) -> float:
+        """Each scenario has its `turn`. An error gets fewer points, since each gets other ones, and
+        many errors share the points of the usual eight."""
         count = min(self.points * math.sqrt(volume_cc / _REFERENCE_CC), self.settings.most_points)
+        if turn:
+            return count * self.settings.sparse_share * min(1, _USUAL_ERRORS / self.errors)
         return count * (self.settings.sparse_share if is_sparse else 1)
 
     def of(self, region: Region, turn: int = 0, is_sparse: bool = False) -> Points:
-        """Each scenario has its `turn`. The errors get fewer points, since each gets other ones."""
-        return region.sample(self.count(region.volume_cc, is_sparse or turn > 0), turn)
+        return region.sample(self.count(region.volume_cc, turn, is_sparse), turn)

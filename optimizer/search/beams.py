@@ -110,7 +110,10 @@ class _BeamSearch:
             return
         search, most_trials, exchanges = self.search, self.settings.max_trials, self.exchanges(most)
         best = search.descend(min(sets, key=lambda trial: trial.rank), exchanges, most_trials // 4)
-        if best.rank < single.rank or not self.suffices(single.choice):
+        if search.task.protocol.fraction_spread:
+            # Uneven plans make up for each other, so that one beam or one fraction matters little.
+            search.descend(best, exchanges, most_trials // 4)
+        elif best.rank < single.rank or not self.suffices(single.choice):
             best = search.descend(best, exchanges, 3 * most_trials)
             share_freely(search, best, range(len(best.choice)), most, most_trials // 2)
 
@@ -136,7 +139,12 @@ def choose_beams(
     if not (singles := search.leading(c for c in leading if len(given(c)) == 1)):
         return None
     sets = search.leading(c for c in leading if len(given(c)) > 1)
-    several = search.best_in_full(sets) if leading[0] in sets else None
+    # The leading uneven sets differ by less than a short solve can tell, so one will do. Under a
+    # budget of layers, which those solves leave out, it is tried even if a single plan leads.
+    is_uneven = bool(sets and protocol.fraction_spread)
+    several = None
+    if leading[0] in sets or (is_uneven and protocol.delivery.max_layers):
+        several = search.best_in_full(sets, 1 if is_uneven else None)
     is_settled = several is not None and search.result(several).meets_goals
     best = single = search.best_in_full(singles[:1] if is_settled else singles)
     if sets and not (several or search.result(single).meets_goals):

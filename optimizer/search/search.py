@@ -189,7 +189,7 @@ class Search:
         end = np.flatnonzero(counts)[0] + 1
         return min(choices, key=lambda choice: sum(_missed(self.trials[choice].misses, 0)[:end]))
 
-    def best_in_full(self, ranked: Sequence[Choice]) -> Choice:
+    def best_in_full(self, ranked: Sequence[Choice], finalists: int | None = None) -> Choice:
         """The finalists are solved, and as many again while they all miss a goal. The last is not
         the next in rank, for that ranking has then been misled by what it takes for a miss."""
 
@@ -197,7 +197,7 @@ class Search:
             shortfall, bed = self.result(choice).rank
             return shortfall, bed * (1 + self._plan_cost * len(given(choice)))
 
-        count, (best, *left) = self.settings.finalists, ranked
+        count, (best, *left) = finalists or self.settings.finalists, ranked
         for solved in range(1, min(2 * count, len(ranked))):
             is_met = self.result(best).meets_goals
             if (is_met and solved >= count) or self.deadline.has_passed():

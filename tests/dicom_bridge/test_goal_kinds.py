@@ -11,7 +11,7 @@ from dicom_bridge.dose.biology import Biology
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.goals import targets
 from dicom_bridge.goals.limits import LIMIT_KINDS
-from dicom_bridge.goals.quantities import Bed, CourseDose, FractionDose
+from dicom_bridge.goals.quantities import Bed, CourseDose, EvenBed, FractionDose
 from dicom_bridge.goals.spec import GoalSpec
 from dicom_bridge.plan.protocol import Limit
 from optimizer.problem.constraint import Constraint
@@ -29,6 +29,10 @@ QUANTITIES = {
     "bed": (
         Bed(biology=CONSTANT, fractions=10, structure="A"),
         [COUNTS @ (1.1 * DOSE + (1.05 * DOSE) ** 2 / 3)],
+    ),
+    "even bed": (
+        EvenBed(biology=CONSTANT, fractions=10, structure="A"),
+        [1.1 * COUNTS @ DOSE + (1.05 * COUNTS @ DOSE) ** 2 / 10 / 3],
     ),
     "variable bed": (
         Bed(biology=replace(CONSTANT, rbe_model="mcnamara"), fractions=10, structure="A"),
@@ -52,6 +56,11 @@ KINDS = {
     "robust max": (targets.RobustMaxDose, {}, max),
     "max outside": (targets.MaxOutside, {}, max),
     "robust max outside": (targets.RobustMaxOutside, {}, max),
+    "voxel-wise min": (targets.VoxelwiseMinDose, {"covered_percent": 98}, lambda v: v[4]),
+    "fraction coverage": (targets.FractionCoverage, {"covered_percent": 95}, lambda v: v[10]),
+    "fraction near-min": (targets.FractionNearMinDose, {}, lambda v: v[3]),
+    "fraction max": (targets.FractionMaxDose, {}, max),
+    "fraction max outside": (targets.FractionMaxOutside, {}, max),
     "max": (*limit("max"), max),
     "percent": (*limit("volume", volume=20), lambda v: v[-41]),
     "cc": (*limit("volume", volume_cc=0.1), lambda v: v[-13]),
@@ -63,8 +72,8 @@ KINDS = {
 class KnownCourse:
     counts = COUNTS
 
-    def physical(self, where, scenario, of_let=False):
-        return DOSE * LET if of_let else DOSE
+    def physical_in(self, where, scenarios, of_let=False):
+        return [DOSE * LET if of_let else DOSE]
 
 
 def goal_of(kind, quantity):
@@ -80,7 +89,7 @@ def constraint_and_rows(goal):
         number=0,
         unit_gy=2.0,
         rows=np.arange(rows.shape[1]).reshape(-1, POINTS),
-        group=np.zeros(POINTS, int),
+        scenario=np.zeros(POINTS, int),
         points_mm=REGION.points.mm,
         point_cc=np.full(POINTS, POINT_CC),
         earlier=np.zeros(POINTS),
@@ -104,7 +113,7 @@ def test_every_kind_is_tried_here():
 def test_the_verdict_and_the_solver_have_the_defined_value(kind, quantity):
     goal = goal_of(kind, quantity)
     expected = np.array([KINDS[kind][2](np.sort(row)) for row in QUANTITIES[quantity][1]])
-    measured = goal.measure(REGION, lambda where: goal.quantity.at(KnownCourse(), where, None))
+    measured = goal.measure(REGION, lambda where: goal.values(KnownCourse(), [None], where))
     assert measured.figures == pytest.approx(expected)
     is_floor = "min" in kind or "coverage" in kind
     miss = 1 - expected.min() / 9 if is_floor else expected.max() / 9 - 1

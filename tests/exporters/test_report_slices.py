@@ -162,7 +162,7 @@ def test_a_click_on_a_goal_goes_to_its_worst_point(feet_first, opened):
     assert title == f"One fraction of plan {goal.plan}"
     field = Field(plan_set.grid, 1.1 * plan_set.plans[goal.plan - 1].physical_dose)
     assert values["fraction"] == pytest.approx(field.at(np.array([goal.worst_mm]), False), rel=1e-3)
-    assert follow("Target", "robust_coverage")[1] == "Lowest dose"
+    assert follow("Target", "robust_coverage")[1] == "Voxel-wise min"
     goal, title, _ = follow("Core", "max")
     assert title == "Highest BED (McNamara)"
     assert goal.scenario in report.text("#followed")
@@ -284,7 +284,7 @@ def test_every_switch_changes_the_slices(converted, opened):
         lambda: report.press("BED"),
         lambda: report.press("EQD2"),
         lambda: report.press("LET"),
-        lambda: report.press("Highest dose"),
+        lambda: report.press("Voxel-wise max"),
         lambda: report.press("One fraction"),
         lambda: by_label("Plan shown").select_option("Plan 2"),
         lambda: by_label("CT window").select_option("Lung"),

@@ -44,7 +44,7 @@ def constraint(kind, quantity, level, rows, priority, exempt=0, square_rows=None
         number=0,
         unit_gy=1.0,
         rows=np.array([rows] if square_rows is None else [rows, square_rows]),
-        group=0 * rows,
+        scenario=0 * rows,
         points_mm=np.zeros((len(rows), 3)),
         point_cc=np.ones(len(rows)),
         earlier=np.zeros(len(rows)),

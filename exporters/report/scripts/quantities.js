@@ -14,8 +14,8 @@ const ALL = {
   earlierBed: { name: "Earlier BED", unit: "Gy", like: "totalBed" },
   totalBed: { name: "Total BED", unit: "Gy", like: "totalBed", followsRbeModel: true },
   let: { name: "LET", unit: "keV/µm", like: "let" },
-  lowestDose: { name: "Lowest dose", unit: "Gy(RBE)", like: "dose", isWorstCase: true },
-  highestDose: { name: "Highest dose", unit: "Gy(RBE)", like: "dose", isWorstCase: true },
+  lowestDose: { name: "Voxel-wise min", unit: "Gy(RBE)", like: "dose", isWorstCase: true },
+  highestDose: { name: "Voxel-wise max", unit: "Gy(RBE)", like: "dose", isWorstCase: true },
   highestBed: { name: "Highest BED", unit: "Gy", like: "bed", followsRbeModel: true, isWorstCase: true },
 };
 

@@ -80,6 +80,8 @@ def suggest_protocol(
             "The input has robust objectives. They become goals for the worst scenario, and every "
             "target gets robust_dose and robust_max_dose."
         )
+        if not case.scenarios:
+            translation.tables["robustness"] = {"scenarios": "combined"}
         for limit in translation.tables["limit"]:
             limit.setdefault("robust", False)
     tables = {
