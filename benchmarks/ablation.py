@@ -24,6 +24,7 @@ from optimizer.evaluation.organs import OrganBed
 from optimizer.settings import Settings
 
 _PLAIN, _HARD, _SEARCH = ("tight",), ("impossible", "tight"), ("chosen",)
+_THINNED = ("thinned",)
 _TIMED = "fine and chosen"  # no other figure shows the work of a search's short solves
 # Each setting's value with no effect, or with the least that the solver runs with, and its cases
 REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
@@ -56,6 +57,11 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "stall_share": (1.0, _HARD),
     "rounding_stages": (1, _HARD),
     "small_change": (0.0, ("restarted",)),
+    "kept_layers": (0.0, _THINNED),
+    "layer_rounds": (0, _THINNED),
+    "layer_weight": (0.0, _THINNED),
+    "layer_factor": (1.0, _THINNED),
+    "layer_offset": (1e3, _THINNED),
     "coarse_points": (Settings.points, (_TIMED,)),
     "coarse_rounds": (1, _SEARCH),
     "coarse_miss": (0.0, _SEARCH),
@@ -90,6 +96,13 @@ def _tight(seed: int, voxel_mm: float = generated.VOXEL_MM) -> Generated:
     return generated.generate(seed, voxel_mm=voxel_mm)
 
 
+def _with_fewer_layers(case: Generated) -> Generated:
+    """It may use 60% of the layers that it would, and has the lenient limits."""
+    deliveries = generated.plan(case.case, case.lenient, Settings()).delivery
+    budget = {"max_layers": int(0.6 * max(delivery.energy_layers for delivery in deliveries))}
+    return replace(case, tables=case.lenient | {"delivery": case.lenient["delivery"] | budget})
+
+
 def _cases(suite: str, seeds: range) -> list[Generated]:
     """The slower suites have fewer."""
     count, fine_mm = len(seeds), generated.FINE_VOXEL_MM
@@ -102,6 +115,7 @@ def _cases(suite: str, seeds: range) -> list[Generated]:
         "fine": (_tight(seed, fine_mm) for seed in seeds[: count // 4]),
         "impossible": (own.with_impossible_limit() for own in few),
         "spared": (replace(own, tables=own.lenient) for own in few),
+        "thinned": map(_with_fewer_layers, few),
         "chosen": (_tight(seed).with_beams_to_choose() for seed in searched),
         _TIMED: (_tight(seed, fine_mm).with_beams_to_choose() for seed in few_searched),
     }

@@ -43,7 +43,7 @@ def arm_notices(arms: Mapping[str, PlanSet]) -> list[str]:
     found = (
         notice
         if all(notice in other.notices for other in arms.values())
-        else f"{ARM_NAMES[name]}: {notice}"
+        else f"{ARM_NAMES.get(name, name)}: {notice}"
         for name, arm in arms.items()
         for notice in arm.notices
     )
@@ -55,15 +55,25 @@ def mean_fraction(plan_set: PlanSet, figure: str) -> float:
     return float(np.average(values, weights=[plan.fractions for plan in plan_set.plans]))
 
 
-def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
-    first = next(iter(arms.values()))
-    rows = []
+def _figure_row(
+    arms: Mapping[str, PlanSet],
+    structure: str,
+    quantity: str,
+    unit: str,
+    values: Iterable[float],
+    decimals: int,
+) -> Row:
+    return Row(structure, quantity, unit, "", dict(zip(arms, values, strict=True)), (), decimals)
+
+
+def dose_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
+    """The goals, and the figures of the structures that the protocol cares for."""
+    first, rows = next(iter(arms.values())), list[Row]()
 
     def add(
         structure: str, quantity: str, unit: str, values: Iterable[float], decimals: int
     ) -> None:
-        by_arm = dict(zip(arms, values, strict=True))
-        rows.append(Row(structure, quantity, unit, "", by_arm, decimals=decimals))
+        rows.append(_figure_row(arms, structure, quantity, unit, values, decimals))
 
     for targets in zip(*(arm.targets for arm in arms.values()), strict=True):
         name = targets[0].structure
@@ -100,7 +110,13 @@ def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
     order = list(dict.fromkeys(row.structure for row in rows))
     rows.sort(key=lambda row: order.index(row.structure))
     add("Patient", "integral dose", "Gy(RBE) L", [a.integral_dose_gy_l for a in arms.values()], 2)
-    beam_on = "" if first.delivery[0].includes_beam_on else ", without beam-on"
+    return rows
+
+
+def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
+    """Those of the dose, and then those of the delivery."""
+    rows = dose_rows(arms)
+    beam_on = "" if next(iter(arms.values())).delivery[0].includes_beam_on else ", without beam-on"
     for quantity, unit, figure in (
         ("spots", "", "spots"),
         ("energy layers", "", "energy_layers"),
@@ -108,18 +124,18 @@ def comparison_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
         ("energy switches down", "", "switches_down"),
         (f"delivery time as static beams{beam_on}", "s", "seconds"),
     ):
-        add("Per fraction", quantity, unit, [mean_fraction(a, figure) for a in arms.values()], 1)
+        means = [mean_fraction(arm, figure) for arm in arms.values()]
+        rows.append(_figure_row(arms, "Per fraction", quantity, unit, means, 1))
     timed = {name: "sequenced_arc_seconds" if name == "arc" else "seconds" for name in arms}
     seconds = [mean_fraction(arms[name], figure) for name, figure in timed.items()]
-    add("Per fraction", f"delivery time with ARC sequenced (estimate){beam_on}", "s", seconds, 1)
-    return rows
+    quantity = f"delivery time with ARC sequenced (estimate){beam_on}"
+    return [*rows, _figure_row(arms, "Per fraction", quantity, "s", seconds, 1)]
 
 
-def comparison_text_rows(arms: Mapping[str, PlanSet]) -> list[list[str]]:
-    headings = ["structure", "quantity", "unit", "bound", *(ARM_NAMES[name] for name in arms)]
-    rows = comparison_rows(arms)
+def text_rows(rows: Sequence[Row]) -> list[list[str]]:
+    arms = list(rows[0].values)
     return [
-        headings,
+        ["structure", "quantity", "unit", "bound", *(ARM_NAMES.get(name, name) for name in arms)],
         *([r.structure, r.quantity, r.unit, r.bound, *map(r.cell, arms)] for r in rows),
     ]
 

@@ -65,6 +65,8 @@ _COMMENTS = {
 def _value(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_value(key)} = {_value(item)}' for key, item in value.items())}}}"
     if isinstance(value, float):
         return str(int(value)) if value % 1 == 0 and value < 1e15 else repr(float(value))
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
@@ -180,6 +182,7 @@ def _tables(protocol: Protocol, case: Case, is_draft: bool) -> Iterator[tuple[st
         yield from (("[[plan]]", _plan(plan, candidates, is_free)) for plan in protocol.plans)
     yield from (("[[limit]]", _limit(limit, is_robust)) for limit in protocol.limits)
     yield from (("[[spare]]", asdict(spare)) for spare in protocol.spares)
+    yield from (("[[ntcp]]", dict(model.table)) for model in protocol.risks)
     if earlier := protocol.earlier:
         yield "[earlier]", {"beyond_grid_bed": earlier.beyond_grid_bed}
         yield "[earlier.recovery]", {_value(name): v for name, v in earlier.recovery.items()}

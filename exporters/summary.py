@@ -54,23 +54,38 @@ def _courses(courses: CourseFigures) -> dict[str, Any]:
     return figures | {"not_simulated": NOT_SIMULATED}
 
 
-def describe(plan_set: PlanSet) -> dict[str, Any]:
-    """The results, without anything about files."""
-    solver, choice = plan_set.solver, plan_set.schedule_choice
+def describe_dose(plan_set: PlanSet) -> dict[str, Any]:
+    """What follows from the dose alone."""
     return {
         "goals_met": plan_set.goals_met,
         "verdict": plan_set.verdict,
+        "goals": [
+            asdict(goal) | {"met": goal.met, "decided": goal.is_decided} for goal in plan_set.goals
+        ],
+        "fractions": plan_set.protocol.fractions,
+        "risks": [asdict(risk) for risk in plan_set.risks],
+        "metrics": {
+            "targets": [asdict(figures) for figures in plan_set.targets],
+            "structures": [asdict(figures) for figures in plan_set.structures],
+            "totals": [asdict(figures) for figures in plan_set.totals],
+            "let": [asdict(figures) for figures in plan_set.let],
+            "integral_dose_gy_l": plan_set.integral_dose_gy_l,
+        },
+        "notices": plan_set.notices,
+    }
+
+
+def describe(plan_set: PlanSet) -> dict[str, Any]:
+    """The results, without anything about files."""
+    solver, choice = plan_set.solver, plan_set.schedule_choice
+    return describe_dose(plan_set) | {
         "conflicts": plan_set.conflicts,
         "dose_model": plan_set.computed.model.calibration.kind,
         "assumptions": {item.topic: item.statement for item in plan_set.assumptions},
         "beams": [asdict(setup) for setup in plan_set.beam_setups],
         "judge_on": plan_set.protocol.judge_on,
-        "goals": [
-            asdict(goal) | {"met": goal.met, "decided": goal.is_decided} for goal in plan_set.goals
-        ],
         "robustness": plan_set.robustness and asdict(plan_set.robustness),
         "courses": plan_set.courses and _courses(plan_set.courses),
-        "fractions": plan_set.protocol.fractions,
         "fraction_spread": plan_set.protocol.fraction_spread,
         "uneven_fractions": plan_set.unevenness and asdict(plan_set.unevenness),
         "biology": asdict(plan_set.protocol.biology),
@@ -80,13 +95,6 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
             | asdict(delivery)
             for plan, delivery in zip(plan_set.plans, plan_set.delivery, strict=True)
         ],
-        "metrics": {
-            "targets": [asdict(figures) for figures in plan_set.targets],
-            "structures": [asdict(figures) for figures in plan_set.structures],
-            "totals": [asdict(figures) for figures in plan_set.totals],
-            "let": [asdict(figures) for figures in plan_set.let],
-            "integral_dose_gy_l": plan_set.integral_dose_gy_l,
-        },
         "solver": solver
         and {
             "status": solver.status,
@@ -104,5 +112,4 @@ def describe(plan_set: PlanSet) -> dict[str, Any]:
         "beam_choice": asdict(choice) if isinstance(choice, BeamChoice) else None,
         "monte_carlo": plan_set.simulation
         and asdict(plan_set.simulation) | {"attribution": ATTRIBUTION},
-        "notices": plan_set.notices,
     }

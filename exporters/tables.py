@@ -43,7 +43,7 @@ def _as_text(cell: object) -> object:
 
 
 def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
         csv.writer(file).writerows([headings, *(map(_as_text, row) for row in rows)])
 
 
@@ -221,6 +221,19 @@ def course_rows(plan_sets: Mapping[str, PlanSet]) -> list[list[str]]:
         for figures in by_set:
             rows[-1].append(_with_error(figures.reached, figures.reached_error, 2))
             rows[-1].append(_with_error(figures.percent_met, figures.percent_met_error, 0))
+    return rows
+
+
+def risk_rows(plan_sets: Mapping[str, PlanSet]) -> list[list[str]]:
+    """Each set's risks. With several, each further one also has its difference from the first."""
+    first, *others = plan_sets
+    rows = [["complication", f"{first} risk %".strip()]]
+    for name in others:
+        rows[0] += [f"{name} risk %", f"points more than {first}"]
+    for risk, *rivals in zip(*(plan_set.risks for plan_set in plan_sets.values()), strict=True):
+        rows.append([risk.name, f"{risk.percent:.1f}"])
+        for rival in rivals:
+            rows[-1] += [f"{rival.percent:.1f}", f"{rival.percent - risk.percent:+.1f}"]
     return rows
 
 

@@ -1,12 +1,13 @@
-"""Sorting the user's paths into MAT and DICOM files, by content."""
+"""Sorting the user's paths into MAT and DICOM files by content, and arrays by name."""
 
 import glob
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from dicom_bridge.errors import InputError
+from importers.arrays.open_kbp import CT_FILE, SPACING_FILE
 from importers.decoding import system_fault
 from importers.mat.file import SAVE_COMMAND, is_mat, octave_format
 
@@ -38,6 +39,8 @@ def expanded(given: Paths) -> list[Path]:
 class InputFiles:
     mat: list[Path] = field(default_factory=list)
     dicom: list[Path] = field(default_factory=list)
+    nifti: list[Path] = field(default_factory=list)
+    open_kbp: list[Path] = field(default_factory=list)  # folders
     # What lies in the folders and may hold more, with what it is
     unopened: dict[Path, str] = field(default_factory=dict)
 
@@ -82,6 +85,10 @@ def _sort_file(path: Path, named: bool, found: InputFiles) -> None:
         found.mat.append(path)
     elif _is_dicom(opening):
         found.dicom.append(path)
+    elif path.name.lower().endswith((".nii", ".nii.gz")):
+        found.nifti.append(path)
+    elif path.name == CT_FILE and path.with_name(SPACING_FILE).exists():
+        found.open_kbp.append(path.parent)
     elif expected and not is_archive_by_name and (kind := octave_format(opening)):
         raise InputError(
             f"{path}: this looks like Octave's own {kind} format, not a MAT file. "
@@ -112,7 +119,22 @@ def discover(inputs: Paths) -> InputFiles:
         raise InputError(f"{error.filename}: {system_fault(error)}") from error
     for given in paths:
         found.unopened = {p: v for p, v in found.unopened.items() if not p.samefile(given)}
-    if not found.mat and not found.dicom:
+    if not (found.mat or found.dicom or found.nifti or found.open_kbp):
         hints = "".join(f" {path} is {what}." for path, what in found.unopened.items())
-        raise InputError(f"{', '.join(map(str, paths))}: no MAT or DICOM file found.{hints}")
+        raise InputError(f"{', '.join(map(str, paths))}: no MAT, DICOM or NIfTI file found.{hints}")
     return found
+
+
+def distinct_names(paths: Sequence[Path]) -> list[str]:
+    """A short name for each, without a file's ending. Namesakes get their folders' names too."""
+    whole = [path.resolve() for path in paths]
+    parts = [(*path.parent.parts[1:], path.name if path.is_dir() else path.stem) for path in whole]
+    names = [part[-1] for part in parts]
+    for depth in range(2, max(map(len, parts), default=0) + 1):
+        names = [
+            "-".join(part[-depth:]) if names.count(name) > 1 else name
+            for name, part in zip(names, parts, strict=True)
+        ]
+    if twice := [str(path) for path, n in zip(paths, names, strict=True) if names.count(n) > 1]:
+        raise InputError(f"{' and '.join(twice)} have the same name. Give each only once.")
+    return names

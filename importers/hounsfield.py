@@ -101,6 +101,7 @@ def why_not_hounsfield(anatomy: Anatomy) -> str:
     if not (fault := ct.other_units or _fault_in_numbers(anatomy)):
         return ""
     image = f"The CT in {ct.files[0].parent}" if ct.files else f"{ct.source}: ct.cubeHU"
+    image = ct.source if ct.is_from_arrays else image
     return f"{image} is not in Hounsfield units (HU), where air is -1000 and water 0: {fault}."
 
 

@@ -10,12 +10,15 @@ from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.delivery.built_in import built_in_machine
 from dicom_bridge.delivery.frames import machine_angles
 from dicom_bridge.dose.case import GRID_MM, Case, computed_grid
-from dicom_bridge.errors import InputError
+from dicom_bridge.errors import InputError, some_names
 from importers.anatomy import Choice, read_anatomy
 from importers.another_scan import AnotherScan, another_scan, check_patient
+from importers.arrays.nifti import read_nifti_patient
+from importers.arrays.open_kbp import read_open_kbp
+from importers.arrays.patient import ArrayPatient
 from importers.dicom.file import DicomFiles, sort_dicom
 from importers.dicom.registration import Registrations, is_registration
-from importers.discovery import Paths, discover, expanded, is_plan_set
+from importers.discovery import InputFiles, Paths, discover, expanded, is_plan_set
 from importers.hounsfield import check_hounsfield, why_not_hounsfield
 from importers.mat.file import SAVE_COMMAND
 from importers.matrad.export import Export, gather, open_workspace, read_export
@@ -31,17 +34,30 @@ from importers.pyradplan import SOURCE
 _CLINICAL_RBE = 1.1
 
 
+def _arrays(files: InputFiles, notices: list[str]) -> ArrayPatient | None:
+    if len(files.open_kbp) > 1:
+        folders = some_names([str(folder) for folder in files.open_kbp])
+        raise InputError(f"The input holds several patients: {folders}. Name one, or use `cohort`.")
+    if files.open_kbp:
+        return read_open_kbp(files.open_kbp[0])
+    return read_nifti_patient(files.nifti, notices) if files.nifti else None
+
+
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """What the files hold, whether or not it is enough to plan with."""
 
     export: Export
     dicom: DicomFiles
+    arrays: ArrayPatient | None = None
 
     @staticmethod
     def read(paths: Paths) -> "Inputs":
+        """Arrays are the patient only if nothing else is: beside DICOM they are often copies."""
         files = discover(paths)
-        return Inputs(read_export(files.mat), sort_dicom(files.dicom))
+        export, dicom = read_export(files.mat), sort_dicom(files.dicom)
+        has_patient = export.ct_grid or dicom.ct_series or dicom.structure_sets
+        return Inputs(export, dicom, None if has_patient else _arrays(files, export.notices))
 
     @staticmethod
     def read_with_weights(paths: Paths) -> "Inputs":
@@ -50,22 +66,24 @@ class Inputs:
         results = [path / "result.mat" if is_plan_set(path) else path for path in given]
         if results != given:
             inputs = Inputs.read(results)
-            if inputs.export.ct_grid or inputs.dicom.ct_series:
+            if inputs.export.ct_grid or inputs.dicom.ct_series or inputs.arrays:
                 return inputs
         return Inputs.read(given)
 
     def without_registrations(self) -> "Inputs":
         others = [file for file in self.dicom.others if not is_registration(file)]
-        return Inputs(self.export, replace(self.dicom, others=others))
+        return replace(self, dicom=replace(self.dicom, others=others))
 
     def adding(self, result: Path) -> "Inputs":
         """With a set's result.mat, in place of any other."""
         others = {p: own for p, own in self.export.workspaces.items() if "multiImpt" not in own}
-        return Inputs(gather(others | {result: open_workspace(result)}), self.dicom)
+        return replace(self, export=gather(others | {result: open_workspace(result)}))
 
     def anatomy(self, choice: Choice) -> Anatomy:
         export = self.export
         planned = export.ct_grid, export.ct, export.structures
+        if arrays := self.arrays:
+            planned = arrays.ct.grid, arrays.ct, arrays.structures
         return read_anatomy(self.dicom, choice, export.notices, *planned)
 
     def _of_export(self, anatomy: Anatomy) -> Case:
@@ -163,6 +181,7 @@ class Inputs:
             *(file.path for file in joins.used),
             *(path for path in export.workspaces if path != SOURCE),
             *(anatomy.ct.files if anatomy.ct else ()),
+            *(self.arrays.files if self.arrays else ()),
         ]
         files += [anatomy.structure_set.path] if anatomy.structure_set else []
         return replace(

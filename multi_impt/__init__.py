@@ -15,10 +15,12 @@ from dicom_bridge.errors import InputError, MultiImptError, OutputError, SendErr
 from dicom_bridge.version import VERSION as __version__  # noqa: E402
 
 if TYPE_CHECKING:
+    from dicom_bridge.plan.cohort import Cohort
     from dicom_bridge.plan.planset import Goal, Plan, StructureFigures
     from dicom_bridge.plan.verification import Verification
     from exporters.dicom.store import SendReport
     from multi_impt.api.bed import BedResult, bed
+    from multi_impt.api.cohort import cohort
     from multi_impt.api.compare import Comparison, compare
     from multi_impt.api.convert import convert
     from multi_impt.api.demo import demo
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from multi_impt.api.load import Case, load, optimise
     from multi_impt.api.open_set import open_set
     from multi_impt.api.plan import plan
+    from multi_impt.api.review import review
     from multi_impt.api.send import send
     from multi_impt.api.validate import Validation, validate
     from multi_impt.api.verify import verify
@@ -36,6 +39,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BedResult",
     "Case",
+    "Cohort",
     "Comparison",
     "Goal",
     "InputError",
@@ -50,6 +54,7 @@ __all__ = [
     "Verification",
     "__version__",
     "bed",
+    "cohort",
     "compare",
     "convert",
     "demo",
@@ -60,6 +65,7 @@ __all__ = [
     "open_set",
     "optimise",
     "plan",
+    "review",
     "send",
     "validate",
     "verify",
@@ -69,6 +75,7 @@ _HOMES = {
     **dict.fromkeys(("Goal", "Plan", "StructureFigures"), "dicom_bridge.plan.planset"),
     **dict.fromkeys(("Case", "optimise"), "multi_impt.api.load"),
     "PlanSet": "multi_impt.results",
+    "Cohort": "dicom_bridge.plan.cohort",
     "Comparison": "multi_impt.api.compare",
     "SendReport": "exporters.dicom.store",
     "BedResult": "multi_impt.api.bed",

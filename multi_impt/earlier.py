@@ -15,7 +15,7 @@ from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.case import Case
-from dicom_bridge.dose.earlier import EarlierCt, GivenPlan
+from dicom_bridge.dose.earlier import EarlierCourses, EarlierCt, GivenPlan
 from dicom_bridge.errors import InputError, quoted
 from dicom_bridge.file_state import file_states
 from dicom_bridge.goals.listing import goal_specs
@@ -108,6 +108,27 @@ def _earlier_ct(dicom: DicomFiles, parts: list[Part]) -> EarlierCt | None:
     return None
 
 
+def _given_dicom(paths: Paths, notices: list[str]) -> DicomFiles:
+    files = discover(paths)
+    notices += [f"{path} is not opened: it is {what}." for path, what in files.unopened.items()]
+    return _without_our_sums(sort_dicom(files.dicom), notices)
+
+
+def _in_patient(
+    case: Case, parts: list[Part], dicom: DicomFiles, joins: Registrations, notices: list[str]
+) -> tuple[list[Part], tuple[Path, ...]]:
+    """The doses in the case's frame of reference, if they are of its patient; and their files."""
+    sources = [(str(part.doses[0].file.path), part.doses[0].file.identity) for part in parts]
+    sources += [("the input", case.anatomy.identity)]
+    join_identities([(name, replace(identity, frame_uid="")) for name, identity in sources])
+    frame = _frame(case, parts, joins, notices)
+    parts = registered(parts, frame, joins)
+    parts = registered_in_frame(parts, frame, case.anatomy, joins, notices, dicom.others)
+    read: list[Path] = [file.path for part in parts for dose in part.doses for file in dose.files]
+    read += [file.path for file in (*(part.plan_file for part in parts), *joins.used) if file]
+    return parts, tuple(dict.fromkeys(read))
+
+
 def _read_case(
     inputs: Inputs, choice: Choice, with_weights: bool, earlier: Paths | None, counting: Counting
 ) -> Case:
@@ -133,9 +154,7 @@ def _read_case(
         plan_rbe=counting.get("plan_rbe") or {},
         dose_is=counting.get("dose_is"),
     )
-    files = discover(paths)
-    notices += [f"{path} is not opened: it is {what}." for path, what in files.unopened.items()]
-    dicom = _without_our_sums(sort_dicom(files.dicom), notices)
+    dicom = _given_dicom(paths, notices)
     try:
         parts = read_course(dicom, options, notices)
     except InputError as error:  # a bare --fractions is the new course's
@@ -143,21 +162,24 @@ def _read_case(
         raise InputError(f"The earlier dose cannot be counted. {said}") from error
     joins = Registrations(dicom, inputs.dicom)
     case = inputs.without_registrations().case(choice, with_weights, joins)
-    sources = [(str(part.doses[0].file.path), part.doses[0].file.identity) for part in parts]
-    sources += [("the input", case.anatomy.identity)]
-    join_identities([(name, replace(own, frame_uid="")) for name, own in sources])
-    frame = _frame(case, parts, joins, notices)
-    parts = registered(parts, frame, joins)
-    parts = registered_in_frame(parts, frame, case.anatomy, joins, notices, dicom.others)
+    parts, files = _in_patient(case, parts, dicom, joins, notices)
     notices += joins.unused()
-    read: list[Path] = [file.path for part in parts for dose in part.doses for file in dose.files]
-    read += [file.path for file in (*(part.plan_file for part in parts), *joins.used) if file]
     return replace(
         case,
         earlier=_Courses(parts, case.anatomy, rbe, _earlier_ct(dicom, parts)),
-        earlier_files=tuple(dict.fromkeys(read)),
+        earlier_files=files,
         notices=(*case.notices, *notices),
     )
+
+
+def read_given_courses(
+    case: Case, patient: Inputs, paths: Paths, options: CourseOptions, notices: list[str]
+) -> tuple[EarlierCourses, tuple[Path, ...]]:
+    """Some finished doses of a case's patient, and the files that they were read from."""
+    dicom = _given_dicom(paths, notices)
+    parts = read_course(dicom, options, notices)
+    parts, files = _in_patient(case, parts, dicom, Registrations(dicom, patient.dicom), notices)
+    return _Courses(parts, case.anatomy, None, None), files
 
 
 def read_case(

@@ -117,6 +117,7 @@ def assemble(
         assumptions=model.calibration.medium.assumptions,
         beam_setups=setups,
         unevenness=unevenness(protocol, course, plans, days),
+        risks=figures.risks(protocol, course),
         days=days,
     )
 

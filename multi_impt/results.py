@@ -156,6 +156,8 @@ class PlanSet(planset.PlanSet):
             If a file has changed since `load` or `open_set` read it. Nothing is written then.
         """
         files = (*self.case.files, *self.case.earlier_files)
+        if self.protocol.is_for_finished_doses:
+            raise InputError("A reviewed dose has no spots, so it cannot be saved as a set.")
         if self.folder and (per_fraction or separate_bed or grid != "dose"):
             raise InputError(
                 "An opened set is saved as it is. `convert` writes it in another form."

@@ -85,6 +85,7 @@ class Ct:
     given_stopping_power: Floats | None = None
     prefers_given: bool = False  # as `pln` says
     other_units: str = ""  # how the image says that it is not in Hounsfield units, if it does
+    is_from_arrays: bool = False
 
     def __post_init__(self) -> None:
         if self.hu.shape != self.grid.shape:

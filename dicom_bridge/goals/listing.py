@@ -32,7 +32,7 @@ def _in_percent(
 ) -> dict[str, Any]:
     """The quantity and the bound of a goal that is stated in percent of a prescription. By default
     it is on each fraction, or with uneven fractions on the course."""
-    kind = of or (CourseDose if protocol.fraction_spread else FractionDose)
+    kind = of or (CourseDose if protocol.targets_bind_course else FractionDose)
     quantity = kind(biology=protocol.biology, fractions=protocol.fractions)
     prescribed = quantity.of_even_course(fraction_dose)
     return {"quantity": quantity, "level": percent * prescribed / 100, "percent_of": prescribed}

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-from dicom_bridge.arrays import Floats
-
 SURE_PERCENT = 90  # of the courses
 NOT_SIMULATED = "Rotation, changes of anatomy and breathing are not simulated."
 
@@ -29,15 +27,15 @@ class TargetInCourses:
     d98_error: float | None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class HistogramBand:
     """The percent of a structure that gets at least each course dose. Nine courses in ten lie
     above `lowest`, and as many below `highest`."""
 
     structure: str
-    levels_gy: Floats
-    lowest: Floats
-    highest: Floats
+    levels_gy: tuple[float, ...]
+    lowest: tuple[float, ...]
+    highest: tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ from dicom_bridge.anatomy.regions import Region, Values
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery.timing import DeliveryFigures
 from dicom_bridge.dose.case import Case
+from dicom_bridge.dose.complications import Risk
 from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import Field
@@ -255,6 +256,7 @@ class PlanSet:
     beam_setups: tuple[BeamSetup, ...] = ()
     unevenness: Unevenness | None = None  # if no plan is a whole treatment by itself
     courses: CourseFigures | None = None  # if whole courses were simulated
+    risks: tuple[Risk, ...] = ()  # of complications, from this course alone
     days: tuple[int, ...] = field(kw_only=True)  # each fraction's place in `plans`
 
     @property

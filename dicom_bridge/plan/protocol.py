@@ -8,6 +8,7 @@ from dicom_bridge.anatomy.derived import DerivedStructure
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.delivery.settings import BeamSettings, Delivery, Machine, Timing
 from dicom_bridge.dose.biology import Biology
+from dicom_bridge.dose.complications import RiskModel
 from dicom_bridge.dose.earlier import EarlierSettings
 from dicom_bridge.dose.settings import DoseSettings, Robustness
 from dicom_bridge.version import PROTOCOL_FORMAT
@@ -129,6 +130,8 @@ class Protocol:
     monte_carlo: MonteCarlo | None = None
     earlier: EarlierSettings | None = None  # with it, bounds on BED concern the total
     fraction_spread: float = 0.0  # percent by which a fraction may leave the course's band
+    is_for_finished_doses: bool = False  # of a review, whose plans may each be a part or a phase
+    risks: tuple[RiskModel, ...] = ()  # to report
     source: str = field(default="The protocol", compare=False)  # what to call it in a message
     format_version: int = field(default=PROTOCOL_FORMAT, compare=False)  # that it states
 
@@ -141,6 +144,11 @@ class Protocol:
         return replace(
             self, plans=tuple(plans), schedule="even", max_plans=None, beam_choice="dealt"
         )
+
+    @property
+    def targets_bind_course(self) -> bool:
+        """Whether the targets' goals are on the summed dose, and not on each fraction."""
+        return bool(self.fraction_spread) or self.is_for_finished_doses
 
     @property
     def chooses_beams(self) -> bool:
@@ -171,6 +179,7 @@ class Protocol:
         names = [target.structure for target in self.targets]
         names += [limit.structure for limit in self.limits]
         names += [spare.structure for spare in self.spares]
+        names += [name for model in self.risks for name in model.structures]
         names += [structure.name for structure in self.derived]
         names += self.earlier.recovery if self.earlier else ()
         return list(dict.fromkeys([*names, *self.biology.structure_alpha_beta]))

@@ -1,4 +1,4 @@
-"""The set's CT: a supplied one copied unchanged, or one written from matRad's `ct`."""
+"""The set's CT: a supplied one copied unchanged, or one written from matRad's `ct` or arrays."""
 
 import shutil
 from dataclasses import astuple, replace
@@ -30,7 +30,9 @@ def write_ct(ct: Ct, study: Study, folder: Path) -> Ct:
             Modality="CT",
             SeriesInstanceUID=series,
             SeriesNumber=1,
-            SeriesDescription="CT from the matRad export",
+            SeriesDescription="CT made from arrays"
+            if ct.is_from_arrays
+            else "CT from the matRad export",
             PatientPosition=study.position,
             Laterality="",
             ImageType=["DERIVED", "SECONDARY", "AXIAL"],

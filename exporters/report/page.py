@@ -25,6 +25,7 @@ from exporters.comparison import (
     arm_notices,
     comparison_rows,
     curve_rows,
+    dose_rows,
 )
 from exporters.report.palette import plan_colour, structure_colours
 from exporters.report.viewer_data import viewer_data
@@ -37,6 +38,7 @@ from exporters.tables import (
     earlier_and_new,
     goal_value,
     reached,
+    risk_rows,
     target_rows,
     total_rows,
 )
@@ -98,6 +100,19 @@ def _assets(folder: str, suffix: str) -> dict[str, str]:
     return {f.name: f.read_text(encoding="utf-8") for f in files if f.name.endswith(suffix)}
 
 
+def template_environment() -> jinja2.Environment:
+    """With what every page has."""
+    environment = jinja2.Environment(
+        loader=jinja2.DictLoader(_assets("templates", ".html")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    styles = _assets("styles", ".css")
+    environment.globals.update(styles=styles, disclaimer=DISCLAIMER, version=VERSION)
+    return environment
+
+
 def _import_map() -> dict[str, dict[str, str]]:
     """Each script as a module of its own within the one file, with no bundler."""
     imports = {}
@@ -126,6 +141,14 @@ def write_report(
     )
 
 
+def write_review_report(
+    path: Path, doses: Mapping[str, PlanSet], files: Sequence[InputFile]
+) -> None:
+    _write(
+        path, "review.html", doses, files, comparison=dose_rows(doses), notices=arm_notices(doses)
+    )
+
+
 def write_verification_report(path: Path, check: Verification, files: Sequence[InputFile]) -> None:
     arms = {"Monte Carlo": check.simulated, "Planned": check.planned}
     about = {"verification": check, "gamma_criteria": CRITERIA, "target_rows": target_rows}
@@ -145,12 +168,7 @@ def _write(
 ) -> None:
     named = {ARM_NAMES.get(name, name): plan_set for name, plan_set in arms.items()}
     first = next(iter(arms.values()))
-    environment = jinja2.Environment(
-        loader=jinja2.DictLoader(_assets("templates", ".html")),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
+    environment = template_environment()
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.globals.update(
         angles=angles,
@@ -162,6 +180,7 @@ def _write(
         ticks=_ticks,
         course_rows=course_rows,
         not_simulated=NOT_SIMULATED,
+        risk_rows=risk_rows,
         curve=(),
         curve_rows=curve_rows,
         goal_number=_goal_number,
@@ -178,13 +197,10 @@ def _write(
         protocol=first.protocol,
         data=viewer_data(named, 0.15 if "verification" in more else 0.5),
         inputs=_inputs(files),
-        styles=_assets("styles", ".css"),
         import_map=_import_map(),
         model_names=_MODEL_NAMES,
         tolerance=GOAL_TOLERANCE,
         caveat=ARC_CAVEAT,
-        disclaimer=DISCLAIMER,
-        version=VERSION,
         attribution=ATTRIBUTION,
         **more,
     )

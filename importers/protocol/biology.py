@@ -24,7 +24,7 @@ def by_structure(
     for typed, value in content.items():
         where = f'[{table.where.strip("[]")}.{key}] "{names.text.readings(typed)[0]}"'
         entry = Table(where, {quantity: value}, [quantity], table.problems)
-        structure = names.find(entry, typed)
+        structure = None if names.is_lacking(typed) else names.find(entry, typed)
         number = entry.number(quantity, 0, most, open_below=not may_be_zero)
         if structure and structure.name in found:
             entry.complain("is given twice.")

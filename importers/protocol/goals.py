@@ -29,10 +29,6 @@ _STEP_MM = 10.0  # about how far dose takes to fall from one level to the next
 _BOUNDS = "bed", "dose", "eqd2", "course_dose"
 
 
-def _keys(record: type) -> list[str]:
-    return [field.name for field in fields(record)]
-
-
 def _check_prescription(table: Table, dose: float, fractions: int) -> None:
     """No course comes near these figures, so they are a slip of unit."""
     if dose > 100 or (dose > 10 and dose * fractions > 150):
@@ -56,11 +52,17 @@ class GoalReader:
     robustness: Robustness | None
     notices: list[str]
 
+    def _tables(self, key: str, record: type) -> list[Table]:
+        """Without the optional ones whose structure the patient lacks."""
+        tables = self.top.tables(key, [*(field.name for field in fields(record)), "optional"])
+        return [t for t in tables if not self.names.skips(t, [str(t.values.get("structure", ""))])]
+
     def _structure(self, table: Table) -> Structure | None:
         table.require("structure")
         structure = self.names.find(table, table.text("structure"))
         if structure and not self.case.points(structure, self.judge_on):
-            table.complain(f'names "{structure.name}", which has no voxel on the dose grid.')
+            fault = "is empty" if structure.bounds_mm() is None else "has no voxel on the dose grid"
+            table.complain(f'names "{structure.name}", which {fault}.')
             return None
         return structure
 
@@ -118,7 +120,7 @@ class GoalReader:
 
     def targets(self) -> list[Target]:
         stated: dict[Target, Table] = {}
-        for table in self.top.tables("target", _keys(Target)):
+        for table in self._tables("target", Target):
             target = self._target(table)
             if target and any(other.structure == target.structure for other in stated):
                 table.complain(
@@ -193,7 +195,7 @@ class GoalReader:
         highest = max((target.dose_per_fraction for target in targets), default=0)
         hottest_bed = biology.bed_of_course(highest * self.fractions, self.fractions, "")
         limits = []
-        for table in self.top.tables("limit", _keys(Limit)):
+        for table in self._tables("limit", Limit):
             if not (limit := self._limit(table, biology, hottest_bed)):
                 continue
             name = limit.structure
@@ -215,7 +217,7 @@ class GoalReader:
 
     def spares(self) -> list[Spare]:
         spares: dict[str, Spare] = {}
-        for table in self.top.tables("spare", _keys(Spare)):
+        for table in self._tables("spare", Spare):
             structure, weight = self._structure(table), table.number("weight", 0, 1000)
             if structure and structure.name in spares:
                 table.complain(f'names "{structure.name}" again. Give it one weight.')

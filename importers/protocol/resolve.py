@@ -11,7 +11,7 @@ from dicom_bridge.capacity import MAX_FRACTIONS
 from dicom_bridge.delivery.settings import Timing
 from dicom_bridge.dose.biology import Biology
 from dicom_bridge.dose.case import Case
-from dicom_bridge.errors import problems_of
+from dicom_bridge.errors import problems_of, quoted
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.protocol import (
     COURSE_KEYS,
@@ -32,6 +32,7 @@ from importers.protocol.machine import read_delivery, read_machine
 from importers.protocol.monte_carlo import read_monte_carlo
 from importers.protocol.names import Names
 from importers.protocol.plans import read_choices, read_plans
+from importers.protocol.risks import read_risks
 from importers.protocol.robustness import read_robustness
 from importers.protocol.structures import read_structures
 from importers.protocol.table import Table, given
@@ -41,7 +42,7 @@ _WIDEST_SPREAD = 75.0  # percent; every plan must still reach all of the targets
 _TOP_KEYS = (
     *("format_version", *COURSE_KEYS, "structure", "target", "limit", "spare", "plan"),
     *("biology", "robustness", "delivery", "machine", "timing", "objective"),
-    *("beams", "dose", "solver", "monte_carlo", "earlier"),
+    *("beams", "dose", "solver", "monte_carlo", "earlier", "names", "ntcp"),
 )
 
 
@@ -60,6 +61,12 @@ def _top(text: ProtocolText) -> tuple[Table, int]:
     if version > PROTOCOL_FORMAT:
         raise problems_of(text.source, ["it is from a newer multi-impt. Upgrade to read it."])
     return top, version
+
+
+def _names(top: Table, text: ProtocolText, anatomy: Anatomy) -> Names:
+    names = Names(text, anatomy)
+    names.read_spellings(top)
+    return names
 
 
 def _judge_on(top: Table, version: int, notices: list[str]) -> JudgeOn:
@@ -119,7 +126,7 @@ def resolve_for_doses(
     are judged, and the derived structures. These are built on the CT, or without one on `grid`."""
     top, version = _top(text)
     judge_on, table = _judge_on(top, version, []), biology_table(top)
-    names = Names(text, anatomy)
+    names = _names(top, text, anatomy)
     derived = read_structures(top, names, anatomy.ct.grid if anatomy.ct else grid, bool(anatomy.ct))
     biology = read_biology(table, names)
     if top.problems:
@@ -129,7 +136,8 @@ def resolve_for_doses(
 
 def match_names(text: ProtocolText, anatomy: Anatomy, ct_grid: Grid) -> tuple[Names, JudgeOn]:
     """What each name in a protocol means here, even where the protocol does not fit."""
-    (top, version), names = _top(text), Names(text, anatomy)
+    top, version = _top(text)
+    names = _names(top, text, anatomy)
     read_structures(top, names, ct_grid)
     for key in ("target", "limit", "spare"):
         for table in top.tables(key, ["structure"]):
@@ -142,7 +150,7 @@ def resolve_biology(text: ProtocolText, anatomy: Anatomy) -> tuple[Biology, bool
     """Only the [biology] table, and whether it states an RBE."""
     top, _ = _top(text)
     table = biology_table(top)
-    biology = read_biology(table, Names(text, anatomy))
+    biology = read_biology(table, _names(top, text, anatomy))
     if top.problems:
         raise problems_of(text.source, top.problems)
     return biology, "rbe" in table
@@ -152,7 +160,8 @@ def resolve_protocol(
     text: ProtocolText, case: Case, notices: list[str], converting: bool = False
 ) -> Protocol:
     """When `converting`, the stored weights give the plans and only stated goals are judged."""
-    (top, version), names, said = _top(text), Names(text, case.anatomy), list[str]()
+    (top, version), said = _top(text), list[str]()
+    names = _names(top, text, case.anatomy)
     stored = [weights.fractions or 0 for weights in case.stored_weights]
     stated = top.count("fractions", 1, MAX_FRACTIONS) or sum(stored) or case.fractions
     if "fractions" not in top and not stated:
@@ -171,6 +180,8 @@ def resolve_protocol(
     robustness = read_robustness(top, case, said)
     goals = GoalReader(top, names, case, judge_on, fractions, version, robustness, said)
     targets = goals.targets()
+    if not (targets or converting or top.problems):
+        top.complain(f"has only optional targets, and the patient lacks {quoted(names.skipped)}.")
     treated = {target.structure for target in targets}
     limits, spares = tuple(goals.limits(biology, targets)), tuple(goals.spares())
     choices, beams = read_choices(top), read_beams(top, names, case)
@@ -189,6 +200,7 @@ def resolve_protocol(
         "fraction_spread": _fraction_spread(top),
         "limits": limits,
         "spares": spares,
+        "risks": tuple(read_risks(top, names)),
         "robustness": robustness,
         "plans": plans,
         "solver": _stopping(top),
@@ -204,6 +216,9 @@ def resolve_protocol(
     }
     if top.problems:
         raise problems_of(text.source, top.problems)
+    if names.skipped:
+        skipped = (f'"{name}" ({", ".join(tables)})' for name, tables in names.skipped.items())
+        said.append(f"Optional tables are skipped, for the patient lacks {'; '.join(skipped)}.")
     notices += dict.fromkeys(said)
     protocol = Protocol(
         fractions, judge_on=judge_on, biology=biology, machine=machine, **parts, **vars(choices)

@@ -62,8 +62,9 @@ def read_structures(
     On another grid than the CT's, a copy in the input may differ by a voxel.
     """
     found: list[DerivedStructure] = []
-    for table in top.tables("structure", ("name", *_LISTS, "margin_mm")):
-        if (name := _name(table, names)) is None:
+    for table in top.tables("structure", ("name", *_LISTS, "margin_mm", "optional")):
+        parts = (part for key in _LISTS if "optional" in table for part in table.texts(key) or ())
+        if (name := _name(table, names)) is None or names.skips(table, parts):
             continue
         structure, namesakes = _build(table, name, names, grid), names.anatomy.find(name)
         if structure is None:

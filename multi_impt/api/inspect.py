@@ -125,7 +125,7 @@ def inspect(
     export, dicom = found.export, found.dicom
     case, anatomy, missing = None, None, list[str]()
     try:
-        has_ct = export.ct or dicom.ct_series
+        has_ct = export.ct or dicom.ct_series or found.arrays
         missing += [] if export.beam_sets or has_ct else ["a dose-influence matrix (dij), or a CT"]
         case = found.case(choice) if export.beam_sets or has_ct else None
         anatomy = case.anatomy if case else found.anatomy(choice)

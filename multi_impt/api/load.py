@@ -1,14 +1,19 @@
 """`load`, `Case` and `optimise`: planning in memory."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any, Unpack
+
+from numpy.typing import ArrayLike
 
 from dicom_bridge.dose import case as cases
 from dicom_bridge.errors import InputError, quoted
 from importers import pyradplan
 from importers.anatomy import Choice
+from importers.arrays.patient import patient_in_memory
 from importers.dicom.file import sort_dicom
-from importers.discovery import InputFiles, PathLike, Paths, as_paths, discover
+from importers.discovery import PathLike, Paths, discover
 from importers.inputs import Inputs
 from importers.matrad.export import gather, open_workspace
 from importers.protocol.suggest import Targets
@@ -19,6 +24,10 @@ from multi_impt.earlier import Counting, read_case
 from multi_impt.results import PlanSet
 from multi_impt.run import Progress, Run
 from multi_impt.start import GivenStart, stored_start
+
+
+def _machine_workspaces(machine: PathLike | None) -> dict[Path, Mapping[str, Any]]:
+    return {path: open_workspace(path) for path in (discover(machine).mat if machine else ())}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -47,10 +56,53 @@ class Case(cases.Case):
         if dij is not None and stf is None:
             raise InputError("A dij needs the stf that it was computed for.")
         machine = machine or (pyradplan.machine_file(content) if dij is None else None)
-        files = discover(as_paths(machine)) if machine else InputFiles()
-        workspaces = {pyradplan.SOURCE: content} | {own: open_workspace(own) for own in files.mat}
-        found = Inputs(gather(workspaces), sort_dicom([]))
-        return Case._of(read_case(found, Choice(), False, earlier, counting))
+        export = gather({pyradplan.SOURCE: content} | _machine_workspaces(machine))
+        return Case._of(
+            read_case(Inputs(export, sort_dicom([])), Choice(), False, earlier, counting)
+        )
+
+    @staticmethod
+    def from_arrays(
+        ct: ArrayLike,
+        spacing_mm: ArrayLike,
+        structures: Mapping[str, ArrayLike],
+        *,
+        origin_mm: ArrayLike = (0, 0, 0),
+        targets: Collection[str] | str = (),
+        machine: PathLike | None = None,
+    ) -> "Case":
+        """Make a case from a CT array and masks. The patient is taken to lie head-first supine.
+
+        Parameters
+        ----------
+        ct : array
+            Hounsfield units, indexed [z, y, x]. As in DICOM, x runs to the patient's left, y to the
+            back and z to the head.
+        spacing_mm : three numbers
+            The size of a voxel along x, y and z.
+        structures : mapping
+            Each structure's name, and its mask in the shape of `ct`.
+        origin_mm : three numbers
+            The x, y and z of the first voxel's centre.
+        targets : names
+            Those that are targets. A name with PTV, CTV, GTV, ITV or Target is one anyway.
+        machine : path, optional
+            A matRad base data file. The default is the built-in machine.
+
+        Returns
+        -------
+        Case
+            It holds copies, so the arrays may be changed afterwards.
+
+        Raises
+        ------
+        InputError
+            If a mask does not fit the CT, a target is empty, or the CT is not in Hounsfield units.
+        """
+        names = [targets] if isinstance(targets, str) else targets
+        patient = patient_in_memory(ct, spacing_mm, structures, origin_mm, names)
+        inputs = Inputs(gather(_machine_workspaces(machine)), sort_dicom([]), patient)
+        return Case._of(read_case(inputs, Choice(), False, None, {}))
 
     def __repr__(self) -> str:
         names = [structure.name for structure in self.anatomy.structures]

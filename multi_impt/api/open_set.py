@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from dicom_bridge.delivery.beams import PROTONS_PER_WEIGHT
 from dicom_bridge.delivery.timing import DeliveryFigures
+from dicom_bridge.dose.complications import Risk
 from dicom_bridge.dose.medium import Assumption
 from dicom_bridge.dose.stored import StoredCourse
 from dicom_bridge.file_state import folder_states
@@ -56,6 +57,7 @@ def _stored_figures(stored: StoredSet) -> dict[str, Any]:
             )
         return {
             "courses": courses,
+            "risks": _all(Risk, summary.get("risks", [])),
             "days": tuple(stored.result.plan_numbers.index(plan) for plan, _ in stored.schedule),
             "unevenness": uneven,
             "goals": _all(planset.Goal, summary["goals"]),

@@ -5,8 +5,8 @@ import argparse
 from dicom_bridge.version import DISCLAIMER, VERSION
 
 _EPILOGUE = f"""\
-exit status: 0 done; 1 validate found a fault, or send failed; 2 bad input or usage;
-3 files written, but a goal is missed.
+exit status: 0 done; 1 validate found a fault, or send or a run of a cohort failed;
+2 bad input or usage; 3 files written, but a goal is missed.
 
 {DISCLAIMER}"""
 
@@ -16,7 +16,7 @@ def _inputs(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="MAT files (export, patient, machine), DICOM, or folders",
+        help="MAT files (export, patient, machine), DICOM, NIfTI, or folders",
     )
     _choices(parser)
 
@@ -138,6 +138,42 @@ def build_parser() -> argparse.ArgumentParser:
             )
         _separate_bed(planning)
         _course(planning, has_targets=name != "convert")
+
+    review = command("review", "put finished sets and other systems' doses side by side")
+    review.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="a set or an RT Dose for each column"
+    )
+    review.add_argument("-p", "--protocol", help="its goals and risks (default: the first set's)")
+    review.add_argument(
+        "--fractions",
+        action="append",
+        default=[],
+        metavar="[FILE=]N",
+        help="for doses without a plan; or, overriding, for that dose file",
+    )
+    _choices(review)
+    _output(review)
+
+    cohort = command("cohort", "plan many patients with one or more protocols")
+    cohort.add_argument("patients", nargs="+", metavar="PATIENT", help="a file or a folder each")
+    cohort.add_argument(
+        "-p",
+        "--protocol",
+        dest="protocols",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="PROTOCOL",
+        help="the others are compared with the first",
+    )
+    cohort.add_argument("-o", "--out", required=True, help="the folder to write, or to go on in")
+    cohort.add_argument("--force", action="store_true", help="plan every run again")
+    cohort.add_argument("--machine", metavar="FILE", help="matRad base data, for all patients")
+    workers = cohort.add_mutually_exclusive_group()
+    workers.add_argument(
+        "--jobs", type=int, default=1, metavar="N", help="runs at once (default: 1)"
+    )
+    workers.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, for the runs")
 
     validate = command("validate", "check an exported set from its files")
     validate.add_argument("out", metavar="OUT")

@@ -1,5 +1,6 @@
 """What the command line prints."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +10,15 @@ from dicom_bridge.plan.planset import PlanSet, StructureFigures
 from dicom_bridge.simulation.gamma import CRITERIA
 from dicom_bridge.simulation.source import ATTRIBUTION
 from dicom_bridge.version import DISCLAIMER
+from exporters.cohort import difference_rows
 from exporters.comparison import (
     ARC_CAVEAT,
     ARM_NAMES,
     arm_notices,
-    comparison_text_rows,
+    comparison_rows,
     curve_rows,
+    dose_rows,
+    text_rows,
 )
 from exporters.tables import (
     band_rows,
@@ -23,6 +27,7 @@ from exporters.tables import (
     goal_rows,
     let_rows,
     plan_rows,
+    risk_rows,
     structure_rows,
     target_rows,
     text_table,
@@ -31,7 +36,7 @@ from exporters.tables import (
 )
 
 if TYPE_CHECKING:
-    from multi_impt import BedResult, Comparison, SendReport, Validation, Verification
+    from multi_impt import BedResult, Cohort, Comparison, SendReport, Validation, Verification
 
 _MOST_BEAM_ROWS = 6
 
@@ -69,6 +74,10 @@ def _courses(plan_sets: Mapping[str, PlanSet]) -> str:
     return f"{courses.count} whole courses were simulated. {NOT_SIMULATED}\n{table}"
 
 
+def _risks(plan_sets: Mapping[str, PlanSet]) -> str:
+    return text_table(rows) if (rows := risk_rows(plan_sets))[1:] else ""
+
+
 def show_plan_set(plan_set: PlanSet, out: str) -> None:
     lines = [f"{t.structure}: conformity index {t.conformity_index:.3f}." for t in plan_set.targets]
     lines += [
@@ -91,6 +100,7 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
         text_table(total_rows(totals)) if totals else "",
         str(plan_set.case.earlier_dose or ""),
         _courses({"": plan_set}),
+        _risks({"": plan_set}),
         text_table(goal_rows(plan_set.goals), left=[0, 1, 2, 5, 7])
         if plan_set.goals
         else _structures(plan_set.structures),
@@ -122,13 +132,37 @@ def show_comparison(arms: "Comparison", out: str) -> None:
         *(str(arm.schedule_choice or "") for arm in arms.values()),
         _unevenness(arms["multi-impt"]),
         str(next(iter(arms.values())).case.earlier_dose or ""),
-        text_table(comparison_text_rows(arms), left=[0, 1, 2]),
+        text_table(text_rows(comparison_rows(arms)), left=[0, 1, 2]),
         _courses({ARM_NAMES[name]: arm for name, arm in arms.items()}),
+        _risks({ARM_NAMES[name]: arm for name, arm in arms.items()}),
         text_table([row[:-1] for row in curve_rows(arms.curve)]) if arms.curve else "",
         "\n".join(
             f"{ARM_NAMES[name]}: {own}" for name, arm in arms.items() for own in arm.conflicts
         ),
         "\n".join(f"{ARM_NAMES[name]}: {arm.verdict}" for name, arm in arms.items()),
+    )
+
+
+def show_review(doses: Mapping[str, PlanSet], out: str) -> None:
+    show(
+        f"Wrote {out}. Start with report.html. {DISCLAIMER}",
+        _notices(arm_notices(doses)),
+        text_table(text_rows(dose_rows(doses)), left=[0, 1, 2]),
+        _risks(doses),
+        "\n".join(f"{name}: {dose.verdict}" for name, dose in doses.items()),
+    )
+
+
+def show_cohort(cohort: "Cohort", out: str) -> None:
+    counts, differences = Counter(row.status for row in cohort.rows), cohort.differences
+    show(
+        f"Wrote {out}. Start with report.html, or cohort.csv. {DISCLAIMER}",
+        "\n".join(
+            f"{row.patient}, {row.protocol}: {row.error}" for row in cohort.rows if row.error
+        ),
+        text_table(difference_rows(differences), left=[0, 1, 2]) if differences else "",
+        f"Of {len(cohort.rows)} runs, {counts['ok']} met their goals, {counts['goals_missed']} "
+        f"missed one, and {counts['error']} failed.",
     )
 
 

@@ -36,11 +36,12 @@ def _split(
 
 def _split_named(command: str, options: dict[str, Any]) -> None:
     """In place, for the options that take VALUE or NAME=VALUE."""
-    if "delivered" in options:
+    if "fractions" in options:
         count, options["plan_fractions"] = _split("--fractions", options.pop("fractions"), int)
         if count is not None and command == "convert":
             raise InputError(f"--fractions {count}: name the earlier dose, as in NAME={count}.")
         options |= {} if command == "convert" else {"fractions": count}
+    if "delivered" in options:
         options["rbe"], options["plan_rbe"] = _split("--rbe", options["rbe"], float)
         count, options["delivered"] = _split("--delivered", options["delivered"], int)
         options["delivered"] |= {} if count is None else {"": count}
@@ -91,6 +92,13 @@ def _run(command: str, options: dict[str, Any]) -> int:
         case "bed":
             console.show_bed(result, options["out"])
             return DONE
+        case "review":
+            console.show_review(result, options["out"])
+            return DONE
+        case "cohort":
+            console.show_cohort(result, options["out"])
+            statuses = {row.status for row in result.rows}
+            return FAULT if "error" in statuses else DONE if statuses == {"ok"} else GOAL_MISSED
         case "compare":
             console.show_comparison(result, options["out"])
             return DONE if all(arm.goals_met for arm in result.values()) else GOAL_MISSED

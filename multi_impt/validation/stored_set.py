@@ -205,7 +205,7 @@ def stored_set(out: PathLike, verb: str) -> StoredSet:
         raise InputError(
             f"{out} is a comparison. {verb.title()} its sets, such as {Path(out, 'multi-impt')}."
         )
-    if kind in ("bed", "verification"):
-        command = "bed" if kind == "bed" else "verify"
+    if kind in ("bed", "review", "verification"):
+        command = "verify" if kind == "verification" else kind
         raise InputError(f"{out} was written by `{command}`, and has no plans of ours to {verb}.")
     return stored

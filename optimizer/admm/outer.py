@@ -122,14 +122,15 @@ class OuterLoop:
 
     def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
         """Rounds until `is_done` holds after a check. Returns whether it came to that. When the
-        rounds run out, as many again are granted to end on a feasible point."""
+        rounds run out, as many again are granted to end on a feasible point. To seek only that
+        costs some of the objective, so it is left to the second half of those."""
         most = self.admm.settings.max_rounds
         for number in range(2 * most):
             if number >= most and self._is_near_enough:
                 self.correct()
                 if self._is_near_enough:
                     break
-            self.round(stage, is_overtime=number >= most)
+            self.round(stage, is_overtime=number >= 1.5 * most)
             if self.deadline.has_passed():
                 self.has_run_late = True
                 break

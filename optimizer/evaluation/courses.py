@@ -173,9 +173,10 @@ def simulate_courses(plan_set: PlanSet, say: Callable[[str], None]) -> CourseFig
         )
     bands = []
     for name in names:
-        lowest, highest = np.percentile(next(figures), [100 - SURE_PERCENT, SURE_PERCENT], axis=0)
+        edges = np.percentile(next(figures), [100 - SURE_PERCENT, SURE_PERCENT], axis=0)
+        levels, lowest, highest = (tuple(row.tolist()) for row in (levels_gy, *edges))
         bands.append(
-            HistogramBand(structure=name, levels_gy=levels_gy, lowest=lowest, highest=highest)
+            HistogramBand(structure=name, levels_gy=levels, lowest=lowest, highest=highest)
         )
     assert protocol.robustness
     return CourseFigures(

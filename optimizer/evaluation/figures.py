@@ -8,11 +8,13 @@ from scipy import ndimage
 
 from dicom_bridge.anatomy.points import Points, Where
 from dicom_bridge.arrays import Floats
-from dicom_bridge.dose.biology import RbeModel
+from dicom_bridge.dose.biology import RbeModel, eqd2
+from dicom_bridge.dose.complications import Risk
 from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.scenarios import NOMINAL
+from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import resample_nearest
 from dicom_bridge.plan.planset import LetFigures, StructureFigures, TargetFigures
 from dicom_bridge.plan.protocol import Protocol, Target
@@ -84,6 +86,20 @@ def let_figures(protocol: Protocol, course: Course) -> tuple[LetFigures, ...]:
             )
             found.append(LetFigures(structure.name, float(let), mean, most))
     return tuple(found)
+
+
+def risks(protocol: Protocol, course: Course) -> tuple[Risk, ...]:
+    """Of this course alone, in the whole of each structure. EQD2 is from each fraction's dose."""
+
+    def doses(structure: str, alpha_beta: float | None) -> tuple[Floats, float]:
+        points = course.case.points(structure, protocol.judge_on)
+        if not points:
+            raise InputError(f'[[ntcp]] names "{structure}", which lies beyond the dose grid.')
+        if alpha_beta is None:
+            return course.counts @ course.doses(points), points.volume_cc
+        return eqd2(course.dose_and_bed(points, alpha_beta)[1], alpha_beta), points.volume_cc
+
+    return tuple(model.risk(doses) for model in protocol.risks)
 
 
 def integral_dose(course: Course) -> float:

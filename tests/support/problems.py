@@ -120,6 +120,18 @@ def line_problem(seed=0, counts=(3, 2, 4), limits=(), uncovered=None, spots=30, 
     )
 
 
+def with_uneven_fractions(problem):
+    """Its squares move to the mean dose, and each plan keeps a band that is 10 points wider."""
+    terms = problem.terms
+    wider = replace(terms, deviation=0 * terms.aim, floor=terms.floor - 0.1, cap=terms.cap + 0.1)
+    return replace(problem, terms=wider, course_terms=terms)
+
+
+def conic_squares(terms, dose):
+    beyond = cvxpy.square(cvxpy.pos(dose - terms.cap)) + cvxpy.square(cvxpy.pos(terms.floor - dose))
+    return terms.deviation @ cvxpy.square(dose - terms.aim) + terms.excess @ beyond
+
+
 def conic_solution(problem, least_bound_of=None):
     """The convex problem's optimum by Clarabel; or the least BED that one limit could have."""
     weights = [cvxpy.Variable(len(beam.spots.cost), nonneg=True) for beam in problem.beams]
@@ -128,11 +140,7 @@ def conic_solution(problem, least_bound_of=None):
     ]
     terms, objective, constraints = problem.terms, 0, []
     for beam, u, dose, share in zip(problem.beams, weights, doses, problem.shares, strict=True):
-        beyond = cvxpy.square(cvxpy.pos(dose[:28] - terms.cap))
-        beyond += cvxpy.square(cvxpy.pos(terms.floor - dose[:28]))
-        objective += share * (
-            terms.deviation @ cvxpy.square(dose[:28] - terms.aim) + terms.excess @ beyond
-        )
+        objective += share * conic_squares(terms, dose[:28])
         objective += share * (beam.spots.cost @ u + beam.spots.ridge @ cvxpy.square(u))
         for each in dose_goals_of(problem):
             assert not each.exempt_cc

@@ -1,0 +1,1 @@
+"""Planning many patients: one run, and the workers that share the runs."""
