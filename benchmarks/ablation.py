@@ -113,8 +113,8 @@ def _cases(suite: str, seeds: range) -> list[Generated]:
         "tight": map(_tight, seeds),
         "restarted": (case.with_looser_limit() for case in few),
         "fine": (_tight(seed, fine_mm) for seed in seeds[: count // 4]),
-        "impossible": (own.with_impossible_limit() for own in few),
-        "spared": (replace(own, tables=own.lenient) for own in few),
+        "impossible": (case.with_impossible_limit() for case in few),
+        "spared": (replace(case, tables=case.lenient) for case in few),
         "thinned": map(_with_fewer_layers, few),
         "chosen": (_tight(seed).with_beams_to_choose() for seed in searched),
         _TIMED: (_tight(seed, fine_mm).with_beams_to_choose() for seed in few_searched),
@@ -122,10 +122,10 @@ def _cases(suite: str, seeds: range) -> list[Generated]:
     return list(suites[suite])
 
 
-def _run(own: Generated, settings: Settings, suite: str) -> Run:
+def _run(case: Generated, settings: Settings, suite: str) -> Run:
     started = time.process_time()
     result = generated.plan(
-        own.case, own.tables | {"solver": {"time_limit_s": _TIME_LIMIT_S}}, settings, own.start
+        case.case, case.tables | {"solver": {"time_limit_s": _TIME_LIMIT_S}}, settings, case.start
     )
     choice = result.schedule_choice
     names = [target.structure for target in result.protocol.targets]
@@ -149,13 +149,13 @@ def _run(own: Generated, settings: Settings, suite: str) -> Run:
 def _noticed(usual: list[Run], without: list[Run]) -> list[str]:
     pairs = list(zip(usual, without, strict=True))
     wrong = sum(a.is_right and not b.is_right for a, b in pairs)
-    found = [f"{wrong} of {len(pairs)} go wrong"] * bool(wrong)
+    changes = [f"{wrong} of {len(pairs)} go wrong"] * bool(wrong)
     changed = [(a, b) for a, b in pairs if a.figures != b.figures]
     for name, threshold in _THRESHOLDS.items() if changed else ():
         ratios = [(b.figures[name] + 1e-9) / (a.figures[name] + 1e-9) for a, b in changed]
         if (change := np.exp(np.mean(np.log(ratios))) - 1) / threshold > 1:
-            found.append(f"{name} {change:+.{int(abs(change) < 0.1)}%}")
-    return found
+            changes.append(f"{name} {change:+.{int(abs(change) < 0.1)}%}")
+    return changes
 
 
 def main() -> None:
@@ -167,20 +167,22 @@ def main() -> None:
     seeds, usual = range(arguments.first, arguments.first + arguments.count), dict[str, list[Run]]()
 
     def runs(suite: str, settings: Settings) -> list[Run]:
-        return [_run(own, settings, suite) for own in _cases(suite, seeds)]
+        return [_run(case, settings, suite) for case in _cases(suite, seeds)]
 
     rows = [["Setting", "Without it", "What is noticed"]]
     for name in arguments.only:
-        (value, among), found = REMOVALS[name], []
+        (value, among), findings = REMOVALS[name], []
         for suite in among:
             usual[suite] = usual.get(suite) or runs(suite, Settings())
             noticed = _noticed(usual[suite], runs(suite, replace(Settings(), **{name: value})))  # type: ignore[arg-type]
-            found += [f"{suite}: {', '.join(noticed)}"] * bool(noticed)
-            if found:
+            findings += [f"{suite}: {', '.join(noticed)}"] * bool(noticed)
+            if findings:
                 break
-        rows.append([name, f"{value:g}", "; ".join(found) or "NOTHING"])
+        rows.append([name, f"{value:g}", "; ".join(findings) or "NOTHING"])
         print(" | ".join(rows[-1]), flush=True)
-    right = (f"{name} {sum(r.is_right for r in own)} of {len(own)}" for name, own in usual.items())
+    right = (
+        f"{name} {sum(r.is_right for r in runs)} of {len(runs)}" for name, runs in usual.items()
+    )
     print_table(f"With all the settings, these are right: {', '.join(right)}", rows)
 
 

@@ -48,8 +48,8 @@ def _protocol(text: str, body: str, is_robust: bool) -> dict[str, Any]:
     favour alternating, so the tissue away from the targets gets a maximum, as in a clinic."""
     tables = tomllib.loads(text)
     limits, targets = tables.get("limit", []), tables["target"]
-    organs = dict.fromkeys(own["structure"] for own in (*limits, *tables.get("spare", [])))
-    dose = tables["fractions"] * max(own["dose_per_fraction"] for own in targets)
+    organs = dict.fromkeys(table["structure"] for table in (*limits, *tables.get("spare", [])))
+    dose = tables["fractions"] * max(target["dose_per_fraction"] for target in targets)
     away = {"structure": "Away", "kind": "max", "dose": dose * _HOT_PERCENT / 100, "robust": False}
     return tables | {
         "plan": None,

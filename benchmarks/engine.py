@@ -22,8 +22,8 @@ def main() -> None:
     result = multi_impt.optimise(case, cases.TG119_PROTOCOL)
     exact, points = result.computed, case.points("OuterTarget", "dose_grid")
     percents = {"pyRadPlan's matrix": 50 * exact.doses(points)[0]}
-    for name, own in ("Machine file", case), ("Fitted", replace(case, base_data=None)):
-        model = DoseModel(own, None)
+    for name, variant in ("Machine file", case), ("Fitted", replace(case, base_data=None)):
+        model = DoseModel(variant, None)
         course = ComputedCourse(model, exact.biology, exact.weights, [1], with_residual=False)
         percents[name] = 50 * course.doses(points)[0]
     rows = [["Dose", "D95", "D2", "Max", "RMS difference"]]

@@ -78,7 +78,9 @@ def fuzz(kind: str, folder: Path, trials: range) -> dict[int, str]:
     """Each trial's outcome. Its number is its seed."""
     export, protocol = folder / "case.mat", folder / "goals.toml"
     content = scipy.io.loadmat(HERE.parent / "tests" / "released" / "format-1" / "export.mat")
-    scipy.io.savemat(export, {k: own for k, own in content.items() if not k.startswith("__")})
+    scipy.io.savemat(
+        export, {k: variable for k, variable in content.items() if not k.startswith("__")}
+    )
     protocol.write_text(multi_impt.init(export), encoding="utf-8")
     if kind == "v7.3":
         save_v73(export, scipy.io.loadmat(export))
@@ -101,7 +103,7 @@ def main(trials: int = 2000, seed: int = 0) -> int:
     for kind in KINDS:
         with tempfile.TemporaryDirectory() as folder:
             outcomes = fuzz(kind, Path(folder), range(seed, seed + trials))
-        unclean = {number: found for number, found in outcomes.items() if found not in CLEAN}
+        unclean = {number: outcome for number, outcome in outcomes.items() if outcome not in CLEAN}
         print(kind, dict(Counter(outcomes.values())), unclean or "", flush=True)
         faults += len(unclean)
     return int(faults > 0)

@@ -62,7 +62,9 @@ def _patient(
 
     def blob(centre: Floats, half: Floats) -> Mask:
         parts = zip((x, y, z), centre, half, strict=True)
-        return np.sum([((own - at) / size) ** 2 for own, at, size in parts], axis=0) <= 1
+        return (
+            np.sum([((coordinate - at) / size) ** 2 for coordinate, at, size in parts], axis=0) <= 1
+        )
 
     def beside(distance_mm: float) -> Floats:
         turn = random.uniform(0, 2 * np.pi)
@@ -108,8 +110,8 @@ def _lenient_protocol(random: np.random.Generator, levels: int) -> Tables:
         "fractions": fractions,
         "max_dose_outside": 140,
         "target": [
-            {"structure": name, "dose_per_fraction": own, "max_dose": 140 * dose / own}
-            for name, own in list(doses.items())[:levels]
+            {"structure": name, "dose_per_fraction": level, "max_dose": 140 * dose / level}
+            for name, level in list(doses.items())[:levels]
         ],
         "plan": [{"gantry": gantry[first::plans].tolist()} for first in range(plans)],
         "beams": {"spot_spacing_mm": float(random.choice([5, 6, 7]))},
@@ -188,7 +190,7 @@ class Generated:
     def with_beams_to_choose(self) -> "Generated":
         """As many for each plan as the known ones have."""
         tables = dict(self.tables)
-        plans = [own["gantry"] for own in tables.pop("plan")]
+        plans = [plan["gantry"] for plan in tables.pop("plan")]
         tables["beams"] = tables["beams"] | {"gantry": np.concatenate(plans).tolist()}
         choice = {"beam_choice": "optimise", "beams_per_plan": max(map(len, plans))}
         return replace(self, tables=tables | choice)
@@ -212,8 +214,8 @@ def generate(seed: int, is_impossible: bool = False, voxel_mm: float = VOXEL_MM)
     beams = f"{len(known.case.beams)} beams in {len(known.plans)}"
     traits = [site, beams, *["two levels"] * (levels - 1), *["robust"] * ("robustness" in lenient)]
     about = ", ".join(traits + ["LET"] * known.protocol.biology.needs_let)
-    found = Generated(about, case, _just_above(lenient, known), lenient, impossible)
-    return found.with_impossible_limit() if is_impossible else found
+    generated = Generated(about, case, _just_above(lenient, known), lenient, impossible)
+    return generated.with_impossible_limit() if is_impossible else generated
 
 
 def _gap(result: PlanSet) -> float:
@@ -237,14 +239,16 @@ def main() -> None:
     rows = [["Seed", "Case", "Status", "Iterations", "Gap", "Seconds", "Missed"]]
     right, gaps = 0, list[float]()
     for seed in range(arguments.first, arguments.first + arguments.count):
-        own = generate(seed, arguments.impossible, FINE_VOXEL_MM if arguments.fine else VOXEL_MM)
+        generated = generate(
+            seed, arguments.impossible, FINE_VOXEL_MM if arguments.fine else VOXEL_MM
+        )
         started = time.perf_counter()
-        result = plan(own.case, own.tables, Settings())
+        result = plan(generated.case, generated.tables, Settings())
         seconds, run = time.perf_counter() - started, result.solver
         assert run is not None
         missed = (f"{g.structure} {g.kind} {g.miss:.1%}" for g in result.goals if not g.met)
         figures = run.status, str(run.iterations), f"{_gap(result):.1%}", f"{seconds:.1f}"
-        rows.append([str(seed), own.about, *figures, "; ".join(missed)])
+        rows.append([str(seed), generated.about, *figures, "; ".join(missed)])
         print(" | ".join(rows[-1]), flush=True)
         right, gaps = right + is_right(result, arguments.impossible), [*gaps, _gap(result)]
     median, most = statistics.median(gaps), max(gaps)

@@ -62,25 +62,25 @@ def _rows(options: argparse.Namespace, name: str, step: str, work: Path) -> list
         planned = {
             t.plan: f"{t.d95.value:.1f}" for t in check.planned_targets if t.structure == target
         }
-        gamma = {own.plan: f"{own.pass_percent:.1f}" for own in check.gamma}
+        gamma = {gamma.plan: f"{gamma.pass_percent:.1f}" for gamma in check.gamma}
     seconds = time.perf_counter() - started
     other, water = _independent(shared, work / "set", target, options.primaries), simulation.water
     return [
         [
-            *(name, step, str(own.plan)),
-            *(f"{d.value:.1f} ± {d.uncertainty:.1f}" for d in (own.d95, own.d2)),
+            *(name, step, str(of_target.plan)),
+            *(f"{d.value:.1f} ± {d.uncertainty:.1f}" for d in (of_target.d95, of_target.d2)),
             *(
-                f"{100 * other[f'plan {own.plan}']['noise_free'][k] / dose:.1f}"
+                f"{100 * other[f'plan {of_target.plan}']['noise_free'][k] / dose:.1f}"
                 for k in ("d95", "d2")
             ),
-            *(planned.get(own.plan, ""), gamma.get(own.plan, gamma.get(None, ""))),
+            *(planned.get(of_target.plan, ""), gamma.get(of_target.plan, gamma.get(None, ""))),
             "; ".join(f"{g.structure} {g.kind} {g.miss:.1%}" for g in goals if not g.met),
             f"{max(simulation.noise_percent):.2f}",
             *(f"{water.range_error_mm:+.2f}", f"{water.box_dose_error_percent:+.1f}"),
             f"{seconds:.0f}",
         ]
-        for own in simulation.targets
-        if own.structure == target
+        for of_target in simulation.targets
+        if of_target.structure == target
     ]
 
 
@@ -90,8 +90,10 @@ def _water(shared: Path) -> None:
     rows = [["Machine", "Peaks, mm", "Shifter, mm", "Range, mm", "Box dose, %"]]
     for machine in machines:
         for low, high, shifter in ((120, 330, 0), (0, 120, 0), (40, 120, 35)):
-            mev = [own.mev for own in machine.energies if low < own.peak_mm < high]
-            spots = spots_of(machine, np.array([[0, 0, 0, own, 1, shifter, 0] for own in mev]))
+            mev = [energy.mev for energy in machine.energies if low < energy.peak_mm < high]
+            spots = spots_of(
+                machine, np.array([[0, 0, 0, energy_mev, 1, shifter, 0] for energy_mev in mev])
+            )
             check = commission(find_program(), machine, spots, None, None)[1]
             errors = f"{check.range_error_mm:+.2f}", f"{check.box_dose_error_percent:+.1f}"
             rows.append([machine.name, f"{low} to {high}", str(shifter), *errors])

@@ -67,7 +67,7 @@ def _their_name(scenario: Scenario) -> str:
     return f"patient {'+' if sum(scenario.shift_mm) > 0 else '-'}{str(scenario)[0]}"
 
 
-def differences(result: PlanSet, found: Any) -> np.ndarray:
+def differences(result: PlanSet, recomputed: Any) -> np.ndarray:
     """Ours less theirs, in percent of the prescription: D95, D2 and maximum in each scenario.
     Both are taken at the CT's voxel centres."""
     target, rows = result.protocol.targets[0], []
@@ -75,22 +75,24 @@ def differences(result: PlanSet, found: Any) -> np.ndarray:
     grid = anatomy.ct.grid if anatomy.ct else result.case.dose_grid
     points = Points(grid, np.flatnonzero(anatomy.find(target.structure)[0].mask(grid)))
     for scenario in result.computed.model.scenarios:
-        if theirs := found.get(_their_name(scenario)):
+        if theirs := recomputed.get(_their_name(scenario)):
             doses = result.course.doses(points, scenario)
-            d95, d2 = ([coverage_value(own, percent) for own in doses] for percent in (95, 2))
+            d95, d2 = (
+                [coverage_value(plan_dose, percent) for plan_dose in doses] for percent in (95, 2)
+            )
             expected = [theirs[f"{key}_of_worst_plan"] for key in ("d95", "d2", "max")]
             rows.append(np.subtract([min(d95), max(d2), doses.max()], expected))
     return 100 * np.array(rows) / target.dose_per_fraction
 
 
-def _cells(result: PlanSet, found: Any) -> list[str]:
-    dose, errors = result.protocol.targets[0].dose_per_fraction, differences(result, found)
-    d95 = [100 * own["d95_of_worst_plan"] / dose for own in found.values()]
+def _cells(result: PlanSet, recomputed: Any) -> list[str]:
+    dose, errors = result.protocol.targets[0].dose_per_fraction, differences(result, recomputed)
+    d95 = [100 * figures["d95_of_worst_plan"] / dose for figures in recomputed.values()]
     return [
         "; ".join(f"{g.structure} {g.kind} {g.miss:.1%}" for g in result.goals if not g.met),
-        f"{100 * found['nominal']['d95_of_worst_plan'] / dose:.1f}",
+        f"{100 * recomputed['nominal']['d95_of_worst_plan'] / dose:.1f}",
         f"{min(d95):.1f}" * (len(d95) > 1),
-        *(f"{max(own, key=abs):+.1f}" for own in errors.T),
+        *(f"{max(column, key=abs):+.1f}" for column in errors.T),
     ]
 
 
@@ -99,8 +101,8 @@ def _patient(shared: Path, name: str, work: Path) -> Path:
         content = scipy.io.loadmat(shared / "data" / "matrad" / "oblique.mat")
         scipy.io.savemat(work / "patient.mat", {key: content[key] for key in ("ct", "cst")})
         return work / "patient.mat"
-    own = "matrad/prostate/patient.mat" if name == "prostate" else f"patients/{name}.mat"
-    return shared / "data" / own
+    patient_file = "matrad/prostate/patient.mat" if name == "prostate" else f"patients/{name}.mat"
+    return shared / "data" / patient_file
 
 
 def _rows(arguments: Namespace, name: str, route: str, work: Path) -> Iterator[list[str]]:
@@ -122,13 +124,13 @@ def _rows(arguments: Namespace, name: str, route: str, work: Path) -> Iterator[l
     result = multi_impt.plan(inputs, out, out.with_suffix(".toml"), force=True)
     target = result.protocol.targets[0].structure
     options = ("--halo", *NOMINAL_ONLY) if route == "halo" else ()
-    found = recompute(cases.pyradplan(cache), shared, out, target, *options)
-    yield [name, route, *_cells(result, found)]
+    recomputed = recompute(cases.pyradplan(cache), shared, out, target, *options)
+    yield [name, route, *_cells(result, recomputed)]
     if route == "export":
         again = multi_impt.convert(
             [*inputs, machine, out / "result.mat"], work / "again", force=True
         )
-        yield [name, "export and machine", *_cells(again, found)]
+        yield [name, "export and machine", *_cells(again, recomputed)]
 
 
 def main() -> None:

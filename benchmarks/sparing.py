@@ -36,14 +36,17 @@ def main() -> None:
         result = multi_impt.optimise(case, protocol)
         with tempfile.TemporaryDirectory() as work:
             result.save(out := Path(work, "out"))
-            found = recompute(python, shared, out, "PTV", *_ORGANS, *NOMINAL_ONLY)["nominal"]
+            recomputed = recompute(python, shared, out, "PTV", *_ORGANS, *NOMINAL_ONLY)["nominal"]
         dose = result.protocol.targets[0].dose_per_fraction
         rows.append(
             [
                 name,
-                f"{np.mean([found[f'{organ} mean BED'] for organ in _ORGANS]):.2f}",
-                *(f"{100 * found[f'{key}_of_worst_plan'] / dose:.1f}" for key in ("d95", "max")),
-                f"{found['conformity']:.3f}",
+                f"{np.mean([recomputed[f'{organ} mean BED'] for organ in _ORGANS]):.2f}",
+                *(
+                    f"{100 * recomputed[f'{key}_of_worst_plan'] / dose:.1f}"
+                    for key in ("d95", "max")
+                ),
+                f"{recomputed['conformity']:.3f}",
                 "met" if result.goals_met else "MISSED",
                 " / ".join(angles(result, plan) for plan in result.plans)[:60],
             ]

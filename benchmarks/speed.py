@@ -29,9 +29,9 @@ def _variants(cache: Path) -> dict[str, tuple[Callable[[], list[Path]], str]]:
     }
     return {
         **{
-            route + kind: (routes[route], own)
+            route + kind: (routes[route], protocol)
             for route in routes
-            for kind, own in protocols.items()
+            for kind, protocol in protocols.items()
         },
         "compressed": (lambda: [patient, cases.tg119_compressed(cache)], text),
         "v7.3": (lambda: [patient, cases.tg119_v73(cache)], text),
@@ -41,14 +41,16 @@ def _variants(cache: Path) -> dict[str, tuple[Callable[[], list[Path]], str]]:
 def time_ours(cache: Path, work: Path, only: list[str] | None, runs: int) -> dict[str, Measured]:
     """The run of median time."""
     measured = {}
-    for number, (name, (build, own)) in enumerate(_variants(cache).items()):
+    for number, (name, (build, protocol)) in enumerate(_variants(cache).items()):
         if not only or name in only:
             inputs = build()
             for path in (file for given in inputs for file in (given, *given.glob("*"))):
                 if path.is_file():
                     path.read_bytes()  # into the page cache: pyRadPlan's matrix is in memory
-            found = [run_command("plan", inputs, own, work / f"ours-{number}") for _ in range(runs)]
-            measured[name] = sorted(found, key=lambda run: run.seconds)[runs // 2]
+            timed_runs = [
+                run_command("plan", inputs, protocol, work / f"ours-{number}") for _ in range(runs)
+            ]
+            measured[name] = sorted(timed_runs, key=lambda run: run.seconds)[runs // 2]
             print_ours(measured)
     return measured
 

@@ -40,14 +40,14 @@ class Row:
 
 def arm_notices(arms: Mapping[str, PlanSet]) -> list[str]:
     """All the arms' notices. One that does not hold for every arm says which it is about."""
-    found = (
+    notices = (
         notice
         if all(notice in other.notices for other in arms.values())
         else f"{ARM_NAMES.get(name, name)}: {notice}"
         for name, arm in arms.items()
         for notice in arm.notices
     )
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(notices))
 
 
 def mean_fraction(plan_set: PlanSet, figure: str) -> float:
@@ -83,16 +83,22 @@ def dose_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
     for coverages in zip(*worst, strict=True) if first.robustness else ():
         source = _SOURCES[first.robustness.source] if first.robustness else ""
         quantity = f"worst D95 in the {source} scenarios"
-        add(coverages[0].structure, quantity, "%", [own.d95_percent for own in coverages], 1)
+        add(
+            coverages[0].structure,
+            quantity,
+            "%",
+            [coverage.d95_percent for coverage in coverages],
+            1,
+        )
     for goals in zip(*(arm.goals for arm in arms.values()), strict=True):
         goal, by_arm = goals[0], dict(zip(arms, goals, strict=True))
-        missed = tuple(name for name, own in by_arm.items() if not own.met)
+        missed = tuple(name for name, arm_goal in by_arm.items() if not arm_goal.met)
         if missed or goal.kind not in ("min_spot", "max_spot"):
             bound = f"{goal.relation} {goal_value(goal.asked)}"
-            values = {name: own.reached for name, own in by_arm.items()}
+            values = {name: arm_goal.reached for name, arm_goal in by_arm.items()}
             rows.append(Row(goal.structure, goal.quantity, goal.unit, bound, values, missed))
         if goal.worst_scenario and not goal.scenario and goal.kind not in ("coverage", "max_dose"):
-            worst_values = [own.worst_value or 0.0 for own in goals]
+            worst_values = [arm_goal.worst_value or 0.0 for arm_goal in goals]
             add(goal.structure, f"{goal.quantity}, worst case", goal.unit, worst_values, 2)
     listed = {(row.structure, row.quantity) for row in rows}
     organs = {limit.structure for limit in first.protocol.limits}
@@ -101,7 +107,13 @@ def dose_rows(arms: Mapping[str, PlanSet]) -> list[Row]:
     for figures in zip(*(arm.structures for arm in arms.values()), strict=True):
         for quantity, figure in (("mean BED", "mean_bed"), ("max BED", "max_bed")):
             if (name := figures[0].structure) in organs and (name, quantity) not in listed:
-                add(name, quantity, "Gy", [getattr(own, figure) for own in figures], 2)
+                add(
+                    name,
+                    quantity,
+                    "Gy",
+                    [getattr(arm_figures, figure) for arm_figures in figures],
+                    2,
+                )
     for totals in zip(*(arm.totals for arm in arms.values()), strict=True):
         for part, figure in product(("earlier", "total"), ("mean", "max")):
             name, quantity = totals[0].structure, f"{part} {figure} BED"
@@ -143,10 +155,10 @@ def text_rows(rows: Sequence[Row]) -> list[list[str]]:
 def curve_rows(curve: Sequence[CurvePoint]) -> list[list[str]]:
     rows = [["delivered as", "beams a day", "plans", "organ BED Gy", "hot tissue BED Gy"]]
     rows[0] += ["minutes", "goals missed", "angles"]
-    for own in curve:
-        figures = f"{own.organ_bed:.2f}", f"{own.hot_tissue_bed:.1f}", f"{own.minutes:.1f}"
-        counts = str(own.beams_a_day), str(own.plans)
+    for point in curve:
+        figures = f"{point.organ_bed:.2f}", f"{point.hot_tissue_bed:.1f}", f"{point.minutes:.1f}"
+        counts = str(point.beams_a_day), str(point.plans)
         rows.append(
-            [own.delivered, *counts, *figures, str(own.goals_missed), " / ".join(own.angles)]
+            [point.delivered, *counts, *figures, str(point.goals_missed), " / ".join(point.angles)]
         )
     return rows

@@ -39,9 +39,9 @@ def _beam_model(model: BeamModel, shifters: Sequence[Shifter]) -> Iterator[str]:
         yield f"RS_WET = {shifter.thickness_mm:.3f}\n"
     rows = list(model.phase_spaces.values())
     yield f"Beam parameters\n{len(rows) + 1} energies\n\nColumns"
-    for label, own in enumerate([*rows, rows[-1]], _FIRST_LABEL):  # it needs two rows or more
-        values = [label, own.mean_mev, 100 * own.spread_mev / label, _PROTONS_PER_UNIT]
-        for share, x, y in own.components:
+    for label, row in enumerate([*rows, rows[-1]], _FIRST_LABEL):  # it needs two rows or more
+        values = [label, row.mean_mev, 100 * row.spread_mev / label, _PROTONS_PER_UNIT]
+        for share, x, y in row.components:
             values += [share, *_optics(x), *_optics(y)]
         yield " ".join(f"{value:.7f}" for value in values)
 
@@ -112,7 +112,7 @@ def _plan(
             "###IsocenterPosition": f"{x - low[0]:.4f} {high[1] - y:.4f} {z - low[2]:.4f}",
         }
         if thickest_mm := max(layer.shifter_mm for layer in spot_map.layers):
-            misfits = [abs(own.thickness_mm - thickest_mm) for own in model.shifters] or [0]
+            misfits = [abs(slab.thickness_mm - thickest_mm) for slab in model.shifters] or [0]
             field |= {"###RangeShifterID": f"RS{np.argmin(misfits)}"}
             field |= {"###RangeShifterType": "binary"}
         field["###NumberOfControlPoints"] = len(spot_map.layers)
@@ -153,8 +153,8 @@ def _write_medium(folder: Path, medium: Medium, water: int) -> None:
     }
     _write(folder / "ct.mhd", [f"{name} = {value}" for name, value in header.items()])
     ends = 0.5, 2 * float(hu.max())
-    _write(folder / "density.txt", [f"{own:.4f} {own / _HU_PER_DENSITY:.7f}" for own in ends])
-    _write(folder / "material.txt", [f"{own:.4f} {water}" for own in ends])
+    _write(folder / "density.txt", [f"{hu:.4f} {hu / _HU_PER_DENSITY:.7f}" for hu in ends])
+    _write(folder / "material.txt", [f"{hu:.4f} {water}" for hu in ends])
 
 
 def write_simulation(
@@ -170,7 +170,7 @@ def write_simulation(
     if nearest_mm < _LEAST_SHIFTER_DISTANCE_MM:
         model, maps = _with_isocentres_moved(model, maps, _LEAST_SHIFTER_DISTANCE_MM - nearest_mm)
     totals = np.array(
-        [sum(_units(model, *layer).sum() for layer in own.layers.items()) for own in maps]
+        [sum(_units(model, *layer).sum() for layer in spot_map.layers.items()) for spot_map in maps]
     )
     _write(folder / "model.txt", _beam_model(model, model.shifters or [Shifter(1, water, 1)]))
     _write(folder / "plan.txt", _plan(model, maps, totals, medium))

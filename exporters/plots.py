@@ -54,20 +54,24 @@ def draw_histograms(
     plan_set: PlanSet, ax: Any, quantity: str, structures: Sequence[str] | None, label: str
 ) -> Any:
     """Each further set on the same axes gets another kind of line."""
-    found = [h for h in plan_set.histograms if h.quantity == quantity and not h.excludes_targets]
-    if not found or quantity not in LABELS:
-        known = {own.quantity for own in plan_set.histograms} & LABELS.keys()
+    histograms = [
+        h for h in plan_set.histograms if h.quantity == quantity and not h.excludes_targets
+    ]
+    if not histograms or quantity not in LABELS:
+        known = {histogram.quantity for histogram in plan_set.histograms} & LABELS.keys()
         raise InputError(
             f'There is no histogram of "{quantity}". {suggest(quantity, sorted(known))}'
         )
     colours, ax = _colours(plan_set, structures), _axes(ax)
     dashes = _DASHES[len({line.get_gid() for line in ax.lines}) % len(_DASHES)]
     group = f"set {len(ax.lines)}"
-    for own in (own for own in found if own.structure in colours):
-        name, colour = ", ".join(filter(None, [own.structure, label])), colours[own.structure]
-        ax.plot(own.levels, own.percent, dashes, color=colour, label=_plain(name), gid=group)
-        if own.lowest is not None:
-            ax.fill_between(own.levels, own.lowest, own.highest, color=colour, alpha=0.15, lw=0)
+    for drawn in (shown for shown in histograms if shown.structure in colours):
+        name, colour = ", ".join(filter(None, [drawn.structure, label])), colours[drawn.structure]
+        ax.plot(drawn.levels, drawn.percent, dashes, color=colour, label=_plain(name), gid=group)
+        if drawn.lowest is not None:
+            ax.fill_between(
+                drawn.levels, drawn.lowest, drawn.highest, color=colour, alpha=0.15, lw=0
+            )
     ax.set(xlabel=LABELS[quantity], ylabel="Volume, %", ylim=(0, 103), xmargin=0)
     ax.legend(fontsize="small")
     return ax
@@ -96,14 +100,14 @@ def draw_slice(
         raise InputError(f"The {plane} slices lie from {low:.1f} to {high:.1f} mm, not at {at_mm}.")
     number = int(np.abs(axes[normal] - at_mm).argmin())
 
-    def show(own: Grid, image: Floats, **options: Any) -> Any:
-        extent = own.bounds_mm[:, [across, up]].T.ravel()
+    def show(image_grid: Grid, image: Floats, **options: Any) -> Any:
+        extent = image_grid.bounds_mm[:, [across, up]].T.ravel()
         return ax.imshow(image, origin="lower", extent=extent, interpolation="bilinear", **options)
 
     if ct := plan_set.case.anatomy.ct:
         even = ct.grid.evened()
         x, y, z = (
-            axes[k][[number]] if k == normal else own for k, own in enumerate(even.axes[::-1])
+            axes[k][[number]] if k == normal else axis for k, axis in enumerate(even.axes[::-1])
         )
         hu = resample_linear(ct.hu, ct.grid, Grid(x, y, z), -1000).squeeze(2 - normal)
         show(even, hu, cmap="gray", vmin=_WINDOW_HU[0], vmax=_WINDOW_HU[1])

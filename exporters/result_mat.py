@@ -28,10 +28,14 @@ def _cube(volume: Floats) -> Floats:
 def _sample_points(plan_set: PlanSet) -> np.ndarray:
     """For each structure with figures: a grid, and runs of the voxels that hold its points."""
     case, judge_on = plan_set.case, plan_set.protocol.judge_on
-    found = [(s.name, own) for s in case.anatomy.structures if len(own := case.points(s, judge_on))]
+    sampled = [
+        (s.name, structure_points)
+        for s in case.anatomy.structures
+        if len(structure_points := case.points(s, judge_on))
+    ]
     names = "nameUtf8", "x", "y", "z", "spacing", "runStarts", "runLengths", "seed"
-    records = np.empty(len(found), [(name, object) for name in names])
-    for number, (name, points) in enumerate(found):
+    records = np.empty(len(sampled), [(name, object) for name in names])
+    for number, (name, points) in enumerate(sampled):
         grid, first = points.grid, np.flatnonzero(np.diff(points.voxels, prepend=-2) != 1)
         runs = points.voxels[first].astype(float), np.diff(first, append=len(points)).astype(float)
         text = np.frombuffer(name.encode(), np.uint8)

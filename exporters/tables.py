@@ -175,7 +175,11 @@ def target_rows(check: Verification) -> list[list[str]]:
     """In percent of the prescription."""
     names = "D95", "D50", "D2"
     rows = [
-        ["target", "plan", *(f"{n} {own}" for n in names for own in ("planned", "Monte Carlo"))]
+        [
+            "target",
+            "plan",
+            *(f"{n} {source}" for n in names for source in ("planned", "Monte Carlo")),
+        ]
     ]
     for then, now in zip(check.planned_targets, check.simulation.targets, strict=True):
         rows.append([now.structure, str(now.plan)])

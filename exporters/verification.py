@@ -74,8 +74,8 @@ def write_verification(
     ]
     content = {name: described[name] for name in _FROM_SET} | {
         "goals": goals,
-        "planned_targets": [asdict(own) for own in verification.planned_targets],
-        "gamma": [asdict(own) for own in verification.gamma],
+        "planned_targets": [asdict(target) for target in verification.planned_targets],
+        "gamma": [asdict(gamma) for gamma in verification.gamma],
         "notices": simulated.notices,
         "inputs": [asdict(file) for file in inputs],
         "files": list_files(folder),

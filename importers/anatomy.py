@@ -60,14 +60,16 @@ def _choose(
     keywords: tuple[str, ...],
     describe: Callable[[list[DicomFile]], str],
 ) -> list[DicomFile] | None:
-    found = [
+    matching = [
         files for files in candidates if wanted is None or _is_meant(files[0], wanted, keywords)
     ]
-    if len(found) == 1 or (not candidates and wanted is None):
-        return found[0] if found else None
+    if len(matching) == 1 or (not candidates and wanted is None):
+        return matching[0] if matching else None
     listing = "".join(f"\n  {describe(files)}" for files in candidates) or " there is none."
     problem = (
-        f'"{wanted}" picks {len(found)} {what}' if wanted else f"There are {len(found)} {what}"
+        f'"{wanted}" picks {len(matching)} {what}'
+        if wanted
+        else f"There are {len(matching)} {what}"
     )
     raise AmbiguousInput(f"{problem}. Choose one with {option}, by UID, name or path:{listing}")
 
@@ -105,35 +107,37 @@ def _check_ct(ct: Ct, planned: Grid, planned_ct: Ct | None) -> None:
             )
 
 
-def _check_contours_inside(found: StructureSet, grid: Grid) -> None:
+def _check_contours_inside(supplied: StructureSet, grid: Grid) -> None:
     """A couch or a marker may stick out of the CT, but not the targets, nor most of the set."""
-    shares = ((structure, structure.share_inside(grid)) for structure in found.structures)
+    shares = ((structure, structure.share_inside(grid)) for structure in supplied.structures)
     inside = {structure: share for structure, share in shares if share is not None}
     outside = [structure for structure, share in inside.items() if share < 0.5]
     targets = [structure for structure in inside if structure.role == "target"]
     if len(outside) > len(inside) / 2 or (targets and set(targets) <= set(outside)):
         raise InputError(
-            f"{found.path} does not fit the CT grid, which spans {_extent(grid)}: "
+            f"{supplied.path} does not fit the CT grid, which spans {_extent(grid)}: "
             f'"{outside[0].name}" lies outside it, as do {len(outside) - 1} other structure(s). '
             "Is it another patient's?"
         )
 
 
-def _check_contours_agree(found: StructureSet, own: tuple[Structure, ...], ct: Ct | None) -> None:
+def _check_contours_agree(
+    supplied: StructureSet, planned: tuple[Structure, ...], ct: Ct | None
+) -> None:
     """For a set that no UID ties to the export: it must match `cst`, and outline the CT's body."""
     if ct is None:
         return
-    points, by_name = _coarse(ct.grid), {name_key(s.name): s for s in own}
+    points, by_name = _coarse(ct.grid), {name_key(s.name): s for s in planned}
     tissue = resample_linear(ct.hu, ct.grid, points) > -500
     overlaps = []
-    for structure in found.structures:
+    for structure in supplied.structures:
         twin = by_name.get(name_key(structure.name))
         if structure.role == "body" and (outline := structure.mask(points)).any():
             slices = outline.any(axis=(1, 2))
             a, b = outline[slices], tissue[slices]
             if b.any() and 2 * (a & b).sum() / (a.sum() + b.sum()) < _LEAST_OVERLAP:
                 raise InputError(
-                    f'{found.path} does not fit {ct.source}: "{structure.name}" does not outline '
+                    f'{supplied.path} does not fit {ct.source}: "{structure.name}" does not outline '
                     "the body in it. Is it another patient's?"
                 )
         elif twin is not None:
@@ -143,7 +147,7 @@ def _check_contours_agree(found: StructureSet, own: tuple[Structure, ...], ct: C
     if overlaps and np.median([dice for dice, _ in overlaps]) < _LEAST_OVERLAP:
         dice, name = min(overlaps)
         raise InputError(
-            f'{found.path} does not fit the cst: its "{name}" lies elsewhere (Dice {dice:.2f}). '
+            f'{supplied.path} does not fit the cst: its "{name}" lies elsewhere (Dice {dice:.2f}). '
             "Is it another patient's?"
         )
 
@@ -278,16 +282,16 @@ def read_anatomy(
         if not ct and not (planned_ct and planned_ct.identity.frame_uid):
             _check_contours_agree(supplied, planned_structures, planned_ct)
         structures = _merge(supplied, planned_structures, notices)
-    cts = [found for found in (ct, planned_ct) if found]
+    cts = [scan for scan in (ct, planned_ct) if scan]
     position = _position(cts, notices) if doses is None else ""
     return Anatomy(identity, position, structures, ct or planned_ct, supplied)
 
 
 def _merge(
-    supplied: StructureSet, own: tuple[Structure, ...], notices: list[str]
+    supplied: StructureSet, planned: tuple[Structure, ...], notices: list[str]
 ) -> tuple[Structure, ...]:
     """Contours replace the `cst` structure of the same name, whose role and objectives stay."""
-    left = list(own)
+    left = list(planned)
     merged: list[Structure] = []
     replaced = 0
     for structure in supplied.structures:

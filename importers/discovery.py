@@ -26,8 +26,8 @@ def as_paths(given: Paths) -> list[Path]:
 def _matches(path: Path) -> list[str]:
     """Brackets are more often part of a folder's name than of a pattern."""
     patterns = () if os.path.lexists(path) else (str(path).replace("[", "[[]"), str(path))
-    found = (glob.glob(pattern, recursive=True) for pattern in patterns)  # noqa: PTH207
-    return sorted(next(filter(None, found), [str(path)]))
+    globbed = (glob.glob(pattern, recursive=True) for pattern in patterns)  # noqa: PTH207
+    return sorted(next(filter(None, globbed), [str(path)]))
 
 
 def expanded(given: Paths) -> list[Path]:
@@ -60,7 +60,7 @@ def is_plan_set(folder: Path) -> bool:
     return all((folder / name).exists() for name in ("summary.json", "dicom", "nifti"))
 
 
-def _walk(folder: Path, found: InputFiles) -> Iterator[Path]:
+def _walk(folder: Path, files: InputFiles) -> Iterator[Path]:
     """Files in name order. Hidden ones, and our own output inside an input folder, are passed."""
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
@@ -68,13 +68,13 @@ def _walk(folder: Path, found: InputFiles) -> Iterator[Path]:
         if path.is_file():
             yield path
         elif path.is_dir() and is_plan_set(path):
-            found.unopened[path] = "a set that multi-impt wrote. To use it, name it as an input"
+            files.unopened[path] = "a set that multi-impt wrote. To use it, name it as an input"
         elif path.is_dir():
             loops = path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
-            yield from () if loops else _walk(path, found)
+            yield from () if loops else _walk(path, files)
 
 
-def _sort_file(path: Path, named: bool, found: InputFiles) -> None:
+def _sort_file(path: Path, named: bool, files: InputFiles) -> None:
     with path.open("rb") as file:
         opening = file.read(262)
     # In a folder, other things are expected; but a .mat or .dcm that cannot be read would be a
@@ -82,13 +82,13 @@ def _sort_file(path: Path, named: bool, found: InputFiles) -> None:
     expected = named or path.suffix.lower() in (".mat", ".dcm")
     is_archive_by_name = path.name.lower().endswith(_ARCHIVE_ENDINGS)
     if is_mat(opening):
-        found.mat.append(path)
+        files.mat.append(path)
     elif _is_dicom(opening):
-        found.dicom.append(path)
+        files.dicom.append(path)
     elif path.name.lower().endswith((".nii", ".nii.gz")):
-        found.nifti.append(path)
+        files.nifti.append(path)
     elif path.name == CT_FILE and path.with_name(SPACING_FILE).exists():
-        found.open_kbp.append(path.parent)
+        files.open_kbp.append(path.parent)
     elif expected and not is_archive_by_name and (kind := octave_format(opening)):
         raise InputError(
             f"{path}: this looks like Octave's own {kind} format, not a MAT file. "
@@ -98,31 +98,31 @@ def _sort_file(path: Path, named: bool, found: InputFiles) -> None:
         if expected:
             raise InputError(f"{path}: the file is a {kind} archive. Unpack it first.")
         if not path.suffix or is_archive_by_name:
-            found.unopened[path] = f"a {kind} archive. To use what it holds, unpack it"
+            files.unopened[path] = f"a {kind} archive. To use what it holds, unpack it"
     elif expected:
         what = "is neither a MAT nor a DICOM file" if opening else "is empty"
         raise InputError(f"{path}: the file {what}.")
 
 
 def discover(inputs: Paths) -> InputFiles:
-    found, seen = InputFiles(), set()
+    files, seen = InputFiles(), set()
     paths = expanded(inputs)
     try:
         for given in paths:
             if not given.exists():
                 raise InputError(f"{given}: no such file or folder.")
-            for path in _walk(given, found) if given.is_dir() else [given]:
+            for path in _walk(given, files) if given.is_dir() else [given]:
                 if path.resolve() not in seen:
                     seen.add(path.resolve())
-                    _sort_file(path, path == given, found)
+                    _sort_file(path, path == given, files)
     except OSError as error:
         raise InputError(f"{error.filename}: {system_fault(error)}") from error
     for given in paths:
-        found.unopened = {p: v for p, v in found.unopened.items() if not p.samefile(given)}
-    if not (found.mat or found.dicom or found.nifti or found.open_kbp):
-        hints = "".join(f" {path} is {what}." for path, what in found.unopened.items())
+        files.unopened = {p: v for p, v in files.unopened.items() if not p.samefile(given)}
+    if not (files.mat or files.dicom or files.nifti or files.open_kbp):
+        hints = "".join(f" {path} is {what}." for path, what in files.unopened.items())
         raise InputError(f"{', '.join(map(str, paths))}: no MAT, DICOM or NIfTI file found.{hints}")
-    return found
+    return files
 
 
 def distinct_names(paths: Sequence[Path]) -> list[str]:

@@ -52,20 +52,20 @@ def read_schedule(folder: Path) -> list[tuple[int, str]]:
 def delivered_by_file(delivered: Mapping[str, int], inputs: Sequence[Path]) -> dict[str, int]:
     """A count for a set's folder stands for the first fractions of its schedule. So does one for
     "", if the inputs have one set."""
-    sets, found = [path for path in inputs if (path / "schedule.csv").is_file()], {}
+    sets, by_file = [path for path in inputs if (path / "schedule.csv").is_file()], {}
     for name, count in delivered.items():
         meant = [path for path in sets if name in ("", path.name) or Path(name) == path]
         if len(meant) != 1 and not name:
             raise InputError(f"--delivered {count}: name the plan, as in NAME={count}.")
         if len(meant) != 1:
-            found[name] = count
+            by_file[name] = count
             continue
         files = [file for _, file in read_schedule(meant[0])]
         if count not in range(len(files) + 1):
             raise InputError(f"--delivered gives {meant[0]} {count} fractions, of {len(files)}.")
         given = Counter(files[:count])
-        found |= {str(meant[0] / file): given[file] for file in files}
-    return found
+        by_file |= {str(meant[0] / file): given[file] for file in files}
+    return by_file
 
 
 def read_result(folder: Path) -> SavedResult:
@@ -76,7 +76,7 @@ def read_result(folder: Path) -> SavedResult:
 
 def read_sample_points(folder: Path) -> list[tuple[str, Points]]:
     """Where each structure's figures were taken, in a set that was judged in the patient."""
-    path, found = member(folder, "result.mat"), []
+    path, structures = member(folder, "result.mat"), []
     with reading(path):
         for record in records(read_mat(path)["samplePoints"]):
             x, y, z, (dx, dy, dz), starts, lengths = (
@@ -88,8 +88,8 @@ def read_sample_points(folder: Path) -> list[tuple[str, Points]]:
             offsets = (starts - np.cumsum(lengths) + lengths).repeat(lengths.astype(int))
             name = numbers(record["nameUtf8"]).astype(np.uint8).tobytes().decode()
             seed, voxels = scalar(record, "seed"), offsets.astype(int) + np.arange(len(offsets))
-            found.append((name, Points(grid, voxels, None if seed is None else int(seed))))
-    return found
+            structures.append((name, Points(grid, voxels, None if seed is None else int(seed))))
+    return structures
 
 
 def read_nifti(folder: Path, name: str) -> tuple[Grid, Floats]:

@@ -76,7 +76,11 @@ class Inputs:
 
     def adding(self, result: Path) -> "Inputs":
         """With a set's result.mat, in place of any other."""
-        others = {p: own for p, own in self.export.workspaces.items() if "multiImpt" not in own}
+        others = {
+            p: workspace
+            for p, workspace in self.export.workspaces.items()
+            if "multiImpt" not in workspace
+        }
         return replace(self, export=gather(others | {result: open_workspace(result)}))
 
     def anatomy(self, choice: Choice) -> Anatomy:

@@ -40,7 +40,10 @@ class BeamLibrary:
             )
         _, mean, percent, per_mu, *rest = (float(np.interp(mev, nominal, c)) for c in self.table.T)
         first, second = (
-            Component(own[0], Optics(*own[1:4]), Optics(*own[4:])) for own in (rest[:7], rest[7:])
+            Component(
+                numbers_of_spot[0], Optics(*numbers_of_spot[1:4]), Optics(*numbers_of_spot[4:])
+            )
+            for numbers_of_spot in (rest[:7], rest[7:])
         )
         is_calibrated = (self.table[:, 3] != PROTONS_PER_WEIGHT).any()  # else matRad's placeholder
         return PhaseSpace(
@@ -62,10 +65,10 @@ class BeamLibrary:
 
 
 def _number(text: str, pattern: str, name: str) -> float:
-    found = re.search(pattern + r"\s*(\d+\.?\d*)", text)
-    if not found:
+    matched = re.search(pattern + r"\s*(\d+\.?\d*)", text)
+    if not matched:
         raise InputError(f'it has no number for "{name}".')
-    return float(found[1])
+    return float(matched[1])
 
 
 def _table(text: str) -> Floats:
@@ -128,10 +131,10 @@ def read_beam_library(path: Path) -> BeamLibrary:
 
 def read_water_number(materials: Path) -> int:
     with reading(path := materials / "list.dat"):
-        found = re.search(r"^\s*(\d+)\s+Water\s", path.read_text(errors="replace"), re.MULTILINE)
-        if not found:
+        matched = re.search(r"^\s*(\d+)\s+Water\s", path.read_text(errors="replace"), re.MULTILINE)
+        if not matched:
             raise InputError("it does not list the material Water.")
-        return int(found[1])
+        return int(matched[1])
 
 
 def first_error(log: str) -> str | None:

@@ -61,10 +61,13 @@ def _anatomy(dicom: DicomFiles, text: ProtocolText) -> Anatomy:
         added = read_structure_set(
             sets["RS_cst.dcm"], anatomy.ct.grid.z if anatomy.ct else None, None, [], frame
         ).structures
-        names = {own.name for own in added}
-        structures = [*(own for own in structures if own.name not in names), *added]
-    derived = {name_key(own["name"]) for own in text.tables.get("structure", ())}
-    kept = tuple(own for own in structures if name_key(own.name) not in derived)
+        names = {structure.name for structure in added}
+        structures = [
+            *(structure for structure in structures if structure.name not in names),
+            *added,
+        ]
+    derived = {name_key(table["name"]) for table in text.tables.get("structure", ())}
+    kept = tuple(structure for structure in structures if name_key(structure.name) not in derived)
     return replace(anatomy, structures=kept)
 
 

@@ -30,7 +30,7 @@ def workspace(parts: Mapping[str, Any]) -> dict[str, Any]:
 def machine_file(content: Mapping[str, Any]) -> Path | None:
     """The base data in pyRadPlan's package that `stf` or `pln` names."""
     holders = [*records(content.get("stf")), child(content, "pln")]
-    name = next(filter(None, (text(own.get("machine")) for own in holders)), "")
+    name = next(filter(None, (text(holder.get("machine")) for holder in holders)), "")
     package = getattr(sys.modules.get("pyRadPlan"), "__file__", None)
     machines = Path(package).parent.glob("data/machines/protons_*.mat") if package else ()
     return next((path for path in machines if path.stem == f"protons_{name}"), None)

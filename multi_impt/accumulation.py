@@ -49,8 +49,8 @@ def _holding(volumes: Sequence[Volume]) -> Grid:
     """The finest grid, extended to hold the others. Where that is too large it is thinned, but
     keeps its hottest voxel."""
     grids = [grid for grid, _ in volumes]
-    own, values = min(volumes, key=lambda volume: volume[0].voxel_cc)
-    finest, box = own.evened(), _corners(*grids)
+    finest_grid, values = min(volumes, key=lambda volume: volume[0].voxel_cc)
+    finest, box = finest_grid.evened(), _corners(*grids)
     if all(grid.matches(finest) for grid in grids):
         return finest
     most, strides = max(_MOST_COMMON_VOXELS, 2 * max(grid.size for grid in grids)), [1, 1, 1]
@@ -60,7 +60,7 @@ def _holding(volumes: Sequence[Volume]) -> Grid:
         if not (axes := [k for k in range(3) if steps[k] * (strides[k] + 1) <= widest[k]]):
             break
         strides[min(axes, key=lambda k: steps[k] * strides[k])] += 1
-    hottest = finest.nearest(own.points_mm(np.array([values.argmax()])))
+    hottest = finest.nearest(finest_grid.points_mm(np.array([values.argmax()])))
     return _extended(finest, box, strides, finest.points_mm(hottest)[0])
 
 
@@ -125,9 +125,9 @@ def given_plan(part: Part, anatomy: Anatomy, common: Grid | None = None) -> Give
     if common and not part.to_own and grid.voxel_cc >= 0.99 * common.voxel_cc:
         grid = common
     total = np.zeros(grid.shape, np.float32)
-    for dose, (own, values) in zip(part.doses, part.fraction_volumes, strict=True):
+    for dose, (dose_grid, values) in zip(part.doses, part.fraction_volumes, strict=True):
         rbe = part.rbe if part.rbe and dose.dose_type == "PHYSICAL" else 1
-        total += resample_linear(values, own, grid) * rbe
+        total += resample_linear(values, dose_grid, grid) * rbe
     plan = GivenPlan(
         label=part.label,
         fractions=part.fractions,
@@ -169,17 +169,17 @@ class Accumulation:
         return self._sampling.share_beyond(structure) > 0
 
     def _shortfalls(self) -> list[str]:
-        found = [
+        sentences = [
             f'"{structure.name}" reaches beyond the dose grid: its figures are for the part inside.'
             for structure in self.measured
             if self._reaches_beyond(structure)
         ]
         lacking = [s for s in self._anatomy.structures if s not in self.measured]
         if beyond := [s.name for s in lacking if self._reaches_beyond(s)]:
-            found.append(f"Outside the dose grid, and so without figures: {quoted(beyond)}.")
+            sentences.append(f"Outside the dose grid, and so without figures: {quoted(beyond)}.")
         if empty := [s.name for s in lacking if not self._reaches_beyond(s)]:
-            found.append(f"Enclosing no volume, and so without figures: {quoted(empty)}.")
-        return found
+            sentences.append(f"Enclosing no volume, and so without figures: {quoted(empty)}.")
+        return sentences
 
     def figures(self, structure: Structure) -> StructureFigures:
         """BED is with the structure's own alpha/beta, also where it overlaps another."""

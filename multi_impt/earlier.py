@@ -101,8 +101,12 @@ def _frame(case: Case, parts: list[Part], joins: Registrations, notices: list[st
 def _earlier_ct(dicom: DicomFiles, parts: list[Part]) -> EarlierCt | None:
     """For the report: the longest axial series in the frame of a dose that was moved."""
     motions = {part.frame: part.to_own for part in parts if part.to_own}
-    found = (own for own in dicom.ct_series.values() if own[0].identity.frame_uid in motions)
-    if series := max((own for own in found if not is_reformat(own)), key=len, default=None):
+    in_moved_frames = (
+        images for images in dicom.ct_series.values() if images[0].identity.frame_uid in motions
+    )
+    if series := max(
+        (images for images in in_moved_frames if not is_reformat(images)), key=len, default=None
+    ):
         with suppress(InputError):  # no figure depends on it
             return EarlierCt(read_ct(series, []), motions[series[0].identity.frame_uid])
     return None

@@ -156,7 +156,7 @@ def _narrow_margin(
     model: DoseModel, protocol: Protocol, beams: list[int], goals: Sequence[Goal]
 ) -> Iterator[str]:
     """A shifted target needs spots beyond its outline, in every beam's view."""
-    case, shifts = model.case, np.array([own.shift_mm for own in model.scenarios])
+    case, shifts = model.case, np.array([scenario.shift_mm for scenario in model.scenarios])
     is_missed = any(goal.kind.startswith("robust") and not goal.met for goal in goals)
     for target in protocol.targets:
         points_mm = case.points(target.structure, protocol.judge_on).thinned(_SAMPLE).mm
@@ -179,8 +179,8 @@ def _narrow_margin(
 def _shared_voxels(case: Case, protocol: Protocol) -> Iterator[str]:
     painted = alpha_beta_map(case, protocol, case.dose_grid)
     for name in protocol.structures if isinstance(painted, np.ndarray) else ():
-        own = np.float32(protocol.biology.alpha_beta_of(name))
-        if (np.ravel(painted)[case.voxels(name)] != own).any():
+        alpha_beta = np.float32(protocol.biology.alpha_beta_of(name))
+        if (np.ravel(painted)[case.voxels(name)] != alpha_beta).any():
             yield (
                 f'"{name}" overlaps a structure of another alpha/beta. Its figures use its '
                 "own; the BED volume has one for each voxel, so a viewer's may differ."
@@ -190,9 +190,10 @@ def _shared_voxels(case: Case, protocol: Protocol) -> Iterator[str]:
 def _doubtful_total(case: Case, protocol: Protocol, earlier: Earlier) -> Iterator[str]:
     """For what has no bound, and so did not stop the run."""
     points = {
-        own.structure: case.points(own.structure, protocol.judge_on) for own in protocol.spares
+        spare.structure: case.points(spare.structure, protocol.judge_on)
+        for spare in protocol.spares
     }
-    beyond = [name for name, own in points.items() if earlier.is_unknown(own.mm).any()]
+    beyond = [name for name, spared in points.items() if earlier.is_unknown(spared.mm).any()]
     if beyond and earlier.beyond_grid_bed is None:
         yield f"The earlier dose's grid does not cover {quoted(beyond)}: the totals are too low."
     if protocol.biology.needs_let:

@@ -52,8 +52,8 @@ def _exported_protons(
         as_exported(w * PROTONS_PER_WEIGHT, case.spots, protocol.delivery, protocol.machine)
         for _, _, w in weighted
     ]
-    for (number, _, _), own in zip(weighted, protons, strict=True):
-        if not own.any():
+    for (number, _, _), plan_protons in zip(weighted, protons, strict=True):
+        if not plan_protons.any():
             cause = "Lower the minimum spot" if is_solved else "Check its beams against the weights"
             raise InputError(f"Plan {number} has no spot with weight. {cause}.")
     return protons
@@ -64,7 +64,10 @@ def _course(
 ) -> ComputedCourse:
     counts = [spec.fractions for _, spec, _ in weighted]
     return ComputedCourse(
-        model, protocol.biology, [own / PROTONS_PER_WEIGHT for own in protons], counts
+        model,
+        protocol.biology,
+        [plan_protons / PROTONS_PER_WEIGHT for plan_protons in protons],
+        counts,
     )
 
 
@@ -85,8 +88,8 @@ def assemble(
         course.volumes(case.dose_grid, of_let) for of_let in (False, True)[: 1 + case.has_let]
     )
     plans = tuple(
-        Plan(number, spec.beams, spec.fractions, own, *doses)
-        for (number, spec, _), own, *doses in zip(weighted, protons, *volumes, strict=True)
+        Plan(number, spec.beams, spec.fractions, plan_protons, *doses)
+        for (number, spec, _), plan_protons, *doses in zip(weighted, protons, *volumes, strict=True)
     )
     goals = verdict.judge(protocol, course, plans)
     per_mu = protons_per_mu(case.spots, protocol.machine)
@@ -97,7 +100,9 @@ def assemble(
         protocol=protocol,
         plans=plans,
         goals=goals,
-        targets=tuple(figures.target_figures(protocol, course, own) for own in protocol.targets),
+        targets=tuple(
+            figures.target_figures(protocol, course, target) for target in protocol.targets
+        ),
         structures=figures.structure_figures(protocol, course),
         delivery=tuple(
             delivery_figures(case.beams, p.beams, case.spots, p.protons, per_mu, protocol.timing)
@@ -242,12 +247,16 @@ def converted(run: Run, case: Case, text: ProtocolText | None) -> PlanSet:
     with run.phase("judge", "Computing the dose"):
         if case.influence:
             case.influence.check(np.arange(len(case.spots)))
-        vectors = [for_one_fraction(own, case, protocol, notices) for own in stored]
+        vectors = [for_one_fraction(stored_plan, case, protocol, notices) for stored_plan in stored]
         weighted = []
         for k, spec in enumerate(protocol.plans):
-            own, vector = stored[k % len(stored)], vectors[k % len(stored)]
+            its_stored, vector = stored[k % len(stored)], vectors[k % len(stored)]
             # A chosen schedule leaves gaps in the numbers. A plan keeps its own unless split.
-            number = own.number if own.number and len(stored) == len(protocol.plans) else k + 1
+            number = (
+                its_stored.number
+                if its_stored.number and len(stored) == len(protocol.plans)
+                else k + 1
+            )
             weighted.append((number, spec, vector * np.isin(case.spots.beam, spec.beams)))
     if protocol.monte_carlo:
         correcting.check_ready(model, protocol)

@@ -57,9 +57,9 @@ class PlanSet(planset.PlanSet):
     @cached_property
     def volumes(self) -> dict[str, Floats]:
         """`dose`, `bed` and `eqd2`; with earlier dose, `earlier_bed` and the totals too."""
-        own = self._volumes
-        totals = {file_stem(title): values for title, values in own.with_earlier().items()}
-        return {"dose": own.course_dose, "bed": own.bed, "eqd2": own.eqd2} | totals
+        course = self._volumes
+        totals = {file_stem(title): values for title, values in course.with_earlier().items()}
+        return {"dose": course.course_dose, "bed": course.bed, "eqd2": course.eqd2} | totals
 
     @property
     def dose(self) -> Floats:
@@ -89,7 +89,7 @@ class PlanSet(planset.PlanSet):
         plan, spot = np.nonzero(protons)
         angles = np.array([machine_angles(beam, case.anatomy.position) for beam in case.beams])
         columns = {
-            "plan": np.array([own.number for own in self.plans])[plan],
+            "plan": np.array([numbered.number for numbered in self.plans])[plan],
             "beam": spots.beam[spot],
             "gantry": angles[spots.beam[spot], 0],
             "couch": angles[spots.beam[spot], 1],
@@ -108,7 +108,9 @@ class PlanSet(planset.PlanSet):
         _, first, which, counts = np.unique(spots[names[:2]], True, True, True)
         isocentres = np.array([self.case.beams[k].isocentre_mm for k in spots.beam[first]]).T
         columns = {name: spots[name][first] for name in names}
-        columns |= {f"isocentre_{k}_mm": own for k, own in zip("xyz", isocentres, strict=True)}
+        columns |= {
+            f"isocentre_{k}_mm": coordinate for k, coordinate in zip("xyz", isocentres, strict=True)
+        }
         columns |= {"spots": counts, "protons": np.bincount(which, spots.protons)}
         return _records(columns)
 

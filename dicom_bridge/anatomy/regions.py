@@ -131,12 +131,12 @@ class SolidRegion(Region):
             return self._maximum(values)
         first = _measured(self.points, values, volume_cc)
         point_cc = volume_cc / _POINTS_IN_VOLUME
-        found = [self._subdivided(self.points, first, values, point_cc)]
+        candidates = [self._subdivided(self.points, first, values, point_cc)]
         if self.ct_grid.voxel_cc <= point_cc and volume_cc <= _SMALL_CC:
             # Many viewers count the CT's voxels. In a thin shell, that can give some percent more.
             voxels = self._voxels_in(self.points.where(_is_promising(first, None)))
-            found += [_measured(voxels, values, volume_cc)] if voxels else []
-        return max(found, key=lambda hot: hot.figures.max())
+            candidates += [_measured(voxels, values, volume_cc)] if voxels else []
+        return max(candidates, key=lambda hot: hot.figures.max())
 
     def _voxels_in(self, cells: Points) -> Points:
         """The CT's voxel centres that the region holds, in those cells and their neighbours."""

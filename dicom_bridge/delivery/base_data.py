@@ -46,13 +46,13 @@ class Energy:
     max_mu: float = np.inf
 
     def __post_init__(self) -> None:
-        curves = [own for own in (self.dose, self.let, self.sigma_mm) if own is not None]
+        curves = [curve for curve in (self.dose, self.let, self.sigma_mm) if curve is not None]
         curves += [] if self.double is None else list(self.double)
         curves += [] if self.multi is None else [*self.multi[0], *self.multi[1]]
-        if any(own.shape != self.depths_mm.shape for own in curves):
+        if any(curve.shape != self.depths_mm.shape for curve in curves):
             raise ValueError("its curves must have one value for each depth")
         in_air = self.air_distances_mm, self.air_sigmas_mm
-        if not all(np.isfinite(own).all() for own in (self.depths_mm, *curves, *in_air)):
+        if not all(np.isfinite(table).all() for table in (self.depths_mm, *curves, *in_air)):
             raise ValueError("it holds a NaN or infinite value")
         if len(self.depths_mm) < 4 or (np.diff(self.depths_mm) <= 0).any():
             raise ValueError("its depths must ascend")
@@ -102,8 +102,8 @@ class Energy:
 
     def sigma_in_air(self, focus: int, from_source_mm: float) -> float:
         """Foci count from 1."""
-        own = self.air_distances_mm[focus - 1], self.air_sigmas_mm[focus - 1]
-        return float(np.interp(from_source_mm, *own))
+        in_air = self.air_distances_mm[focus - 1], self.air_sigmas_mm[focus - 1]
+        return float(np.interp(from_source_mm, *in_air))
 
     def has_sigma_at(self, focus: int, from_source_mm: float) -> bool:
         """Whether the focus table reaches so far, or ends so near or so flat that its last value

@@ -83,5 +83,5 @@ def spot_table(beams: tuple[Beam, ...], spots: Spots) -> Floats:
     """What tells spots apart, a row each: gantry, couch, isocentre x, y and z, spot X and Y,
     energy, and range shifter thickness."""
     of_beam = np.array([(beam.gantry, beam.couch, *beam.isocentre_mm) for beam in beams])
-    own = spots.x_mm, spots.y_mm, spots.energy_mev, spots.shifter_thickness_mm
-    return np.column_stack([of_beam[spots.beam], *own])
+    columns = spots.x_mm, spots.y_mm, spots.energy_mev, spots.shifter_thickness_mm
+    return np.column_stack([of_beam[spots.beam], *columns])

@@ -39,7 +39,7 @@ def spots_of(machine: BaseData | None, table: Floats) -> Spots:
     """From rows of beam, X, Y, energy, focus, and the shifter's thickness and place."""
     beam, x, y, mev, focus, thickness, from_source = table.T.copy()
     layers, layer = np.unique(table[:, 3:5], axis=0, return_inverse=True)
-    sigmas = [_sigma_in_air(machine, *own) if machine else np.nan for own in layers.tolist()]
+    sigmas = [_sigma_in_air(machine, *layer) if machine else np.nan for layer in layers.tolist()]
     uncalibrated = np.repeat([[np.nan], [0.0], [np.inf]], len(x), axis=1)
     protons_per_mu, min_protons, max_protons = machine.metersets(mev) if machine else uncalibrated
     return Spots(

@@ -58,8 +58,10 @@ def _traced_medium(case: Case, spots: Indices) -> Medium:
     beams = beams[:: 1 + len(beams) // 4]
 
     def error_mm(medium: Medium) -> float:
-        found = thread_map(partial(_sample, case, spots, medium), beams)
-        return fitting.range_error_mm(column for _, own in found for column in own)
+        samples = thread_map(partial(_sample, case, spots, medium), beams)
+        return fitting.range_error_mm(
+            column for _, beam_columns in samples for column in beam_columns
+        )
 
     if others:
         errors = [error_mm(best) - _CLEARLY_NEARER_MM, *map(error_mm, others)]
@@ -84,11 +86,11 @@ def _machine_kernels(case: Case, columns: list[Column]) -> tuple[Kernels, float]
     if fault := next(_lacking(case), None):
         return fault
     some = columns[:: 1 + len(columns) // 200]
-    shifted = [own for own in columns if own.layer.shifter_mm][:100]
+    shifted = [column for column in columns if column.layer.shifter_mm][:100]
     laterals = [stated] if stated else machine.laterals
-    choices = [MachineKernels(machine, *own) for own in product(laterals, _GAP_SCATTERS)]
+    choices = [MachineKernels(machine, *variant) for variant in product(laterals, _GAP_SCATTERS)]
     choices = choices if shifted else choices[:: len(_GAP_SCATTERS)]
-    best = min(choices, key=lambda own: fitting.agreement(own, shifted or some).misfit)
+    best = min(choices, key=lambda candidate: fitting.agreement(candidate, shifted or some).misfit)
     misfit, scale = fitting.agreement(best, some)
     if abs(scale - 1) > _SCALE:
         return f"a typical spot of the matrix has {scale:.0%} of the dose that it gives"
@@ -113,17 +115,20 @@ def calibrate(case: Case) -> Calibration:
     spots = fitting.sampled_spots(case)
     medium, beams = _traced_medium(case, spots), np.unique(case.spots.beam[spots]).tolist()
     samples = thread_map(partial(_sample, case, spots, medium), beams)
-    depths = {beam: own for beam, (own, _) in zip(beams, samples, strict=True)}
-    columns, notices = [column for _, own in samples for column in own], list[str]()
+    depths = {beam: depths for beam, (depths, _) in zip(beams, samples, strict=True)}
+    columns, notices = (
+        [column for _, beam_columns in samples for column in beam_columns],
+        list[str](),
+    )
     if machine and case.planned_anatomy.ct:
-        found = _machine_kernels(case, columns)
-        if not isinstance(found, str):
-            kernels, misfit = found
+        machine_kernels = _machine_kernels(case, columns)
+        if not isinstance(machine_kernels, str):
+            kernels, misfit = machine_kernels
             return Calibration(
                 kind="built_in" if machine.is_built_in else "machine",
                 medium=medium, kernels=kernels, misfit=misfit, depths=depths,
             )  # fmt: skip
-        problem = f"The machine in {machine.source} does not fit the matrix: {found}."
+        problem = f"The machine in {machine.source} does not fit the matrix: {machine_kernels}."
         if case.machine_was_named:
             raise InputError(f"{problem} Give the one that it was computed with, or none.")
         notices.append(f"{problem} Pencil beams are fitted to the matrix instead.")

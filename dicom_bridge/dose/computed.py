@@ -51,7 +51,10 @@ class ComputedCourse(Course):
         ]
         self._plan_of = [plan for plan, _ in used]
         with blas_on_one_thread():
-            self._beams = thread_map(lambda own: BeamDose(model, own[1], weights[own[0]]), used)
+            self._beams = thread_map(
+                lambda plan_and_beam: BeamDose(model, plan_and_beam[1], weights[plan_and_beam[0]]),
+                used,
+            )
         self._volumes: dict[tuple[Scenario, bool], Floats] = {}
         self._known: WeakKeyDictionary[Points, dict[tuple[Scenario, bool], Floats]]
         self._known = WeakKeyDictionary()
@@ -70,15 +73,15 @@ class ComputedCourse(Course):
 
     def _with_corrections(self, where: Where, dose: Floats, let_dose: Floats | None) -> Floats:
         """The corrected `dose`, or the corrected `let_dose` if there is one."""
-        found = np.empty_like(dose)
+        corrected = np.empty_like(dose)
         for start in range(0, len(where), 4 * _POINTS_AT_ONCE):
             part = slice(start, start + 4 * _POINTS_AT_ONCE)
             mm = where.positions_mm(part) if isinstance(where, Points) else where[part]
             for plan, correction in enumerate(self.corrections):
-                found[plan, part] = correction.applied(dose[plan, part], mm)
+                corrected[plan, part] = correction.applied(dose[plan, part], mm)
         if let_dose is not None:
-            found *= np.minimum(let_dose / np.maximum(dose, 1e-12), _HIGHEST_LET)
-        return found
+            corrected *= np.minimum(let_dose / np.maximum(dose, 1e-12), _HIGHEST_LET)
+        return corrected
 
     def _each_beam(self, function: Callable[[BeamDose], Outcome], size: int) -> list[Outcome]:
         if size * len(self._beams) < _THREADS_PAY_FROM:
@@ -107,8 +110,10 @@ class ComputedCourse(Course):
         doses = np.concatenate(
             [self._at(points.positions_mm(part), scenarios, kinds) for part in parts], 3
         )
-        found = zip(product(scenarios, kinds), chain.from_iterable(doses), strict=True)
-        self._known.setdefault(points, {}).update(found)
+        by_scenario_and_kind = zip(
+            product(scenarios, kinds), chain.from_iterable(doses), strict=True
+        )
+        self._known.setdefault(points, {}).update(by_scenario_and_kind)
 
     def prefetch(self, points: Points, scenarios: Sequence[Scenario]) -> None:
         """The points are then traced only once."""
@@ -189,11 +194,13 @@ class ComputedCourse(Course):
         if not self.corrections:
             return volumes
         dose = self._uncorrected_volumes(grid, False) if of_let else volumes
-        points, found = self.case.patient_points(grid), np.zeros_like(volumes)
-        dose, let_dose = (own.reshape(len(own), -1)[:, points.voxels] for own in (dose, volumes))
+        points, corrected_volumes = self.case.patient_points(grid), np.zeros_like(volumes)
+        dose, let_dose = (
+            stack.reshape(len(stack), -1)[:, points.voxels] for stack in (dose, volumes)
+        )
         corrected = self._with_corrections(points, dose, let_dose if of_let else None)
-        found.reshape(len(found), -1)[:, points.voxels] = corrected
-        return found
+        corrected_volumes.reshape(len(corrected_volumes), -1)[:, points.voxels] = corrected
+        return corrected_volumes
 
     def _uncorrected_volumes(self, grid: Grid, of_let: bool) -> Floats:
         dose_grid, coarse = self.case.dose_grid, self._on_dose_grid(NOMINAL, of_let)
@@ -229,8 +236,8 @@ class ComputedCourse(Course):
     def by_beam(self, plan: int, point_mm: Floats) -> Floats:
         """The nominal physical dose that each beam of the case gives to one point in a plan."""
         doses = np.zeros(len(self.case.beams))
-        for (own, number), beam in zip(self._used, self._beams, strict=True):
-            if own == plan:
+        for (its_plan, number), beam in zip(self._used, self._beams, strict=True):
+            if its_plan == plan:
                 doses[number] = max(
                     beam.at(point_mm[None], [NOMINAL], (False,), self._has_matrix).item(), 0
                 )

@@ -153,7 +153,7 @@ def _depths_at(rays: _Rays, x: Floats, y: Floats, past: Floats) -> Floats:
         c = min(max((past[n] - first) * (1 / _ALONG_MM), 0.0), steps - 1.001)
         i, j, k = np.floor(a), np.floor(b), np.floor(c)
         cells[n], s[n], t[n], u[n] = (j * wide + i) * steps + k, a - i, b - j, c - k
-    flat, found = depth.ravel(), np.empty_like(x)
+    flat, depths_mm = depth.ravel(), np.empty_like(x)
     by_i, by_j, by_k = np.uint64(steps), np.uint64(wide * steps), np.uint64(1)
     for n in range(len(x)):
         p, q = np.uint64(cells[n]), np.uint64(cells[n]) + by_j
@@ -165,8 +165,8 @@ def _depths_at(rays: _Rays, x: Floats, y: Floats, past: Floats) -> Floats:
             _mean(flat[q], flat[q + by_k], u[n]),
             _mean(flat[q + by_i], flat[q + by_i + by_k], u[n]),
         )
-        found[n] = _mean(_mean(a0, a1, s[n]), _mean(b0, b1, s[n]), t[n])
-    return found
+        depths_mm[n] = _mean(_mean(a0, a1, s[n]), _mean(b0, b1, s[n]), t[n])
+    return depths_mm
 
 
 @kernel
@@ -176,7 +176,7 @@ def _mean_of_centres(
     """The trilinear mean of the depths at the voxel centres round each point. `centres` has rows
     of the first centre and of the spacing."""
     edges, count = rays.frame * centres[1], len(index)  # a column for each axis of the grid
-    parts, found = np.empty((3, count), np.float32), np.zeros(count, np.float32)
+    parts, depths_mm = np.empty((3, count), np.float32), np.zeros(count, np.float32)
     for axis in range(3):
         first_mm, step_mm = centres[0, axis], centres[1, axis]
         for k in range(count):
@@ -190,8 +190,8 @@ def _mean_of_centres(
             a[n] = x[n] + u * edges[0, 0] + v * edges[0, 1] + w * edges[0, 2]
             b[n] = y[n] + u * edges[1, 0] + v * edges[1, 1] + w * edges[1, 2]
             c[n] = past[n] + u * edges[2, 0] + v * edges[2, 1] + w * edges[2, 2]
-        found += shares * _depths_at(rays, a, b, c)
-    return found
+        depths_mm += shares * _depths_at(rays, a, b, c)
+    return depths_mm
 
 
 @kernel
@@ -209,7 +209,7 @@ def _shifted(view: View, shift: Floats, source: float) -> View:
 
 
 @kernel
-def _map(rays: _Rays, view: View, points: Floats, found: Floats) -> None:
+def _map(rays: _Rays, view: View, points: Floats, mapped_mm: Floats) -> None:
     """The search along a ray starts level with the point itself."""
     depth, low, high, close, source, frame, isocentre = rays
     (tall, wide, steps), (index, ray_x, ray_y, wanted_mm, _) = depth.shape, view
@@ -237,7 +237,7 @@ def _map(rays: _Rays, view: View, points: Floats, found: Floats) -> None:
         spread = (source + past) / source
         for axis in range(3):
             across = spread * (ray_x[k] * frame[0, axis] + ray_y[k] * frame[1, axis])
-            found[index[k], axis] = isocentre[axis] + across + past * frame[2, axis]
+            mapped_mm[index[k], axis] = isocentre[axis] + across + past * frame[2, axis]
 
 
 class BeamDepths:
@@ -250,13 +250,17 @@ class BeamDepths:
         depths between its voxel centres are interpolated."""
         self._centres: Floats | None = None
         if ct_grid:
-            self._centres = np.array([[own[0] for own in ct_grid.axes[::-1]], ct_grid.spacing_mm])
+            self._centres = np.array(
+                [[axis_mm[0] for axis_mm in ct_grid.axes[::-1]], ct_grid.spacing_mm]
+            )
         frame, grid = beam_frame(beam.gantry, beam.couch) * [[1], [1], [-1]], medium.grid
         low, high = field_mm.min(axis=0) - _NEAR_MM, field_mm.max(axis=0) + _NEAR_MM
         close_mm = float(np.clip(np.sqrt(np.prod(high - low) / _RAYS), *_CLOSE_MM))
         close = [np.arange(*ends, close_mm) for ends in zip(low, high, strict=True)]
         wide = _WIDE_MM * np.arange(1, _WIDE_RAYS + 1)
-        self._axes = [np.r_[own[0] - wide[::-1], own, own[-1] + wide] for own in close]
+        self._axes = [
+            np.r_[axis_mm[0] - wide[::-1], axis_mm, axis_mm[-1] + wide] for axis_mm in close
+        ]
         x, y = np.meshgrid(*self._axes)
         across = np.column_stack([x.ravel(), y.ravel()]) @ frame[:2]
         heading = frame[2] + across / beam.source_distance_mm
@@ -273,7 +277,7 @@ class BeamDepths:
         self._rays = _Rays(
             depth=depth[:, start:stop].reshape(*x.shape, -1).copy(),
             low=np.r_[low, past.min() + start * _ALONG_MM],
-            high=np.array([own[-1] for own in close]),
+            high=np.array([axis_mm[-1] for axis_mm in close]),
             close_mm=close_mm,
             source_mm=float(beam.source_distance_mm),
             frame=frame,
@@ -304,9 +308,9 @@ class BeamDepths:
     def mapped(self, points_mm: Floats, view: View) -> Floats:
         """For each point, the one that nominally has the ray and the depth which it has in `view`.
         NaN for a point outside the field."""
-        found = np.full(points_mm.shape, np.nan)
-        _map(self._rays, view, np.ascontiguousarray(points_mm, float), found)
-        return found
+        mapped_mm = np.full(points_mm.shape, np.nan)
+        _map(self._rays, view, np.ascontiguousarray(points_mm, float), mapped_mm)
+        return mapped_mm
 
     @cached_property
     def _from_source_mm(self) -> Floats:

@@ -48,8 +48,8 @@ class GivenPlan:
         return doses
 
     def covers(self, points_mm: Floats) -> Mask:
-        own, (low, high) = self._own(points_mm), self.grid.bounds_mm
-        return np.asarray(((own >= low - 1e-3) & (own <= high + 1e-3)).all(axis=1))
+        moved_mm, (low, high) = self._own(points_mm), self.grid.bounds_mm
+        return np.asarray(((moved_mm >= low - 1e-3) & (moved_mm <= high + 1e-3)).all(axis=1))
 
     def on(self, grid: Grid, judge_on: JudgeOn) -> Floats:
         return by_slice(self.at, grid) if self.to_own else self._field.exported(grid, judge_on)

@@ -48,9 +48,9 @@ def read_columns(case: Case, columns: Indices, depths: BeamDepths) -> Iterator[C
     """The ascending `columns` are of one beam."""
     assert case.influence is not None
     spots = case.spots
-    for own, matrix in case.influence.pieces(columns):
-        layers, layer = layers_of(spots, own)
-        spots_mm = spots.positions_mm(own)
+    for spot_numbers, matrix in case.influence.pieces(columns):
+        layers, layer = layers_of(spots, spot_numbers)
+        spots_mm = spots.positions_mm(spot_numbers)
         for k, ((x, y), skin_mm) in enumerate(zip(spots_mm, depths.skin_mm(spots_mm), strict=True)):
             entries = slice(*matrix.indptr[k : k + 2])
             dose = matrix.data[entries]
@@ -77,18 +77,24 @@ class Agreement(NamedTuple):
 
 
 def agreement(source: Kernels, columns: Sequence[Column]) -> Agreement:
-    found = []
-    for own in columns:
-        dose = source.kernel(own.layer, own.skin_mm).dose_at(own.squared_mm2, own.depth_mm)
-        misfit = np.linalg.norm(dose - own.dose) / np.linalg.norm(own.dose)
-        found.append((misfit, own.dose.sum() / max(dose.sum(), 1e-6 * own.dose.sum())))
-    return Agreement(*np.median(found, axis=0).tolist()) if found else Agreement(1.0, 1.0)
+    comparisons = []
+    for column in columns:
+        dose = source.kernel(column.layer, column.skin_mm).dose_at(
+            column.squared_mm2, column.depth_mm
+        )
+        misfit = np.linalg.norm(dose - column.dose) / np.linalg.norm(column.dose)
+        comparisons.append((misfit, column.dose.sum() / max(dose.sum(), 1e-6 * column.dose.sum())))
+    return (
+        Agreement(*np.median(comparisons, axis=0).tolist()) if comparisons else Agreement(1.0, 1.0)
+    )
 
 
 def _curves(depths_mm: Floats, range_mm: float, width_mm: float) -> Floats:
     """The two terms of Bortfeld's Bragg curve, and a level plateau."""
     powers = 1 / physics.EXPONENT - 1, 0.0, 1 / physics.EXPONENT
-    return np.array([physics.blurred_power(range_mm - depths_mm, width_mm, own) for own in powers])
+    return np.array(
+        [physics.blurred_power(range_mm - depths_mm, width_mm, power) for power in powers]
+    )
 
 
 def _variance(depths_mm: Floats, range_mm: float, entry_mm: float, peak_mm: float) -> Floats:
@@ -122,7 +128,7 @@ def fit_kernel(squared_mm2: Floats, depth_mm: Floats, dose: Floats) -> SpotKerne
     sigma_mm = float(np.sqrt(dose @ squared_mm2 / dose.sum() / 2))
     end_mm = float(np.percentile(depth_mm[dose > 0.4 * dose.max()], 98))
     numbers = optimize.leastsq(
-        lambda own: solved(own)[1], (end_mm + 0.1, 3, sigma_mm, sigma_mm), xtol=1e-3, ftol=1e-3,
+        lambda parameters: solved(parameters)[1], (end_mm + 0.1, 3, sigma_mm, sigma_mm), xtol=1e-3, ftol=1e-3,
         full_output=True, epsfcn=1e-8,
     )[0]  # fmt: skip
     (heights, errors), (range_mm, width_mm, *sigmas) = solved(numbers), credible(numbers)
@@ -160,8 +166,8 @@ class FittedKernels:
     @staticmethod
     def fit(columns: Sequence[Column]) -> "FittedKernels":
         by_layer: dict[Layer, list[Floats]] = {}
-        for own in columns:
-            by_layer.setdefault(own.layer, []).append(np.array(own[2:], float))
+        for column in columns:
+            by_layer.setdefault(column.layer, []).append(np.array(column[2:], float))
         kernels = {}
         for layer, parts in by_layer.items():
             entries = np.hstack(parts)

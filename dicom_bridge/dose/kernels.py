@@ -27,7 +27,9 @@ class Layer(typing.NamedTuple):
 def layers_of(spots: Spots, columns: Indices) -> tuple[list[Layer], Indices]:
     """The distinct layers of these spots, and each spot's place among them."""
     settings = spots.energy_mev, spots.focus, spots.shifter_thickness_mm
-    table = np.column_stack([own[columns] for own in (*settings, spots.shifter_source_distance_mm)])
+    table = np.column_stack(
+        [setting[columns] for setting in (*settings, spots.shifter_source_distance_mm)]
+    )
     distinct, place = np.unique(table, axis=0, return_inverse=True)
     return [Layer(e, int(f), t, d) for e, f, t, d in distinct.tolist()], place.ravel()
 
@@ -76,5 +78,5 @@ def kernels_of(
     group *= spots.shifter_thickness_mm[columns] > 0
     kinds, place = np.unique(layer * groups + group, return_inverse=True)
     skins = np.bincount(place, skin_mm) / np.bincount(place)
-    found = [source.kernel(layers[k // groups], mm) for k, mm in zip(kinds, skins, strict=True)]
-    return found, place
+    kernels = [source.kernel(layers[k // groups], mm) for k, mm in zip(kinds, skins, strict=True)]
+    return kernels, place

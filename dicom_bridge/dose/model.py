@@ -48,7 +48,7 @@ class BeamModel:
             spots_mm = case.spots.positions_mm(self.columns)
             skin_mm = self.depths.skin_mm(spots_mm)
             kernels, layers = kernels_of(calibration.kernels, case.spots, self.columns, skin_mm)
-            if any(own.dose.any() for own in kernels):
+            if any(kernel.dose.any() for kernel in kernels):
                 widening = partial(self.depths.magnification, spots_mm)
                 self.pencil = PencilBeam(spots_mm, layers, kernels, widening, case.has_let)
 
@@ -66,13 +66,15 @@ class ResidualBox:
         self.grid = grid.part(self.box)
         is_wanted = ~reached.ravel()[outside] & reached.ravel()[inside]
         self.continued, self.sources = (
-            self.voxels(own[is_wanted], grid.shape) for own in model.skin
+            self.voxels(skin_voxels[is_wanted], grid.shape) for skin_voxels in model.skin
         )
 
     def voxels(self, numbers: Indices, shape: tuple[int, ...]) -> Indices:
         """Voxel numbers of the whole grid, as those of the box."""
         indices = zip(np.unravel_index(numbers, shape), self.box, strict=True)
-        return np.ravel_multi_index([own - part.start for own, part in indices], self.grid.shape)
+        return np.ravel_multi_index(
+            [index - part.start for index, part in indices], self.grid.shape
+        )
 
     def padded(self, residual: Floats) -> Floats:
         """From a value for each voxel, which it overwrites."""
@@ -107,7 +109,7 @@ class DoseModel:
     def __init__(self, case: Case, asked: Robustness | None) -> None:
         self.case, wanted = case, asked or Robustness()
         errors = wanted.errors
-        self._exported = {own.scenario: own for own in case.scenarios}
+        self._exported = {exported.scenario: exported for exported in case.scenarios}
         is_estimated = wanted.source == "estimate" or wanted.scenarios == "combined"
         if is_estimated or (not asked and set(self._exported) != set(errors)):
             self._exported = {}
@@ -139,14 +141,14 @@ class DoseModel:
         return self.case.influence is not None and self.matrix_scenario(scenario) != scenario
 
     def influence(self, scenario: Scenario, of_let: bool) -> Influence:
-        own = self._exported.get(scenario) or self.case
-        found = own.let_influence if of_let else own.influence
-        if found is None:
+        holder = self._exported.get(scenario) or self.case
+        matrix = holder.let_influence if of_let else holder.influence
+        if matrix is None:
             raise InputError(
                 f"dij.mLETDose has no matrix for the scenario {scenario}, which a variable RBE "
                 'needs. Compute LET in all scenarios, or set source = "estimate" in [robustness].'
             )
-        return found
+        return matrix
 
 
 class BeamDose:
@@ -174,21 +176,21 @@ class BeamDose:
         return self._matrix_doses[scenario, of_let]
 
     def _residual(self, scenario: Scenario, of_let: bool) -> tuple[ResidualBox, Floats]:
-        own = self._model.matrix_scenario(scenario)
-        box, dose = self.matrix_dose(own, of_let)
-        if (own, of_let) not in self._residuals:
-            view = self._beam.depths.view(box.grid.all_points_mm(), own)
+        of_matrix = self._model.matrix_scenario(scenario)
+        box, dose = self.matrix_dose(of_matrix, of_let)
+        if (of_matrix, of_let) not in self._residuals:
+            view = self._beam.depths.view(box.grid.all_points_mm(), of_matrix)
             residual = dose.ravel() - self._pencil(view, of_let, dose.size)
-            self._residuals[own, of_let] = box.padded(residual)
-        return box, self._residuals[own, of_let]
+            self._residuals[of_matrix, of_let] = box.padded(residual)
+        return box, self._residuals[of_matrix, of_let]
 
     def at(
         self, points_mm: Floats, scenarios: Sequence[Scenario], kinds: Kinds, with_residual: bool
     ) -> Floats:
         """By scenario, kind and point. With the residual, a value may be slightly negative."""
         depths, count = self._beam.depths, len(points_mm)
-        nominal, found = depths.view(points_mm), np.empty((len(scenarios), len(kinds), count), "f4")
-        for rows, scenario in zip(found, scenarios, strict=True):
+        nominal, doses = depths.view(points_mm), np.empty((len(scenarios), len(kinds), count), "f4")
+        for rows, scenario in zip(doses, scenarios, strict=True):
             view = depths.under(scenario, nominal)
             for values, of_let in zip(rows, kinds, strict=True):
                 values[:] = self._pencil(view, of_let, count)
@@ -196,7 +198,7 @@ class BeamDose:
                 is_mapped = self._model.is_estimated(scenario)
                 read_mm = depths.mapped(points_mm, view) if is_mapped else points_mm
                 self._add_residual(rows, read_mm, scenario, kinds)
-        return found
+        return doses
 
     def _add_residual(
         self, rows: Floats, read_mm: Floats, scenario: Scenario, kinds: Kinds

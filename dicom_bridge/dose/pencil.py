@@ -43,7 +43,7 @@ class SpotKernel:
 
     def resampled(self, depths_mm: Floats) -> "SpotKernel":
         def along(curves: Floats) -> Floats:
-            return np.array([np.interp(depths_mm, self.depths_mm, own) for own in curves])
+            return np.array([np.interp(depths_mm, self.depths_mm, curve) for curve in curves])
 
         return SpotKernel(
             depths_mm=depths_mm,
@@ -55,9 +55,13 @@ class SpotKernel:
 
     def dose_at(self, squared_mm2: Floats, depths_mm: Floats) -> Floats:
         """At points that lie so far from the spot's ray."""
-        own = self.resampled(depths_mm)
-        across = own.shares * np.exp(-0.5 * squared_mm2 / own.variances) / own.variances
-        return own.dose * across.sum(axis=0) / (2 * np.pi)
+        at_depths = self.resampled(depths_mm)
+        across = (
+            at_depths.shares
+            * np.exp(-0.5 * squared_mm2 / at_depths.variances)
+            / at_depths.variances
+        )
+        return at_depths.dose * across.sum(axis=0) / (2 * np.pi)
 
     @property
     def fall_off_mm(self) -> float:
@@ -196,14 +200,21 @@ class PencilBeam:
     ) -> None:
         """Each spot has a row of X and Y, and the number of its kernel. `magnification` is the
         field's at each depth."""
-        sharpest_mm = min(own.fall_off_mm for own in kernels if own.dose.any())
+        sharpest_mm = min(
+            spot_kernel.fall_off_mm for spot_kernel in kernels if spot_kernel.dose.any()
+        )
         depth_step = float(np.clip(_STEP_PER_SIGMA * sharpest_mm, *_DEPTH_STEP_MM))
-        end_mm = max(0.0, *(own.end_mm for own in kernels if own.dose.any()))
+        end_mm = max(
+            0.0, *(spot_kernel.end_mm for spot_kernel in kernels if spot_kernel.dose.any())
+        )
         depths = depth_step * np.arange(-2, end_mm / depth_step + 4)
-        kernels = [own.resampled(depths) for own in kernels]
+        kernels = [spot_kernel.resampled(depths) for spot_kernel in kernels]
         # Indexed by layer, Gaussian and depth. Variances are as seen at the isocentre.
-        doses = np.array([own.dose * own.shares for own in kernels])
-        variances = np.array([own.variances for own in kernels]) / magnification(depths) ** 2
+        doses = np.array([spot_kernel.dose * spot_kernel.shares for spot_kernel in kernels])
+        variances = (
+            np.array([spot_kernel.variances for spot_kernel in kernels])
+            / magnification(depths) ** 2
+        )
         counts = doses > 10 * _NEGLIGIBLE * doses.max(axis=(1, 2), keepdims=True)
         narrowest, widest = np.minimum(
             np.sqrt([variances[counts].min(), variances[counts].max()]), _WIDEST_SIGMA_MM
@@ -211,18 +222,24 @@ class PencilBeam:
         gaps = np.log(max(widest / narrowest, 1.1)) / np.log(_SIGMA_RATIO)
         basis = np.geomspace(narrowest, max(widest, 1.1 * narrowest), max(3, int(gaps + 2))) ** 2
         along = np.einsum("lgd,lgdk->lkd", doses, _mix(variances.clip(*basis[[0, -1]]), basis))
-        runs = [along, along * np.array([[own.let] for own in kernels])] if with_let else [along]
-        runs = [ndimage.spline_filter1d(own, axis=2, mode="nearest") for own in runs]
+        runs = (
+            [along, along * np.array([[spot_kernel.let] for spot_kernel in kernels])]
+            if with_let
+            else [along]
+        )
+        runs = [ndimage.spline_filter1d(run, axis=2, mode="nearest") for run in runs]
 
         step, reach = _STEP_PER_SIGMA * narrowest, min(3.5 * widest, _REACH_MM)
         (x, columns), (y, rows) = map(_positions, spots_mm.T)
         axes = [
-            np.arange(own[0] - reach - step, own[-1] + reach + 3 * step, step) for own in (y, x)
+            np.arange(spot_mm[0] - reach - step, spot_mm[-1] + reach + 3 * step, step)
+            for spot_mm in (y, x)
         ]
         sharpened = basis[:, None, None] - step**2 / 3  # the spline itself adds that variance
         gy, gx = (
-            np.exp(-0.5 * (axis[:, None] - own) ** 2 / sharpened) / np.sqrt(2 * np.pi * sharpened)
-            for axis, own in zip(axes, (y, x), strict=True)
+            np.exp(-0.5 * (axis[:, None] - spot_mm) ** 2 / sharpened)
+            / np.sqrt(2 * np.pi * sharpened)
+            for axis, spot_mm in zip(axes, (y, x), strict=True)
         )
         by_row = np.argsort(rows, kind="stable")
         self.factors = Factors(
@@ -264,5 +281,5 @@ def cropped(factors: Factors, taps: Taps) -> tuple[Factors, Taps]:
         is_read[0] = True  # so that no product is empty
         places[:, axis] -= np.cumsum(~is_read, dtype=np.float32)[whole]
         kept.append(np.flatnonzero(is_read))
-    y, x, depth = (own.take(kept[axis], axis) for axis, own in enumerate(factors[:3]))
+    y, x, depth = (factor.take(kept[axis], axis) for axis, factor in enumerate(factors[:3]))
     return factors._replace(y=y, x=x, depth=depth), taps._replace(places=places)

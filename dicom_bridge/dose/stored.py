@@ -28,7 +28,7 @@ class StoredCourse(Course):
         counts: Sequence[int],
     ) -> None:
         super().__init__(case, biology, counts, (NOMINAL,), "export")
-        self._fields = [[Field(case.dose_grid, own) for own in plan] for plan in volumes]
+        self._fields = [[Field(case.dose_grid, volume) for volume in plan] for plan in volumes]
 
     @property
     def has_let(self) -> bool:

@@ -19,17 +19,17 @@ _SNAP = 1e-3
 
 @kernel
 def _locate(points_mm: Floats, first_mm: Floats, step_mm: Floats, last: Floats) -> Floats:
-    found = np.empty((len(points_mm), 3), np.float32)
+    indices = np.empty((len(points_mm), 3), np.float32)
     for n in range(len(points_mm)):
         for axis in range(3):
             place = (points_mm[n, 2 - axis] - first_mm[axis]) / step_mm[axis]
             if not -1 - _SNAP <= place <= last[axis] + 1 + _SNAP:
-                found[n, 0] = found[n, 1] = found[n, 2] = -1
+                indices[n, 0] = indices[n, 1] = indices[n, 2] = -1
                 break
             whole = np.floor(place + 0.5)
             place = whole if abs(place - whole) < _SNAP else place
-            found[n, axis] = min(max(place, 0.0), last[axis]) + PAD
-    return found
+            indices[n, axis] = min(max(place, 0.0), last[axis]) + PAD
+    return indices
 
 
 def places(grid: Grid, points_mm: Floats) -> Floats:

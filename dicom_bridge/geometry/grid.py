@@ -99,7 +99,7 @@ class Grid:
 
     def part(self, box: tuple[slice, ...]) -> "Grid":
         """The grid of a volume that is indexed so."""
-        z, y, x = (axis[own] for axis, own in zip(self.axes, box, strict=True))
+        z, y, x = (axis[span] for axis, span in zip(self.axes, box, strict=True))
         dx, dy, dz = (mm * (s.step or 1) for mm, s in zip(self.spacing_mm, box[::-1], strict=True))
         return Grid(x, y, z, (dx, dy, dz))
 
@@ -107,12 +107,14 @@ class Grid:
         """The voxels between two corners, as an index. It may be empty."""
         ends = (bounds_mm + np.array([[-1], [1]]) * margin_mm).T[::-1]
         pairs = zip(self.axes, ends, strict=True)
-        return tuple(slice(*np.searchsorted(axis, own).tolist()) for axis, own in pairs)
+        return tuple(slice(*np.searchsorted(axis, ends_mm).tolist()) for axis, ends_mm in pairs)
 
     def nearest(self, points_mm: Floats) -> Indices:
         """The number of the voxel nearest to each row of x, y, z."""
         along = zip(self.axes, self.spacing_mm[::-1], points_mm.T[::-1], strict=True)
-        return np.ravel_multi_index(tuple(nearest_on_axis(*own)[0] for own in along), self.shape)
+        return np.ravel_multi_index(
+            tuple(nearest_on_axis(*axis_pair)[0] for axis_pair in along), self.shape
+        )
 
     def __str__(self) -> str:
         counts = " x ".join(str(n) for n in self.shape[::-1])

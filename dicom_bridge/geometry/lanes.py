@@ -36,10 +36,13 @@ class _Stencil:
         factors = [builder.select(is_spline, _LANES(list(a)), _LANES(list(b))) for a, b in rows]
         address, self.weights = context.make_array(_ARGUMENTS[0])(context, builder, flat).data, []
         for axis, stride in enumerate((plane, row, row.type(1))):
-            own = builder.extract_value(place, axis)
-            whole = builder.fptosi(own, row.type)
+            coordinate = builder.extract_value(place, axis)
+            whole = builder.fptosi(coordinate, row.type)
             address = builder.gep(address, [builder.mul(builder.sub(whole, row.type(1)), stride)])
-            t, weights = self.each(builder.fsub(own, builder.sitofp(whole, own.type))), factors[0]
+            t, weights = (
+                self.each(builder.fsub(coordinate, builder.sitofp(whole, coordinate.type))),
+                factors[0],
+            )
             for factor in factors[1:]:
                 weights = self.plus(factor, weights, t)
             self.weights.append(weights)
@@ -70,14 +73,16 @@ class _Stencil:
 @_intrinsic
 def read(_: Any, flat: Any, row: Any, plane: Any, place: Any, is_spline: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Sequence[Any]) -> Any:
-        own, total = _Stencil(context, builder, arguments), None
-        along_z, along_y, along_x = own.weights
-        for k, addresses in enumerate(own.rows):
+        stencil, total = _Stencil(context, builder, arguments), None
+        along_z, along_y, along_x = stencil.weights
+        for k, addresses in enumerate(stencil.rows):
             in_plane = None
             for j, address in enumerate(addresses):
-                in_plane = own.plus(in_plane, own.lane(along_y, j), builder.load(address, align=4))
-            total = own.plus(total, own.lane(along_z, k), in_plane)
-        total = own.plus(None, total, along_x)
+                in_plane = stencil.plus(
+                    in_plane, stencil.lane(along_y, j), builder.load(address, align=4)
+                )
+            total = stencil.plus(total, stencil.lane(along_z, k), in_plane)
+        total = stencil.plus(None, total, along_x)
         a, b, c, d = (builder.extract_element(total, _INT(lane)) for lane in range(4))
         return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
@@ -89,13 +94,15 @@ def share_out(
     _: Any, flat: Any, row: Any, plane: Any, place: Any, is_spline: Any, value: Any
 ) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Sequence[Any]) -> None:
-        own = _Stencil(context, builder, arguments)
-        along_z, along_y, along_x = own.weights
-        in_row = own.plus(None, along_x, own.each(arguments[5]))
-        for k, addresses in enumerate(own.rows):
-            in_plane = own.plus(None, in_row, own.lane(along_z, k))
+        stencil = _Stencil(context, builder, arguments)
+        along_z, along_y, along_x = stencil.weights
+        in_row = stencil.plus(None, along_x, stencil.each(arguments[5]))
+        for k, addresses in enumerate(stencil.rows):
+            in_plane = stencil.plus(None, in_row, stencil.lane(along_z, k))
             for j, address in enumerate(addresses):
-                total = own.plus(builder.load(address, align=4), own.lane(along_y, j), in_plane)
+                total = stencil.plus(
+                    builder.load(address, align=4), stencil.lane(along_y, j), in_plane
+                )
                 builder.store(total, address, align=4)
 
     return (types.void(*_ARGUMENTS, types.float32), generate) if flat == _ARGUMENTS[0] else None

@@ -72,7 +72,9 @@ def _repeats(inner: Floats, outer: Floats, polygons: Sequence[Floats]) -> bool:
     if not _THINNEST_WALL_MM < offset <= REPEAT_TOLERANCE_MM:
         return offset <= REPEAT_TOLERANCE_MM
     others = (min(_offset(other, inner), _offset(other, outer)) for other in polygons)
-    is_scattered = any(_THINNEST_WALL_MM / 4 < own <= REPEAT_TOLERANCE_MM for own in others)
+    is_scattered = any(
+        _THINNEST_WALL_MM / 4 < distance_mm <= REPEAT_TOLERANCE_MM for distance_mm in others
+    )
     return is_scattered or not encloses(outer, inner)
 
 

@@ -41,5 +41,5 @@ class Rigid:
 def by_slice(values_at: Callable[[Floats], Floats | Mask], grid: Grid) -> Floats:
     """A volume of what a function gives for rows of x, y, z."""
     slices = (grid.part((slice(k, k + 1), slice(None), slice(None))) for k in range(len(grid.z)))
-    images = [values_at(own.all_points_mm()).astype(np.float32) for own in slices]
+    images = [values_at(plane.all_points_mm()).astype(np.float32) for plane in slices]
     return np.reshape(images, grid.shape)

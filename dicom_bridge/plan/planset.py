@@ -197,9 +197,9 @@ class RobustFigures:
 
     def __str__(self) -> str:
         lines = [
-            f"{own.structure}: worst D95 under errors is {own.d95_percent:.1f}% of the "
-            f"prescription ({f'plan {own.plan}' if own.plan else 'the course'}, {own.scenario})."
-            for own in self.targets
+            f"{worst.structure}: worst D95 under errors is {worst.d95_percent:.1f}% of the "
+            f"prescription ({f'plan {worst.plan}' if worst.plan else 'the course'}, {worst.scenario})."
+            for worst in self.targets
         ]
         return "\n".join(
             [*lines, f"The {len(self.scenarios) - 1} error scenarios are {self.origin}."]

@@ -64,8 +64,8 @@ class CourseVolumes:
         if self.earlier_bed is None:
             return {}
         total = self.earlier_bed + self.bed
-        found = self.earlier_bed, total, eqd2(total, self.alpha_beta)
-        return dict(zip(EARLIER_VOLUMES, found, strict=True))
+        volumes = self.earlier_bed, total, eqd2(total, self.alpha_beta)
+        return dict(zip(EARLIER_VOLUMES, volumes, strict=True))
 
 
 def _continued_past_skin(volume: Floats, in_patient: Mask) -> Floats:
@@ -89,7 +89,9 @@ def physical_volumes(
             return [_continued_past_skin(volume, in_patient) for volume in volumes]
         return list(volumes)
     dose_grid = course.case.dose_grid
-    return [resample_linear(own, dose_grid, grid) for own in course.volumes(dose_grid, of_let)]
+    return [
+        resample_linear(volume, dose_grid, grid) for volume in course.volumes(dose_grid, of_let)
+    ]
 
 
 def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
@@ -106,10 +108,12 @@ def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
     bed = np.zeros(grid.shape, np.float32)
     weighted = np.zeros_like(bed) if biology.needs_let else None
     for number, (dose, count) in enumerate(zip(physical, counts, strict=True)):
-        own = biology.fraction_bed(dose, let_doses[number] if let_doses else 0.0, alpha_beta)
-        bed += count * own
+        fraction_bed = biology.fraction_bed(
+            dose, let_doses[number] if let_doses else 0.0, alpha_beta
+        )
+        bed += count * fraction_bed
         if weighted is not None:
-            weighted += count * dose_for_bed(own, 1 / alpha_beta)
+            weighted += count * dose_for_bed(fraction_bed, 1 / alpha_beta)
         physical[number] = dose * np.float32(biology.rbe)
     extremes: Sequence[Floats | None] = thread_map(
         lambda field: field.exported(grid, protocol.judge_on), plan_set.extremes

@@ -58,7 +58,7 @@ def anchor_energies(energies: Iterable[Energy]) -> list[float]:
 
 class SharpCurves:
     def __init__(self, curves: Mapping[float, Curve]) -> None:
-        ranges = np.array([range_mm(own) for own in curves.values()])
+        ranges = np.array([range_mm(curve) for curve in curves.values()])
         shapes = [
             np.interp(_SHARES * own_mm, *curve, right=0) * own_mm / mev
             for (mev, curve), own_mm in zip(curves.items(), ranges, strict=True)
@@ -84,16 +84,16 @@ def _spectrum(sharp: SharpCurves, wanted: Curve) -> tuple[float, float, float]:
 
     def fitted(spread_mm: float) -> tuple[float, Floats, Floats]:
         mean_mm = 2 * wanted_mm - range_mm(sharp.curve(wanted_mm, spread_mm))
-        found = np.interp(depths, *sharp.curve(mean_mm, spread_mm))
-        scale = float(found @ dose / (found @ found))
-        return mean_mm, found, (scale * found - dose) / dose.max()
+        model_dose = np.interp(depths, *sharp.curve(mean_mm, spread_mm))
+        scale = float(model_dose @ dose / (model_dose @ model_dose))
+        return mean_mm, model_dose, (scale * model_dose - dose) / dose.max()
 
     bounds = 1e-3 * wanted_mm, 0.5 * wanted_mm
     fit = least_squares(lambda x: fitted(x[0])[2], 0.02 * wanted_mm, bounds=bounds, diff_step=1e-3)
     spread_mm = float(fit.x[0])
-    mean_mm, found, _ = fitted(spread_mm)
+    mean_mm, fitted_dose, _ = fitted(spread_mm)
     is_near = depths > wanted_mm - _NEAR_PEAK_MM
-    scale = float(dose[is_near].sum() / found[is_near].sum())
+    scale = float(dose[is_near].sum() / fitted_dose[is_near].sum())
     mev_per_mm = (sharp.mev(1.01 * mean_mm) - sharp.mev(0.99 * mean_mm)) / (0.02 * mean_mm)
     return sharp.mev(mean_mm), spread_mm * mev_per_mm, scale
 

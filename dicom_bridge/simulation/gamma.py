@@ -33,8 +33,8 @@ def pass_percent(reference: Floats, evaluated: Floats, grid: Grid) -> float:
     offsets = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
     for offset in sorted(offsets[np.square(offsets).sum(axis=1) < 1], key=np.linalg.norm):
         moved = places + (DISTANCE_MM * offset / grid.spacing_mm[::-1])[:, None]
-        found = ndimage.map_coordinates(evaluated, moved, order=1, mode="nearest")
+        moved_dose = ndimage.map_coordinates(evaluated, moved, order=1, mode="nearest")
         allowed = DOSE_PERCENT / 100 * highest * np.sqrt(1 - offset @ offset)
-        fails = np.abs(found - wanted) > allowed
+        fails = np.abs(moved_dose - wanted) > allowed
         places, wanted = places[:, fails], wanted[fails]
     return 100 * (1 - len(wanted) / count)

@@ -66,12 +66,12 @@ class SpotMap:
 
 
 def spot_maps(beams: tuple[Beam, ...], spots: Spots, protons: Floats) -> list[SpotMap]:
-    found = []
+    maps = []
     for number in np.unique(spots.beam[protons > 0]).tolist():
         columns = np.flatnonzero((spots.beam == number) & (protons > 0))
         layers, place = layers_of(spots, columns)
         rows = np.column_stack([spots.positions_mm(columns), protons[columns]])
-        found.append(
-            SpotMap(beams[number], {own: rows[place == k] for k, own in enumerate(layers)})
+        maps.append(
+            SpotMap(beams[number], {layer: rows[place == k] for k, layer in enumerate(layers)})
         )
-    return found
+    return maps

@@ -61,7 +61,9 @@ class Tally:
         self.scoring, self.model_dose = scoring, model_dose.astype(np.float32)
         is_tissue, is_hot = scoring.density > _AIR, model_dose >= model_dose.max() / 2
         choices = [] if watched is None else [watched & is_tissue & (model_dose > 0)]
-        self._watched = next(own for own in (*choices, is_hot & is_tissue, is_hot) if own.any())
+        self._watched = next(
+            choice for choice in (*choices, is_hot & is_tissue, is_hot) if choice.any()
+        )
         self._sums = np.zeros((GROUPS, *scoring.grid.shape), np.float32)
         self._primaries = np.zeros(GROUPS, int)
         self._norms: dict[float, Floats] = {}
@@ -124,7 +126,7 @@ class Tally:
         for half in SPLITS:
             noise = (self.dose(half) - self.dose(~half)) / 2
             squares += np.square(self._bands(noise - self._mean(noise, _SMOOTHING_MM)))
-        return [self._mean(own / len(SPLITS), _WINDOW_MM) for own in squares]
+        return [self._mean(square / len(SPLITS), _WINDOW_MM) for square in squares]
 
     def filtered(self, groups: Mask = ALL, keeps_spread: bool = True) -> Correction:
         """With less noise. The difference from the model is its local mean, less as much of the

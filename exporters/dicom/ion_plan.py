@@ -45,7 +45,11 @@ class IonPlanWriter:
     def __init__(self, plan_set: PlanSet, plan: Plan, study: Study) -> None:
         case, self._protocol, self._study = plan_set.case, plan_set.protocol, study
         maker = IonBeams(case, self._protocol.machine, plan.protons)
-        used = {k: own for k in plan.beams if (own := layers(case.spots, plan.protons, k))}
+        used = {
+            k: beam_layers
+            for k in plan.beams
+            if (beam_layers := layers(case.spots, plan.protons, k))
+        }
         self._beams = [
             maker.beam(number, beam, used[beam], _bolus_rois(plan_set, beam))
             for number, beam in enumerate(used, 1)

@@ -37,11 +37,15 @@ def _write_anatomy(plan_set: PlanSet, study: Study, folder: Path) -> Reference |
     """Returns the structure set that the plans refer to."""
     case = plan_set.case
     ct = write_ct(case.anatomy.ct, study, folder) if case.anatomy.ct else None
-    own = [s for s in case.anatomy.structures if isinstance(s, VoxelStructure)]
+    masks = [s for s in case.anatomy.structures if isinstance(s, VoxelStructure)]
     if (supplied := case.anatomy.structure_set) is None:
-        return write_structure_set(own, case.ct_grid, ct, study, folder / "RS.dcm") if own else None
+        return (
+            write_structure_set(masks, case.ct_grid, ct, study, folder / "RS.dcm")
+            if masks
+            else None
+        )
     # A viewer must be able to show every structure that the protocol names.
-    if named := [s for s in own if s.name in plan_set.protocol.structures]:
+    if named := [s for s in masks if s.name in plan_set.protocol.structures]:
         write_structure_set(named, case.ct_grid, ct, study, folder / "RS_cst.dcm")
     return copy_structure_set(supplied, ct, study, folder / "RS.dcm")
 

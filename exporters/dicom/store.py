@@ -24,10 +24,10 @@ class Node:
 
     @staticmethod
     def parse(address: str) -> "Node":
-        found = re.fullmatch(r"(.+)@\[?([^\s@\[\]]+?)\]?:([0-9]{1,5})", address)
-        if not found or not 0 < int(found[3]) < 65536:
+        parsed = re.fullmatch(r"(.+)@\[?([^\s@\[\]]+?)\]?:([0-9]{1,5})", address)
+        if not parsed or not 0 < int(parsed[3]) < 65536:
             raise InputError(f'"{address}" is no node address. Write it as AET@HOST:PORT.')
-        return Node(checked_title(found[1]), found[2], int(found[3]))
+        return Node(checked_title(parsed[1]), parsed[2], int(parsed[3]))
 
     def __str__(self) -> str:
         return f"{self.title}@{self.host}:{self.port}"
@@ -114,8 +114,10 @@ class _Link:
         if self._is_aborted or self._is_closed or not contexts:
             return False, self._loss
         try:
-            own = dataset.file_meta.TransferSyntaxUID
-            if own.is_compressed and all(own not in c.transfer_syntax for c in contexts):
+            stored_syntax = dataset.file_meta.TransferSyntaxUID
+            if stored_syntax.is_compressed and all(
+                stored_syntax not in c.transfer_syntax for c in contexts
+            ):
                 dataset.decompress(generate_instance_uid=False)
             answer = association.send_c_store(dataset)
         except (RuntimeError, ValueError, AttributeError) as error:

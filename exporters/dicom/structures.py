@@ -57,7 +57,8 @@ def _colours(structures: Sequence[Structure]) -> list[list[int]]:
         given = [None] * len(given)
     hues = (colorsys.hsv_to_rgb(k * _GOLDEN_TURN % 1, 0.8, 1) for k in range(len(given)))
     return [
-        list(own or (round(255 * v) for v in hue)) for own, hue in zip(given, hues, strict=True)
+        list(colour or (round(255 * v) for v in hue))
+        for colour, hue in zip(given, hues, strict=True)
     ]
 
 

@@ -72,14 +72,14 @@ def copy_structure_set(
                 content = digest(supplied.path.read_bytes()), ct.series_uid
                 for keyword in _APPROVAL:
                     dataset.pop(keyword, None)
-                own = item(
+                series_reference = item(
                     SOPClassUID=uid.RTStructureSetStorage,
                     SOPInstanceUID=new_uid("structures", *content),
                     SeriesInstanceUID=new_uid("series", *content),
                     StudyInstanceUID=study.identity.study_uid,
                     ApprovalStatus="UNAPPROVED",
                 )
-                dataset.update(own)
+                dataset.update(series_reference)
                 is_implicit, is_little = dataset.original_encoding
                 return save(dataset, path, _SYNTAXES[bool(is_implicit), bool(is_little)])
     shutil.copyfile(supplied.path, path)

@@ -65,11 +65,11 @@ def ct_record(ct: Ct, treated_mm: Floats) -> Record:
 
 def earlier_ct_record(earlier: EarlierCt, ct: Ct) -> Record:
     """Moved onto the planning CT, coarsely: it only has to show whether the two line up."""
-    grid, own = ct.grid.evened(), earlier.ct.grid
+    grid, earlier_grid = ct.grid.evened(), earlier.ct.grid
     grid = part(grid, thinned(grid, box_round(grid, grid.bounds_mm), _MOST_EARLIER_VOXELS))
 
     def hu_at(points_mm: Floats) -> Floats:
-        along = zip(earlier.to_own(points_mm).T[::-1], own.axes, strict=True)
+        along = zip(earlier.to_own(points_mm).T[::-1], earlier_grid.axes, strict=True)
         places = [np.interp(mm, axis, np.arange(len(axis)), -9, -9) for mm, axis in along]
         return ndimage.map_coordinates(earlier.ct.hu, places, order=1, cval=-1000)
 
@@ -81,7 +81,7 @@ def _as_drawn(structure: ContourStructure, bounds_mm: Floats) -> Record:
     origin = bounds_mm[0, :2]
     step = max(1e-3, float(np.ptp(corners, axis=0).max()) / _CONTOUR_STEPS)
     planes = [
-        {"z": p.z, "low": p.low, "high": p.high, "counts": [len(own) for own in p.polygons]}
+        {"z": p.z, "low": p.low, "high": p.high, "counts": [len(polygon) for polygon in p.polygons]}
         for p in structure.planes
     ]
     codes = np.rint((corners - origin) / step).T
@@ -95,8 +95,10 @@ def shape_records(structures: Sequence[Structure], grid: Grid) -> list[Record | 
         if (bounds := structure.bounds_mm()) is None:
             return None
         whole = structure.grid.evened() if isinstance(structure, VoxelStructure) else grid
-        own = part(whole, thinned(whole, box_round(whole, bounds), _MOST_MASK_VOXELS))
-        mask = geometry(own) | {"data": deflated(np.packbits(structure.mask(own), axis=2))}
+        mask_grid = part(whole, thinned(whole, box_round(whole, bounds), _MOST_MASK_VOXELS))
+        mask = geometry(mask_grid) | {
+            "data": deflated(np.packbits(structure.mask(mask_grid), axis=2))
+        }
         drawn = _as_drawn(structure, bounds) if isinstance(structure, ContourStructure) else None
         return {"mask": mask, "drawn": drawn}
 

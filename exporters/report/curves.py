@@ -20,16 +20,16 @@ def _rounded(values: Floats | None, decimals: int) -> list[float] | None:
 def histogram_records(plan_set: PlanSet) -> list[Record]:
     return [
         {
-            "structure": own.structure,
-            "quantity": own.quantity,
-            "plan": own.plan,
-            "excludesTargets": own.excludes_targets,
-            "levels": _rounded(own.levels, 4),
-            "percent": _rounded(own.percent, 3),
-            "lowest": _rounded(own.lowest, 2),
-            "highest": _rounded(own.highest, 2),
+            "structure": histogram.structure,
+            "quantity": histogram.quantity,
+            "plan": histogram.plan,
+            "excludesTargets": histogram.excludes_targets,
+            "levels": _rounded(histogram.levels, 4),
+            "percent": _rounded(histogram.percent, 3),
+            "lowest": _rounded(histogram.lowest, 2),
+            "highest": _rounded(histogram.highest, 2),
         }
-        for own in plan_set.histograms
+        for histogram in plan_set.histograms
     ]
 
 
@@ -68,10 +68,10 @@ def spot_maps(plan_set: PlanSet) -> Iterator[Record]:
     for plan in plan_set.plans:
         beams = []
         for beam in plan.beams:
-            own = np.flatnonzero((spots.beam == beam) & (plan.protons > 0))
+            columns = np.flatnonzero((spots.beam == beam) & (plan.protons > 0))
             gantry, couch = machine_angles(case.beams[beam], case.anatomy.position)
             rows = sign * spots.x_mm, sign * spots.y_mm, spots.energy_mev, plan.protons
-            table = np.array([row[own] for row in rows], "<f4")
+            table = np.array([row[columns] for row in rows], "<f4")
             name = f"Gantry {gantry:g}°" + (f", couch {couch:g}°" if couch else "")
-            beams += [{"name": name, "data": deflated(table)}] if own.size else []
+            beams += [{"name": name, "data": deflated(table)}] if columns.size else []
         yield {"number": plan.number, "beams": beams}

@@ -52,8 +52,8 @@ def part(grid: Grid, box: Box) -> Grid:
 def box_round(grid: Grid, bounds_mm: Floats) -> Box:
     """The voxels between two corners and one more on each side; never none."""
     ends = (
-        np.searchsorted(axis, own).tolist()
-        for axis, own in zip(grid.axes, bounds_mm.T[::-1], strict=True)
+        np.searchsorted(axis, ends_mm).tolist()
+        for axis, ends_mm in zip(grid.axes, bounds_mm.T[::-1], strict=True)
     )
     return tuple(slice(max(0, low - 1), high + 1) for low, high in ends)
 
@@ -62,7 +62,9 @@ def box_of(chosen: Mask) -> Box:
     """The smallest box that holds all the chosen voxels; the whole volume if there are none."""
     others = (1, 2), (0, 2), (0, 1)
     used = (np.flatnonzero(chosen.any(axis=axes)) for axes in others)
-    return tuple(slice(own[0], own[-1] + 1) if own.size else slice(None) for own in used)
+    return tuple(
+        slice(indices[0], indices[-1] + 1) if indices.size else slice(None) for indices in used
+    )
 
 
 def thinned(grid: Grid, box: Box, most: int) -> Box:
@@ -71,9 +73,9 @@ def thinned(grid: Grid, box: Box, most: int) -> Box:
     dx, _, dz = grid.spacing_mm
     while True:
         strides = zip(box, (along, across, across), strict=True)
-        found = tuple(slice(kept.start, kept.stop, stride) for kept, stride in strides)
-        if part(grid, found).size <= most:
-            return found
+        strided = tuple(slice(kept.start, kept.stop, stride) for kept, stride in strides)
+        if part(grid, strided).size <= most:
+            return strided
         if (across + 1) * dx <= (along + 1) * dz:
             across += 1
         else:

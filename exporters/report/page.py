@@ -55,7 +55,7 @@ def _beams(plan_set: PlanSet, plan: Plan) -> list[tuple[float, float]]:
 
 def _days(plan_set: PlanSet, plan: Plan) -> str:
     """The fractions in which a plan is given. A long even series is shortened."""
-    days = [day for day, own in enumerate(plan_set.schedule, 1) if own is plan]
+    days = [day for day, given in enumerate(plan_set.schedule, 1) if given is plan]
     if len(days) > 2 and days == list(range(days[0], days[-1] + 1)):
         return f"{days[0]} to {days[-1]}"
     if len(days) > 6 and days == list(range(days[0], days[-1] + 1, days[1] - days[0])):
@@ -66,12 +66,12 @@ def _days(plan_set: PlanSet, plan: Plan) -> str:
 def _goal_number(plan_set: PlanSet, row: Row, arm: str) -> int | None:
     """The goal behind a cell of the comparison, if it has a point to go to."""
     cell = row.structure, row.quantity, row.values[arm]
-    found = (
+    numbers = (
         number
         for number, goal in enumerate(plan_set.goals)
         if goal.worst_mm is not None and (goal.structure, goal.quantity, goal.reached) == cell
     )
-    return next(found, None)
+    return next(numbers, None)
 
 
 def _inputs(files: Sequence[InputFile]) -> list[dict[str, Any]]:
@@ -80,11 +80,15 @@ def _inputs(files: Sequence[InputFile]) -> list[dict[str, Any]]:
     for file in files:
         by_folder.setdefault(Path(file.path).parent, []).append(file)
     lines = []
-    for folder, own in by_folder.items():
-        if len(own) > 8:
-            lines.append({"name": f"{folder.name}/ ({len(own)} files)", "hash": "in summary.json"})
+    for folder, folder_files in by_folder.items():
+        if len(folder_files) > 8:
+            lines.append(
+                {"name": f"{folder.name}/ ({len(folder_files)} files)", "hash": "in summary.json"}
+            )
         else:
-            lines += [{"name": Path(file.path).name, "hash": file.sha256[:16]} for file in own]
+            lines += [
+                {"name": Path(file.path).name, "hash": file.sha256[:16]} for file in folder_files
+            ]
     return lines
 
 

@@ -72,7 +72,7 @@ def _tops(volumes: CourseVolumes, dose: Floats) -> dict[str, float]:
         "dose": dose.max(),
         "bed": volumes.bed.max(),
         "eqd2": volumes.eqd2.max(),
-        "fraction": max(own.max() for own in volumes.fraction_doses),
+        "fraction": max(dose_volume.max() for dose_volume in volumes.fraction_doses),
     }
     if volumes.earlier_bed is not None:
         tops["totalBed"] = (volumes.earlier_bed + volumes.bed).max()
@@ -136,5 +136,5 @@ def viewer_data(arms: Mapping[str, PlanSet], difference_share: float = 0.5) -> R
     packed = field_records(fields, volumes.grid, room)
     for name, record in zip(arms, records, strict=True):
         record["fields"] = packed[name]
-    data["doseSteps"] = min(own["steps"] for arm in packed.values() for own in arm.values())
+    data["doseSteps"] = min(field["steps"] for arm in packed.values() for field in arm.values())
     return data

@@ -67,17 +67,17 @@ def _describe(plan: DicomFile) -> str:
 
 
 def _planned(plans: list[DicomFile]) -> dict[str, _Treatment]:
-    found: dict[str, _Treatment] = {}
+    by_uid: dict[str, _Treatment] = {}
     for plan in plans:
         reference = plan.reference if plan.reference.instance_uid else None
         key = plan.reference.instance_uid or str(plan.path)
-        other = found.setdefault(key, _Treatment(reference, plan)).plan
+        other = by_uid.setdefault(key, _Treatment(reference, plan)).plan
         if other and fraction_groups(other) != fraction_groups(plan):
             raise InputError(
                 f"{other.path} and {plan.path} are different plans with one SOPInstanceUID, so "
                 "their doses cannot be told apart. Export them again, or keep one."
             )
-    return found
+    return by_uid
 
 
 def _linked(dose: RtDose, known: Mapping[str, _Treatment]) -> _Treatment | None:
@@ -86,53 +86,57 @@ def _linked(dose: RtDose, known: Mapping[str, _Treatment]) -> _Treatment | None:
     if named and named.plan:
         return named
     instance = dose.file.reference.instance_uid
-    naming = [own for own in known.values() if own.plan and instance in doses_named_by(own.plan)]
+    naming = [
+        treatment
+        for treatment in known.values()
+        if treatment.plan and instance in doses_named_by(treatment.plan)
+    ]
     return naming[0] if len(naming) == 1 else named
 
 
 def _adopt(dose: RtDose, free: list[_Treatment], notices: list[str]) -> _Treatment | None:
     """For a dose that names no plan: the only one that lacks a dose, in all or in its folder."""
     plans = {
-        own.plan: own
-        for own in free
-        if own.plan and not own.plan.identity.conflicts(dose.file.identity)
+        treatment.plan: treatment
+        for treatment in free
+        if treatment.plan and not treatment.plan.identity.conflicts(dose.file.identity)
     }
     beside = [plan for plan in plans if plan.path.parent == dose.file.path.parent]
-    if len(found := beside or list(plans)) != 1:
+    if len(candidates := beside or list(plans)) != 1:
         return None
     notices.append(
-        f"{dose.file.path.name} names no plan. It is taken as the dose of {_describe(found[0])}, "
+        f"{dose.file.path.name} names no plan. It is taken as the dose of {_describe(candidates[0])}, "
         "the only plan that it can belong to."
     )
-    return plans[found[0]]
+    return plans[candidates[0]]
 
 
 def _treatments(
     doses: list[RtDose], plans: list[DicomFile], options: CourseOptions, notices: list[str]
 ) -> list[_Treatment]:
     """Every plan and every dose, paired. Those with doses are in the order of their doses."""
-    found, loose = _planned(plans), []
+    by_uid, loose = _planned(plans), []
     for dose in doses:
-        if treatment := _linked(dose, found):
+        if treatment := _linked(dose, by_uid):
             treatment.doses.append(dose)
         elif dose.plans:
-            found[dose.plans[0].instance_uid] = _Treatment(dose.plans[0], doses=[dose])
+            by_uid[dose.plans[0].instance_uid] = _Treatment(dose.plans[0], doses=[dose])
         else:
             loose.append(dose)
-    free = [treatment for treatment in found.values() if not treatment.doses]
+    free = [treatment for treatment in by_uid.values() if not treatment.doses]
     named = [dose for dose in loose if options.names.keys() & file_names(dose)]
     for dose in loose:
         is_apart = dose in named and len(loose) > 1
         if not is_apart and (treatment := _adopt(dose, free, notices)):
             treatment.doses.append(dose)
         elif dose in named or len(doses) == 1:
-            found[str(dose.file.path)] = _Treatment(None, doses=[dose])
+            by_uid[str(dose.file.path)] = _Treatment(None, doses=[dose])
         else:
             raise InputError(
                 f"{dose.file.path}: it refers to no plan, so it may repeat another dose. If it is "
                 f"a treatment of its own, give --fractions {dose.file.path.name}=N."
             )
-    return sorted(found.values(), key=lambda t: doses.index(t.doses[0]) if t.doses else len(doses))
+    return sorted(by_uid.values(), key=lambda t: doses.index(t.doses[0]) if t.doses else len(doses))
 
 
 def _unknown_count(dose: RtDose, plan: DicomFile | None, idle: list[DicomFile]) -> InputError:
@@ -178,7 +182,7 @@ def _part(
     options: CourseOptions,
     notices: list[str],
 ) -> Part:
-    dose, plan = min(phase.doses, key=lambda own: not own.is_as_delivered), treatment.plan
+    dose, plan = min(phase.doses, key=lambda rt_dose: not rt_dose.is_as_delivered), treatment.plan
     label = (plan.text("RTPlanLabel") if plan else "") or dose.file.path.name
     names, planned = treatment.names(phase.doses), phase.group.fractions if phase.group else None
     delivered = first_named(options.delivered, names)
@@ -200,9 +204,9 @@ def _part(
             )
         notices.append(said)
     notices += [
-        f"The dose slices beside {own.file.path} are unevenly spaced. Add any that are missing."
-        for own, (grid, _) in zip(phase.doses, volumes, strict=True)
-        if len(own.files) > 1 and not grid.is_even
+        f"The dose slices beside {rt_dose.file.path} are unevenly spaced. Add any that are missing."
+        for rt_dose, (grid, _) in zip(phase.doses, volumes, strict=True)
+        if len(rt_dose.files) > 1 and not grid.is_even
     ]
     return Part(
         label=label,
@@ -229,7 +233,7 @@ def _are_twins(a: Part, b: Part) -> bool:
 
 def _check_names(treatments: list[_Treatment], options: CourseOptions) -> None:
     for name, option in options.names.items():
-        meant = [own for own in treatments if name in own.names(own.doses)]
+        meant = [treatment for treatment in treatments if name in treatment.names(treatment.doses)]
         if not meant:
             raise InputError(
                 f'{option} names "{name}", which is no dose file or plan label of the input.'
@@ -237,7 +241,7 @@ def _check_names(treatments: list[_Treatment], options: CourseOptions) -> None:
         if name not in options.delivered:
             continue
         if len(meant) > 1:
-            files = quoted(str(own.doses[0].file.path) for own in meant)
+            files = quoted(str(treatment.doses[0].file.path) for treatment in meant)
             raise InputError(
                 f'--delivered names "{name}", as several plans are. Name one of {files}.'
             )
@@ -254,22 +258,38 @@ def _given(
 ) -> list[_Treatment]:
     """A plan that says it was not given counts only if an option has a name for it that no
     other plan shares."""
-    doubts = {own: why_not_given(own.plan) if own.plan else "" for own in treatments}
-    taken = {name for own in treatments if not doubts[own] for name in own.names(own.doses)}
-    named, found, left_out = options.names.keys() - taken, [], []
-    for own in treatments:
-        if own.plan and doubts[own] and named.isdisjoint(own.names(own.doses)):
+    doubts = {
+        treatment: why_not_given(treatment.plan) if treatment.plan else ""
+        for treatment in treatments
+    }
+    taken = {
+        name
+        for treatment in treatments
+        if not doubts[treatment]
+        for name in treatment.names(treatment.doses)
+    }
+    named, counted, left_out = options.names.keys() - taken, [], []
+    for candidate in treatments:
+        if (
+            candidate.plan
+            and doubts[candidate]
+            and named.isdisjoint(candidate.names(candidate.doses))
+        ):
             left_out.append(
-                f"{_describe(own.plan)} is left out: it is {doubts[own]}. If it was given, give "
-                f"--delivered {own.plan.path.name}=N."
+                f"{_describe(candidate.plan)} is left out: it is {doubts[candidate]}. If it was given, give "
+                f"--delivered {candidate.plan.path.name}=N."
             )
         else:
-            found.append(own)
-    if left_out and not found:
+            counted.append(candidate)
+    if left_out and not counted:
         raise InputError(" ".join(["The input has no dose that was given.", *left_out]))
     notices += left_out
-    _check_names(found, options)
-    return [own for own in found if first_named(options.delivered, own.names([])) != 0]
+    _check_names(counted, options)
+    return [
+        treatment
+        for treatment in counted
+        if first_named(options.delivered, treatment.names([])) != 0
+    ]
 
 
 def _doubts(parts: list[Part], options: CourseOptions) -> Iterator[str]:
@@ -317,7 +337,7 @@ def read_course(dicom: DicomFiles, options: CourseOptions, notices: list[str]) -
             leave_out_sum(dose, covered, instances, notices)
     idle = [treatment.plan for treatment in treatments if treatment.plan and not treatment.doses]
     given = _given(dosed, options, notices)
-    parts = [part for own in given for part in _parts(own, idle, options, notices)]
+    parts = [part for treatment in given for part in _parts(treatment, idle, options, notices)]
     if not parts:
         raise InputError("--delivered leaves no fraction to accumulate.")
     notices += [

@@ -106,8 +106,10 @@ def _restore_uids(file: DicomFile) -> None:
         if by_modality == uid.RTPlanStorage and "IonBeamSequence" in dataset:
             by_modality = uid.RTIonPlanStorage
         classes = file.text("SOPClassUID"), text(meta, "MediaStorageSOPClassUID"), by_modality
-        if found := next((own for own in classes if re.fullmatch(r"\d+(\.\d+)+", own)), None):
-            dataset.add_new("SOPClassUID", "UI", found)
+        if class_uid := next(
+            (candidate for candidate in classes if re.fullmatch(r"\d+(\.\d+)+", candidate)), None
+        ):
+            dataset.add_new("SOPClassUID", "UI", class_uid)
         if not file.text("SOPInstanceUID"):
             dataset.add_new("SOPInstanceUID", "UI", text(meta, "MediaStorageSOPInstanceUID"))
 
@@ -130,13 +132,13 @@ def _is_copy(file: DicomFile, other: DicomFile) -> bool:
 
 def sort_dicom(paths: list[Path]) -> DicomFiles:
     """An object that is there twice is taken once."""
-    found = DicomFiles()
+    sorted_files = DicomFiles()
     seen: dict[tuple[str, str], list[DicomFile]] = {}
     by_class: dict[str, list[DicomFile]] = {
-        uid.RTStructureSetStorage: found.structure_sets,
-        uid.RTIonPlanStorage: found.plans,
-        uid.RTPlanStorage: found.plans,
-        uid.RTDoseStorage: found.doses,
+        uid.RTStructureSetStorage: sorted_files.structure_sets,
+        uid.RTIonPlanStorage: sorted_files.plans,
+        uid.RTPlanStorage: sorted_files.plans,
+        uid.RTDoseStorage: sorted_files.doses,
     }
     for file in map(open_dicom, paths):
         _restore_uids(file)
@@ -146,21 +148,21 @@ def sort_dicom(paths: list[Path]) -> DicomFiles:
                 continue
             namesakes.append(file)
         if _kind(file) == uid.CTImageStorage and "LOCALIZER" not in file.text("ImageType"):
-            found.ct_series.setdefault(file.text("SeriesInstanceUID"), []).append(file)
+            sorted_files.ct_series.setdefault(file.text("SeriesInstanceUID"), []).append(file)
         else:
-            by_class.get(_kind(file), found.others).append(file)
-    return found
+            by_class.get(_kind(file), sorted_files.others).append(file)
+    return sorted_files
 
 
 def text(dataset: Dataset, keyword: str) -> str:
     """An attribute as it was written, or "". Scripts write UTF-8 without declaring it."""
     value = dataset.get(keyword)
     values = value if isinstance(value, MultiValue) else [] if value is None else [value]
-    found = "\\".join(map(str, values)).strip("\0 ")
-    if not found.isascii() and dataset.original_character_set in ("iso8859", ["iso8859"]):
+    joined = "\\".join(map(str, values)).strip("\0 ")
+    if not joined.isascii() and dataset.original_character_set in ("iso8859", ["iso8859"]):
         with suppress(UnicodeError):
-            return found.encode("latin-1").decode()
-    return found
+            return joined.encode("latin-1").decode()
+    return joined
 
 
 def whole(dataset: Dataset, keyword: str) -> int | None:
@@ -175,7 +177,7 @@ def whole(dataset: Dataset, keyword: str) -> int | None:
 def decimals(dataset: Dataset, keyword: str, size: int | None = None) -> Floats:
     """A numeric attribute that must be there."""
     value = dataset.get(keyword)
-    found = np.atleast_1d(np.array([] if value is None or value == "" else value, float))
-    if (found.size != size if size else not found.size) or not np.isfinite(found).all():
+    numbers = np.atleast_1d(np.array([] if value is None or value == "" else value, float))
+    if (numbers.size != size if size else not numbers.size) or not np.isfinite(numbers).all():
         raise InputError(f"{keyword} is missing or malformed.")
-    return found
+    return numbers

@@ -27,8 +27,13 @@ _ASK = "Give --dose-is fraction if it holds one fraction, or --dose-is course if
 
 def _levels(volumes: Sequence[Volume]) -> tuple[float, float]:
     """The peak of the volumes' sum, and the least dose in its hottest part."""
-    grid = max((own for own, _ in volumes), key=lambda own: own.size * own.voxel_cc)
-    total = np.sum([resample_linear(values, own, grid) for own, values in volumes], axis=0).ravel()
+    grid = max(
+        (volume_grid for volume_grid, _ in volumes),
+        key=lambda candidate: candidate.size * candidate.voxel_cc,
+    )
+    total = np.sum(
+        [resample_linear(values, volume_grid, grid) for volume_grid, values in volumes], axis=0
+    ).ravel()
     hot = 1 + int(min(_HOT_CC / grid.voxel_cc, total.size // 2))
     return float(total.max()), float(np.partition(total, -hot)[-hot])
 

@@ -149,9 +149,9 @@ def read_spot_maps(file: DicomFile) -> list[ScannedBeam]:
         if not groups or "IonBeamSequence" not in dataset:
             raise InputError("it is not an RT Ion Plan with a fraction group.")
         beams = {int(beam.BeamNumber): beam for beam in dataset.IonBeamSequence}
-        found = []
+        scanned_beams = []
         for number, meterset in groups[0].metersets.items():
             if number not in beams or meterset is None:
                 raise InputError(f"beam {number} is missing, or has no BeamMeterset.")
-            found.append(_scanned_beam(beams[number], meterset))
-        return found
+            scanned_beams.append(_scanned_beam(beams[number], meterset))
+        return scanned_beams

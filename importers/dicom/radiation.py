@@ -39,10 +39,10 @@ def _species(beam: Dataset) -> Iterator[str]:
 def radiation(plan: DicomFile) -> frozenset[str]:
     """What its treatment beams or sources give, in words. Empty if it does not say."""
     with plan.reading() as dataset:
-        found = {name for beam in treatment_beams(dataset) for name in _species(beam)}
+        species = {name for beam in treatment_beams(dataset) for name in _species(beam)}
         if text(dataset, "BrachyTreatmentType"):
-            found.add(PHOTONS)
-        return frozenset(found - {""})
+            species.add(PHOTONS)
+        return frozenset(species - {""})
 
 
 def protracted_brachytherapy(plan: DicomFile) -> str:

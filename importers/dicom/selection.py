@@ -141,11 +141,13 @@ def _preferred(doses: list[RtDose], notices: list[str]) -> list[RtDose]:
             rivals[dose.beams].append(dose)
     else:
         rivals[()] = doses
-    taken = {beams: _best(own) for beams, own in rivals.items()}
+    taken = {beams: _best(same_beams) for beams, same_beams in rivals.items()}
     for dose in doses:
         if dose not in taken.values():
             cover = taken.get(dose.beams) if _is_by_beam(dose) else None
-            names = ", ".join(own.file.path.name for own in ([cover] if cover else taken.values()))
+            names = ", ".join(
+                rt_dose.file.path.name for rt_dose in ([cover] if cover else taken.values())
+            )
             cause = ", and it is weighted for the fractions delivered" * dose.is_as_delivered
             notices.append(
                 f"{dose.file.path.name} is left out: its treatment's dose is in {names}{cause}."
@@ -179,8 +181,8 @@ def phases(doses: list[RtDose], groups: list[FractionGroup], notices: list[str])
     numbers = set(planned).union(*(dose.fraction_groups for dose in doses))
     by_group: dict[int | None, list[RtDose]] = defaultdict(list)
     for dose in doses:
-        own = dose.fraction_groups or tuple(planned or numbers)
-        by_group[own[0] if len(own) == 1 else None].append(dose)
+        its_groups = dose.fraction_groups or tuple(planned or numbers)
+        by_group[its_groups[0] if len(its_groups) == 1 else None].append(dose)
     for number in by_group.keys() - planned.keys() - {None} if planned else ():
         raise InputError(
             f"{by_group[number][0].file.path} is the dose of fraction group {number}, but its "
@@ -202,10 +204,10 @@ def phases(doses: list[RtDose], groups: list[FractionGroup], notices: list[str])
             f"Fraction group(s) {lacking} of the plan of {doses[0].file.path.name} have no dose, "
             "and are not counted."
         )
-    found = [
-        Phase(_preferred(own, notices), None if number is None else planned.get(number))
-        for number, own in by_group.items()
+    course_phases = [
+        Phase(_preferred(group_doses, notices), None if number is None else planned.get(number))
+        for number, group_doses in by_group.items()
     ]
-    for phase in found:
+    for phase in course_phases:
         _check_beams(phase, notices)
-    return found
+    return course_phases

@@ -36,8 +36,8 @@ def series_named_by(candidates: list[Series], structure_set: DicomFile) -> list[
     """By the series' UID, or else by its images'."""
     with structure_set.reading() as dataset:
         uids = {text(link, "SeriesInstanceUID") for link in _nested(dataset, *_SERIES)} - {""}
-        if found := [files for files in candidates if files[0].text("SeriesInstanceUID") in uids]:
-            return found
+        if named := [files for files in candidates if files[0].text("SeriesInstanceUID") in uids]:
+            return named
         images = {
             text(link, "ReferencedSOPInstanceUID")
             for path in (_SERIES, ("ROIContourSequence", "ContourSequence"))

@@ -136,14 +136,16 @@ def with_thickness(
 ) -> list[tuple[ContourPlane, ...]]:
     """Each structure's planes as slabs. `ct` is the z of the CT's slices; `fallback` gives a
     thickness to contours that have no neighbour to take it from."""
-    others = [_heights(own) for own in sorted(filter(None, structures), key=_size, reverse=True)]
-    found = []
+    others = [
+        _heights(planes) for planes in sorted(filter(None, structures), key=_size, reverse=True)
+    ]
+    thickened = []
     for planes in structures:
         slabs = _slabs(planes, _drawn_on(_heights(planes), others, ct, fallback)) if planes else []
-        found.append(
+        thickened.append(
             tuple(_onto_end_slices(slabs, ct) if ct is not None and len(ct) > 1 else slabs)
         )
-    return found
+    return thickened
 
 
 def narrow_gap(planes: Planes) -> float | None:

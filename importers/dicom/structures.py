@@ -78,7 +78,9 @@ def contour_heights(file: DicomFile) -> list[float]:
     """The z of each axial contour that encloses something."""
     with file.reading() as dataset:
         rois = dataset.get("ROIContourSequence") or []
-        contours = (_points(own) for roi in rois for own in roi.get("ContourSequence") or [])
+        contours = (
+            _points(contour) for roi in rois for contour in roi.get("ContourSequence") or []
+        )
         heights = (points[:, 2] for points in contours if len(points) > 2)
         return [float(z[0]) for z in heights if np.ptp(z) <= 4 * SAME_PLANE_MM]
 
@@ -122,7 +124,7 @@ def _structures(
         whole(item, "ReferencedROINumber"): item
         for item in dataset.get("RTROIObservationsSequence") or []
     }
-    found: dict[int, ContourStructure] = {}
+    by_number: dict[int, ContourStructure] = {}
     names: dict[int, str] = {}
     for roi in dataset.StructureSetROISequence:
         number = int(roi.ROINumber)
@@ -140,7 +142,7 @@ def _structures(
             continue
         observation = observations.get(number, Dataset())
         kind = text(observation, "RTROIInterpretedType").upper()
-        found[number] = ContourStructure(
+        by_number[number] = ContourStructure(
             name=name,
             role=_ROLES.get(kind, "other"),
             density=_density(observation),
@@ -150,8 +152,8 @@ def _structures(
             planes=planes,
         )
     # A point is often named after the volume that it marks.
-    volumes = {name_key(s.name) for s in found.values() if s.planes}
-    return [s for s in found.values() if s.planes or name_key(s.name) not in volumes]
+    volumes = {name_key(s.name) for s in by_number.values() if s.planes}
+    return [s for s in by_number.values() if s.planes or name_key(s.name) not in volumes]
 
 
 def read_structure_set(
@@ -174,7 +176,9 @@ def read_structure_set(
             raise InputError(" ".join(["none of its structures can be read.", *causes]))
     notices += [f"Left out of {file.path.name}: {cause}" for cause in causes]
     slabs = with_thickness([structure.planes for structure in flat], ct_slices, fallback_slices)
-    structures = tuple(replace(s, planes=own) for s, own in zip(flat, slabs, strict=True))
+    structures = tuple(
+        replace(s, planes=thick_planes) for s, thick_planes in zip(flat, slabs, strict=True)
+    )
     gaps = [
         f'"{structure.name}" at z = {z:.1f}'
         for structure in structures

@@ -38,7 +38,7 @@ def with_rbe(
     """Each part with an `rbe`: its own, or the biology's, which the user may have stated. Beside
     other radiation, photons and electrons get none."""
     is_mixed = beside_protons or not all(map(_is_reference_radiation, parts))
-    found, shared, spared = [], [], []
+    weighted, shared, spared = [], [], []
     for part in parts:
         _check_heavy_particles(part, notices)
         if part.rbe is not None:
@@ -46,14 +46,14 @@ def with_rbe(
                 raise InputError(
                     f'--rbe names "{part.label}", whose dose is EFFECTIVE and so holds its RBE.'
                 )
-            found.append(part)
+            weighted.append(part)
         elif is_mixed and _is_reference_radiation(part):
             spared.append(part.label)
-            found.append(replace(part, rbe=1.0))
+            weighted.append(replace(part, rbe=1.0))
         else:
             shared.append(part)
             ratio = biology.rbe_quadratic / biology.rbe
-            found.append(replace(part, rbe=biology.rbe, quadratic_ratio=ratio))
+            weighted.append(replace(part, rbe=biology.rbe, quadratic_ratio=ratio))
     physical = sum(dose.dose_type == "PHYSICAL" for part in shared for dose in part.doses)
     if physical and (is_mixed or biology.rbe != 1):
         protons = [p.label for p in shared if p.is_physical and PROTONS in p.radiation]
@@ -68,4 +68,4 @@ def with_rbe(
         )
     if physical < sum(len(part.doses) for part in shared) and biology.rbe != 1:
         notices.append("EFFECTIVE doses already hold their RBE: it is not applied again.")
-    return found
+    return weighted

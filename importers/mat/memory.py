@@ -28,14 +28,14 @@ def as_read(value: Any) -> Any:
     if value is None:
         return np.empty((0, 0))
     if isinstance(value, list | tuple):
-        if all(isinstance(own, int | float | np.number) for own in value):
+        if all(isinstance(element, int | float | np.number) for element in value):
             return np.array([value], float)
-        if all(isinstance(own, list) and len(own) == len(value[0]) for own in value):
+        if all(isinstance(row, list) and len(row) == len(value[0]) for row in value):
             return _cell([entry for row in value for entry in row], (len(value), len(value[0])))
         return _cell(list(value), (len(value),))
     array = np.asarray(value)
     if array.dtype.names:
-        return [as_read({n: own[n] for n in array.dtype.names}) for own in array.ravel("F")]
+        return [as_read({n: record[n] for n in array.dtype.names}) for record in array.ravel("F")]
     if array.dtype.kind == "U":
         return "".join(array.ravel().tolist())
     return _cell(list(array.flat), array.shape) if array.dtype == object else np.atleast_2d(array)

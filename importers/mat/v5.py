@@ -217,8 +217,8 @@ def _plain(value: Any) -> Any:
     if not isinstance(value, np.ndarray):
         return np.empty((0, 0))
     if value.dtype.names:
-        found = [Record(value.dtype.names, partial(_field, entry)) for entry in value.ravel("F")]
-        return found[0] if len(found) == 1 else found
+        structs = [Record(value.dtype.names, partial(_field, entry)) for entry in value.ravel("F")]
+        return structs[0] if len(structs) == 1 else structs
     if value.dtype.kind == "U":
         return "\n".join(value.ravel().tolist())
     if value.dtype == object:

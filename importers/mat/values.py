@@ -106,8 +106,8 @@ def records(value: Any) -> list[Mapping[str, Any]]:
 
 def child(parent: Mapping[str, Any], name: str) -> Mapping[str, Any]:
     """A nested struct, or an empty one if it is absent or an object."""
-    found = records(parent.get(name))
-    return found[0] if found else {}
+    children = records(parent.get(name))
+    return children[0] if children else {}
 
 
 def numbers(value: Any) -> Floats:
@@ -120,8 +120,8 @@ def numbers(value: Any) -> Floats:
 
 
 def scalar(parent: Mapping[str, Any], name: str) -> float | None:
-    found = numbers(parent.get(name))
-    return float(found[0]) if found.size else None
+    values = numbers(parent.get(name))
+    return float(values[0]) if values.size else None
 
 
 def text(value: Any) -> str:
@@ -133,7 +133,7 @@ def required(parent: Mapping[str, Any], name: str, where: str, size: int | None 
     """A field that must hold finite numbers: `size` of them, or else at least one."""
     if name not in parent:
         raise InputError(f"{where} has no field {name}.")
-    found = numbers(parent[name])
-    if (found.size != size if size else not found.size) or not np.isfinite(found).all():
+    values = numbers(parent[name])
+    if (values.size != size if size else not values.size) or not np.isfinite(values).all():
         raise InputError(f"{where}.{name} must hold {size or 'some'} finite number(s).")
-    return found
+    return values

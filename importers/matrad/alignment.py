@@ -27,11 +27,13 @@ class _Fit:
 
 
 def _fit(block: Block, beams: tuple[Beam, ...], spots: Spots) -> _Fit:
-    found = np.zeros((len(beams), 2))
+    fits = np.zeros((len(beams), 2))
     has_dose = np.diff(block.matrix.starts) > 0
     for number, beam in enumerate(beams):
-        own = np.flatnonzero((spots.beam == number) & has_dose)
-        sample = own[np.linspace(0, len(own) - 1, min(len(own), _SAMPLED_SPOTS), dtype=int)]
+        columns = np.flatnonzero((spots.beam == number) & has_dose)
+        sample = columns[
+            np.linspace(0, len(columns) - 1, min(len(columns), _SAMPLED_SPOTS), dtype=int)
+        ]
         distances = []
         for column in sample:
             dose = block.read(np.array([column]), np.float64)
@@ -41,8 +43,8 @@ def _fit(block: Block, beams: tuple[Beam, ...], spots: Spots) -> _Fit:
                 share = dose.data / dose.data.sum()
                 distances.append((np.hypot(*share @ seen), share @ np.hypot(*seen.T)))
         if distances:
-            found[number] = np.median(distances, axis=0)
-    return _Fit(*found.T)
+            fits[number] = np.median(distances, axis=0)
+    return _Fit(*fits.T)
 
 
 def _from_corner(beams: tuple[Beam, ...], ct_grid: Grid) -> tuple[Beam, ...]:

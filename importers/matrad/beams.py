@@ -204,7 +204,7 @@ def read_beam_set(path: Path, variables: Mapping[str, Any], notices: list[str]) 
     is_pyradplan = 0 in numbers(dij["bixelNum"]) or "physical_dose" in text(dij.get("quantities"))
     layout, beams = align(nominal.dose, beams, spots, ct_grid, from_corner, is_pyradplan, notices)
     return BeamSet(
-        {scenario: found.laid_out(layout) for scenario, found in matrices.items()},
+        {scenario: pair.laid_out(layout) for scenario, pair in matrices.items()},
         ct_grid,
         beams,
         spots,

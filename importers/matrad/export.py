@@ -56,28 +56,30 @@ class Export:
 
     @property
     def beams(self) -> tuple[Beam, ...]:
-        return tuple(beam for found in self.beam_sets for beam in found.beams)
+        return tuple(beam for beam_set in self.beam_sets for beam in beam_set.beams)
 
     def unplanned_beams(self) -> list[Beam]:
         """Those of an `stf` that came with no `dij`."""
-        found: list[Beam] = []
+        beams: list[Beam] = []
         for path in _holding(self.workspaces, "stf"):
             with reading(path):
-                found += read_stf_beams(records(self.workspaces[path]["stf"]))
-        return found
+                beams += read_stf_beams(records(self.workspaces[path]["stf"]))
+        return beams
 
     def spots(self) -> Spots:
         parts, before = [], 0
-        for found in self.beam_sets:
-            parts.append(replace(found.spots, beam=found.spots.beam + before))
-            before += len(found.beams)
+        for beam_set in self.beam_sets:
+            parts.append(replace(beam_set.spots, beam=beam_set.spots.beam + before))
+            before += len(beam_set.beams)
         return Spots.join(parts)
 
     def influence(self, scenario: Scenario = NOMINAL) -> FileInfluence:
-        return FileInfluence([found.matrices[scenario].dose for found in self.beam_sets])
+        return FileInfluence([beam_set.matrices[scenario].dose for beam_set in self.beam_sets])
 
     def let_influence(self, scenario: Scenario = NOMINAL) -> FileInfluence | None:
-        blocks = [block for found in self.beam_sets if (block := found.matrices[scenario].let)]
+        blocks = [
+            block for beam_set in self.beam_sets if (block := beam_set.matrices[scenario].let)
+        ]
         return FileInfluence(blocks) if blocks and len(blocks) == len(self.beam_sets) else None
 
     def scenarios(self) -> tuple[ExportedScenario, ...]:
@@ -122,28 +124,28 @@ def _read_beam_sets(export: Export) -> None:
 
 def _check_beam_sets(beam_sets: list[BeamSet]) -> None:
     seen: list[tuple[Beam, Path]] = []
-    for found in beam_sets:
-        path, model = found.block.path, beam_sets[0]
-        for name, own, other in (
-            ("dose grid", found.dose_grid, model.dose_grid),
-            ("CT grid", found.ct_grid, model.ct_grid),
+    for beam_set in beam_sets:
+        path, model = beam_set.block.path, beam_sets[0]
+        for name, value, other in (
+            ("dose grid", beam_set.dose_grid, model.dose_grid),
+            ("CT grid", beam_set.ct_grid, model.ct_grid),
         ):
-            if not own.matches(other):
+            if not value.matches(other):
                 raise InputError(
-                    f"{path}: its {name} ({own}) differs from that of {model.block.path} "
+                    f"{path}: its {name} ({value}) differs from that of {model.block.path} "
                     f"({other}). All beams must be computed on one grid."
                 )
-        if found.rbe != model.rbe:
+        if beam_set.rbe != model.rbe:
             raise InputError(
-                f"{path}: its dij.RBE ({found.rbe or 'none'}) differs from that of "
+                f"{path}: its dij.RBE ({beam_set.rbe or 'none'}) differs from that of "
                 f"{model.block.path} ({model.rbe or 'none'})."
             )
-        if found.model != model.model:
+        if beam_set.model != model.model:
             raise InputError(
-                f"{path}: its RBE model ({found.model or 'constant'}) differs from that of "
+                f"{path}: its RBE model ({beam_set.model or 'constant'}) differs from that of "
                 f"{model.block.path} ({model.model or 'constant'})."
             )
-        for beam in found.beams:
+        for beam in beam_set.beams:
             for earlier, where in seen:
                 same_place = np.allclose(beam.isocentre_mm, earlier.isocentre_mm, rtol=0, atol=0.01)
                 if same_place and beam.has_angles(earlier.gantry, earlier.couch):
@@ -162,14 +164,16 @@ def _keep_what_all_have(export: Export) -> None:
             f"The error scenarios of {other.block.path} differ from those of "
             f"{sets[0].block.path}, so only the nominal matrices are used."
         )
-        sets = [replace(found, matrices={NOMINAL: found.matrices[NOMINAL]}) for found in sets]
-    lacking = [found.block.path for found in sets if not found.matrices[NOMINAL].let]
+        sets = [
+            replace(beam_set, matrices={NOMINAL: beam_set.matrices[NOMINAL]}) for beam_set in sets
+        ]
+    lacking = [beam_set.block.path for beam_set in sets if not beam_set.matrices[NOMINAL].let]
     if 0 < len(lacking) < len(sets):
         notices.append(f"{lacking[0]} has no dij.mLETDose, so the other files' LET is not used.")
-    has_surplus = any(found.has_surplus_calibrations for found in sets)
+    has_surplus = any(beam_set.has_surplus_calibrations for beam_set in sets)
     if fault := calibration_fault(export.beams, export.spots(), has_surplus):
         notices.append(fault)
-        sets = [replace(found, spots=uncalibrated(found.spots)) for found in sets]
+        sets = [replace(beam_set, spots=uncalibrated(beam_set.spots)) for beam_set in sets]
     export.beam_sets = sets
     export.rbe_model = usable_model(sets[0].model, sets[0].rbe, not lacking, notices)
 
@@ -275,7 +279,7 @@ def _read_machine(export: Export) -> None:
 
 def _check_objective_doses(export: Export) -> None:
     """pyRadPlan never divides by the fractions, so its users may ask for one fraction's dose."""
-    if not export.fractions or not any(found.is_pyradplan for found in export.beam_sets):
+    if not export.fractions or not any(beam_set.is_pyradplan for beam_set in export.beam_sets):
         return
     targets = (s for s in export.structures if s.role == "target")
     highest = max(

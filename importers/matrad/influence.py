@@ -41,13 +41,15 @@ def _translate(
     """
     last_row = np.uint64(len(voxel_of_row) - 1)
     for column in range(len(sources)):
-        own = slice(starts[column], starts[column + 1])
-        source = slice(sources[column], sources[column] + own.stop - own.start)
+        entries_of_column = slice(starts[column], starts[column + 1])
+        source = slice(
+            sources[column], sources[column] + entries_of_column.stop - entries_of_column.start
+        )
         own_rows, own_values, own_voxels, own_doses = (
             rows[source],
             values[source],
-            voxels[own],
-            doses[own],
+            voxels[entries_of_column],
+            doses[entries_of_column],
         )
         faults = 0
         for k in range(len(own_rows)):  # apart from the look-up, so that it vectorises
@@ -117,17 +119,17 @@ class Block:
             sources = begins[first:end] - entries.start
             faulty = _translate(rows, values, sources, table, starts[first:], voxels, doses)
             if faulty >= 0:
-                own = slice(sources[faulty], ends[first + faulty] - entries.start)
-                raise self._fault(columns[first + faulty], values[own])
+                faulty_entries = slice(sources[faulty], ends[first + faulty] - entries.start)
+                raise self._fault(columns[first + faulty], values[faulty_entries])
         return csc_array((doses, voxels, starts), shape=(self.grid.size, len(columns)))
 
     def _fault(self, column: int, values: Floats) -> Exception:
         wrong = values[~((values >= 0) & (values <= _LARGEST))]
         if not wrong.size:
             return ValueError(f"{self.name} has an entry outside its rows")
-        found = "a negative entry" if wrong[0] < 0 else "a NaN or infinite entry"
+        kind_of_entry = "a negative entry" if wrong[0] < 0 else "a NaN or infinite entry"
         return InputError(
-            f"{self.name} has {found} ({wrong[0]:g}) in column {column + 1}. "
+            f"{self.name} has {kind_of_entry} ({wrong[0]:g}) in column {column + 1}. "
             "Dose must be finite and not negative: compute the matrix again."
         )
 
@@ -155,8 +157,8 @@ class FileInfluence:
         offset = 0
         for block in self._blocks:
             end = offset + block.matrix.shape[1]
-            own = columns[(columns >= offset) & (columns < end)] - offset
-            for group, piece in block.pieces(own, precision):
+            block_columns = columns[(columns >= offset) & (columns < end)] - offset
+            for group, piece in block.pieces(block_columns, precision):
                 self._was_read[group + offset] = True
                 yield group + offset, piece
             offset = end

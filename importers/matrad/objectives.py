@@ -56,8 +56,8 @@ def _old(record: Mapping[str, Any]) -> tuple[str, list[float]]:
     kind, *sources = _OLD_TYPES.get(name.lower(), (name, "dose"))
     parameters: list[float] = []
     for source in sources:
-        found = _parameters(record.get(source)) if isinstance(source, str) else [float(source)]
-        parameters += found or [nan]
+        values = _parameters(record.get(source)) if isinstance(source, str) else [float(source)]
+        parameters += values or [nan]
     if kind in ("MeanDose", "EUD") and isnan(parameters[0]):  # these had no reference dose
         parameters[0] = 0.0
     return str(kind), parameters
@@ -78,10 +78,10 @@ def _read(record: Mapping[str, Any]) -> list[Objective]:
         kind = f"{quantity} {kind}"
     elif scalar(record, "penalty") == 0 and not kind.startswith("MinMax"):
         kind = f"zero-penalty {kind}"
-    found = [Objective(kind, tuple(parameters))]
+    objectives = [Objective(kind, tuple(parameters))]
     if (robustness := text(record.get("robustness"))).lower() not in ("", "none"):
-        found.append(Objective(f"{robustness} robustness of {kind}", tuple(parameters)))
-    return found
+        objectives.append(Objective(f"{robustness} robustness of {kind}", tuple(parameters)))
+    return objectives
 
 
 def read_objectives(value: Any) -> list[Objective]:

@@ -118,8 +118,8 @@ def read_ct(ct: Mapping[str, Any], source: str, dij_grid: Grid | None, notices: 
         hu[k] = np.clip(np.rint(image, dtype=float), -32768, 32767)
 
     def attribute(keyword: str) -> str:
-        found = (_dicom_text(child(ct, name).get(keyword)) for name in ("dicomMeta", "dicomInfo"))
-        return next(filter(None, found), "")
+        values = (_dicom_text(child(ct, name).get(keyword)) for name in ("dicomMeta", "dicomInfo"))
+        return next(filter(None, values), "")
 
     identity = Identity(**{name: attribute(key) for name, key in IDENTITY_KEYWORDS.items()})
     position = attribute("PatientPosition").upper()

@@ -56,8 +56,8 @@ def _matrix(value: Any) -> SparseColumns | None:
 
 def _filled(cell: Any) -> dict[Place, SparseColumns]:
     entries = np.ndenumerate(cell) if is_cell(cell) else [(_FIRST, cell)]
-    found = {(*place, 0, 0)[:3]: _matrix(entry) for place, entry in entries}
-    return {place: matrix for place, matrix in found.items() if matrix}
+    matrices = {(*place, 0, 0)[:3]: _matrix(entry) for place, entry in entries}
+    return {place: matrix for place, matrix in matrices.items() if matrix}
 
 
 def _described(model: Mapping[str, Any]) -> dict[Place, Scenario]:
@@ -128,15 +128,15 @@ def _scenarios(
     if not places <= described.keys():
         _nominal_by_shape(places, pln, notices)
         return {NOMINAL: _FIRST}
-    found = {scenario: place for place, scenario in described.items() if place in places}
-    if NOMINAL not in found:
+    place_of = {scenario: place for place, scenario in described.items() if place in places}
+    if NOMINAL not in place_of:
         raise InputError(
             f"dij has no nominal scenario: by pln.multScen, each of its {len(places)} has a "
-            f"{'random ' * _is_random(pln)}set-up or range error (the first: {next(iter(found))}). "
+            f"{'random ' * _is_random(pln)}set-up or range error (the first: {next(iter(place_of))}). "
             f"{_INCLUDE_NOMINAL}. Then run {_AS_STRUCT}."
         )
     if phases:
-        if found[NOMINAL] != _FIRST:
+        if place_of[NOMINAL] != _FIRST:
             raise InputError(
                 "dij has several CT phases, and its first matrix is not the nominal one. matRad "
                 "mislabels the others. Compute dij on one phase."
@@ -145,7 +145,7 @@ def _scenarios(
     lacking = sum(place[0] == 0 and place not in places for place in described)
     if lacking and len(places) > 1:
         notices.append(f"dij lacks {lacking} of the scenarios that pln.multScen describes.")
-    return found
+    return place_of
 
 
 def read_matrices(

@@ -56,16 +56,16 @@ def _structure(row: list[Any], name: str, grid: Grid) -> VoxelStructure:
 
 
 def _unique(names: list[str], notices: list[str]) -> list[str]:
-    found: list[str] = []
+    taken: list[str] = []
     for name in names:
         unique, number = name, 1
-        while unique in found or (number > 1 and unique in names):
+        while unique in taken or (number > 1 and unique in names):
             number += 1
             unique = f"{name} ({number})"
-        found.append(unique)
-    if renamed := [name for name in found if name not in names]:
+        taken.append(unique)
+    if renamed := [name for name in taken if name not in names]:
         notices.append(f"cst repeats names. The later rows are called {quoted(renamed)}.")
-    return found
+    return taken
 
 
 def read_cst(cst: Any, grid: Grid, ct: Ct | None, notices: list[str]) -> tuple[Structure, ...]:
@@ -75,8 +75,8 @@ def read_cst(cst: Any, grid: Grid, ct: Ct | None, notices: list[str]) -> tuple[S
     if not is_cell(cst) or cst.ndim != 2 or cst.shape[1] < 4:
         raise InputError("cst must be a cell array with a row of six entries for each structure.")
     names = [text(row[1]) or f"Structure {number}" for number, row in enumerate(cst, 1)]
-    found = [
+    structures = [
         _structure([*row, None, None], name, grid)
         for row, name in zip(cst, _unique(names, notices), strict=True)
     ]
-    return with_body_role(found, ct)
+    return with_body_role(structures, ct)

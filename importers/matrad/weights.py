@@ -101,13 +101,13 @@ def _from_result(
     column = match_rows(saved.spots, spot_table(beams, spots))
     if (column[saved.in_plan.any(axis=0)] < 0).any():
         raise InputError("its spots are not those of the export. Give the export it was made from.")
-    found = []
+    stored = []
     plans = saved.weights, saved.in_plan, saved.fractions.tolist(), saved.plan_numbers
-    for weights, own, fractions, number in zip(*plans, strict=True):
+    for weights, is_in_plan, fractions, number in zip(*plans, strict=True):
         placed = np.zeros(len(spots))
-        placed[column[own]] = weights[own]
-        used = tuple(np.unique(spots.beam[column[own]]).tolist())
-        found.append(
+        placed[column[is_in_plan]] = weights[is_in_plan]
+        used = tuple(np.unique(spots.beam[column[is_in_plan]]).tolist())
+        stored.append(
             StoredWeights(
                 source=str(path),
                 weights=placed,
@@ -118,7 +118,7 @@ def _from_result(
                 goals_met=saved.goals_met,
             )
         )
-    return found
+    return stored
 
 
 def _vector(content: Mapping[str, Any]) -> tuple[str, Floats] | None:
@@ -135,11 +135,11 @@ def _vector(content: Mapping[str, Any]) -> tuple[str, Floats] | None:
 
 
 def weight_files(export: Export) -> list[Path]:
-    found = []
+    paths = []
     for path, content in export.workspaces.items():
         with reading(path):
-            found += [path] if "multiImpt" in content or _vector(content) else []
-    return found
+            paths += [path] if "multiImpt" in content or _vector(content) else []
+    return paths
 
 
 def result_file(export: Export) -> Path | None:
@@ -159,8 +159,8 @@ def placed_spots(
     starts = np.r_[True, np.diff(table[:, :5], axis=0).any(axis=1)]
     angles = (machine_angles(Beam(g, c, (0, 0, 0), 1), position) for g, c in table[starts, :2])
     beams = (
-        beam_of(machine or built_in_machine(), position, *own)
-        for own in zip(angles, table[starts, 2:5], strict=True)
+        beam_of(machine or built_in_machine(), position, *placement)
+        for placement in zip(angles, table[starts, 2:5], strict=True)
     )
     rows = np.column_stack([np.cumsum(starts) - 1, table[:, [5, 6, 7, 9, 8, 10]]])
     return tuple(beams), spots_of(machine, rows)
@@ -202,10 +202,10 @@ def read_stored_weights(
             saved = read_saved_result(export.workspaces[path])
             return tuple(_from_result(path, saved, beams, spots))
 
-    ends = np.cumsum([len(found.spots) for found in export.beam_sets])
+    ends = np.cumsum([len(beam_set.spots) for beam_set in export.beam_sets])
     spans = {
-        found.block.path: slice(end - len(found.spots), end)
-        for found, end in zip(export.beam_sets, ends, strict=True)
+        beam_set.block.path: slice(end - len(beam_set.spots), end)
+        for beam_set, end in zip(export.beam_sets, ends, strict=True)
     }
     apart = [path for path in paths if path not in spans]
     if apart and len(apart) < len(paths):
@@ -222,8 +222,8 @@ def read_stored_weights(
                     f"{len(weights[span]):,} spots. Save each plan's weights with its dij."
                 )
             weights[span] = _checked(vector, name)
-        owners = [found for found in export.beam_sets if found.block.path == path]
-        is_pyradplan = any(found.is_pyradplan for found in owners or export.beam_sets)
+        owners = [beam_set for beam_set in export.beam_sets if beam_set.block.path == path]
+        is_pyradplan = any(beam_set.is_pyradplan for beam_set in owners or export.beam_sets)
         kind = PyRadPlanWeights if is_pyradplan else StoredWeights
         stored.append(kind(str(path), weights, tuple(np.unique(spots.beam[weights > 0]).tolist())))
     return tuple(stored)

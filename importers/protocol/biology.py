@@ -20,17 +20,17 @@ def by_structure(
     if not isinstance(content, dict):
         table.complain(f"has a {key} that is no table, such as {{ Rectum = 3 }}.")
         return {}
-    found: dict[str, float] = {}
+    by_name: dict[str, float] = {}
     for typed, value in content.items():
         where = f'[{table.where.strip("[]")}.{key}] "{names.text.readings(typed)[0]}"'
         entry = Table(where, {quantity: value}, [quantity], table.problems)
         structure = None if names.is_lacking(typed) else names.find(entry, typed)
         number = entry.number(quantity, 0, most, open_below=not may_be_zero)
-        if structure and structure.name in found:
+        if structure and structure.name in by_name:
             entry.complain("is given twice.")
         if structure and number is not None:
-            found[structure.name] = number
-    return found
+            by_name[structure.name] = number
+    return by_name
 
 
 def read_biology(

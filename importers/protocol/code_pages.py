@@ -80,7 +80,7 @@ class CodePage:
         for page in _PAGES:
             with suppress(UnicodeDecodeError):
                 readings[page] = [_read(text, page) for text in strings]
-        scores = {page: sum(map(is_known, own)) for page, own in readings.items()}
+        scores = {page: sum(map(is_known, names)) for page, names in readings.items()}
         likely = [page for page, score in scores.items() if score == max(scores.values())]
         for number, text in enumerate(strings):
             if len({readings[page][number] for page in likely}) > 1 and not (

@@ -22,7 +22,7 @@ def prescribing_objective(structure: Structure) -> Objective | None:
             match objective.kind, objective.parameters:
                 case "MinDVH" | "MinMaxDVH", (_, 0, *_):
                     pass  # no volume has to get its dose
-                case found, (dose, *_) if found == kind and 0 < dose < float("inf"):
+                case its_kind, (dose, *_) if its_kind == kind and 0 < dose < float("inf"):
                     return objective
     return None
 
@@ -35,8 +35,8 @@ def course_prescription(structure: Structure) -> float | None:
 def typed_targets(case: Case, judge_on: JudgeOn) -> list[Structure]:
     """The structures of type TARGET that have points, the largest first."""
     typed = (s for s in case.anatomy.structures if s.role == "target" and not s.is_ignored)
-    found = [structure for structure in typed if case.points(structure, judge_on)]
-    return sorted(found, key=lambda structure: -case.points(structure, judge_on).volume_cc)
+    with_points = [structure for structure in typed if case.points(structure, judge_on)]
+    return sorted(with_points, key=lambda structure: -case.points(structure, judge_on).volume_cc)
 
 
 def prescriptions(case: Case, judge_on: JudgeOn) -> dict[Structure, float]:

@@ -109,11 +109,13 @@ class GoalReader:
     def _room_for_step(self, target: Target, targets: Sequence[Target]) -> float:
         """The highest maximum among the higher levels nearby, in percent of this level."""
         higher = [t for t in targets if t.dose_per_fraction > target.dose_per_fraction]
-        own = self.case.points(target.structure, self.judge_on, without=higher)
+        outside_higher = self.case.points(target.structure, self.judge_on, without=higher)
         room = target.max_dose
-        for other in higher if own else ():
+        for other in higher if outside_higher else ():
             tree = KDTree(self.case.points(other.structure, self.judge_on).mm, balanced_tree=False)
-            if np.isfinite(tree.query(own.mm, distance_upper_bound=_STEP_MM + 1e-6)[0]).any():
+            if np.isfinite(
+                tree.query(outside_higher.mm, distance_upper_bound=_STEP_MM + 1e-6)[0]
+            ).any():
                 percent = other.max_dose * other.dose_per_fraction / target.dose_per_fraction
                 room = max(room, math.ceil(round(10 * percent, 6)) / 10)
         return room

@@ -74,15 +74,15 @@ def _by_angle(table: Table, case: Case) -> list[int]:
     """An angle stands for its beams at every isocentre."""
     beams = []
     for gantry, couch in read_angles(table):
-        found = [k for k, beam in enumerate(case.beams) if beam.has_angles(gantry, couch)]
-        if not found:
+        matching = [k for k, beam in enumerate(case.beams) if beam.has_angles(gantry, couch)]
+        if not matching:
             asked = f"gantry {gantry:g}" + (f" with couch {couch:g}" if couch is not None else "")
             known = "; ".join(dict.fromkeys(str(b).removeprefix("gantry ") for b in case.beams))
             holder = "the input" if case.influence else "[beams]"
             table.complain(f"names {asked}, which {holder} lacks. It has gantry {known}.")
-        elif len({round(case.beams[k].couch, 2) for k in found}) > 1:
+        elif len({round(case.beams[k].couch, 2) for k in matching}) > 1:
             table.complain(f"names gantry {gantry:g}, which has several couch angles. Give couch.")
-        beams += found
+        beams += matching
     return beams
 
 

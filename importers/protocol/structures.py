@@ -37,8 +37,8 @@ def _build(table: Table, name: str, names: Names, grid: Grid) -> DerivedStructur
         table.complain('needs union or intersect to start from, as in union = ["Cord"].')
     if len(table.problems) > before or not all(map(all, lists)):
         return None
-    parts = {part.name: part for found in lists for part in found if part}
-    union, intersect, subtract = (tuple(part.name for part in found if part) for found in lists)
+    parts = {part.name: part for members in lists for part in members if part}
+    union, intersect, subtract = (tuple(part.name for part in members if part) for members in lists)
     structure = derive(name, Recipe(union, intersect, subtract, margin or 0.0), parts, grid)
     if not structure.voxels.size:
         table.complain(f'leaves nothing of "{name}".')
@@ -61,7 +61,7 @@ def read_structures(
 
     On another grid than the CT's, a copy in the input may differ by a voxel.
     """
-    found: list[DerivedStructure] = []
+    derived: list[DerivedStructure] = []
     for table in top.tables("structure", ("name", *_LISTS, "margin_mm", "optional")):
         parts = (part for key in _LISTS if "optional" in table for part in table.texts(key) or ())
         if (name := _name(table, names)) is None or names.skips(table, parts):
@@ -70,8 +70,8 @@ def read_structures(
         if structure is None:
             names.set_aside(name)
         elif not namesakes:
-            found.append(structure)
+            derived.append(structure)
             names.add(structure)
-        elif namesakes[0] in found or not _is_copy(namesakes[0], structure, is_ct_grid):
+        elif namesakes[0] in derived or not _is_copy(namesakes[0], structure, is_ct_grid):
             table.complain(f'is named "{name}", as another structure is. Choose another name.')
-    return found
+    return derived

@@ -155,7 +155,7 @@ def _with_base(protocol: ProtocolText, depth: int = 0) -> ProtocolText:
 def _as_toml(value: Any) -> Any:
     """A copy in the types that TOML has. A key whose value is None is left out."""
     if isinstance(value, Mapping):
-        return {str(key): _as_toml(own) for key, own in value.items() if own is not None}
+        return {str(key): _as_toml(item) for key, item in value.items() if item is not None}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "tolist"):  # NumPy's arrays and numbers

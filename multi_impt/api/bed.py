@@ -93,33 +93,37 @@ def _planned_on(parts: Sequence[Part], dicom: DicomFiles) -> str | None:
     """The path of the only structure set in the input that the plans name. Our own sets of one
     patient each have one, of which the last given is taken."""
     named = {u for p in parts if p.plan_file for u in structure_sets_named_by(p.plan_file)}
-    found = [file for file in dicom.structure_sets if file.reference.instance_uid in named]
-    are_ours = {file.text("Manufacturer") for file in found} == {"multi-impt"}
-    return str(found[-1].path.resolve()) if len(found) == 1 or are_ours else None
+    named_sets = [file for file in dicom.structure_sets if file.reference.instance_uid in named]
+    are_ours = {file.text("Manufacturer") for file in named_sets} == {"multi-impt"}
+    return str(named_sets[-1].path.resolve()) if len(named_sets) == 1 or are_ours else None
 
 
 def _frame(parts: Sequence[Part], dicom: DicomFiles, choice: Choice, joins: Registrations) -> str:
     """The frame of reference of the result: the doses' own, unless a registration leads from them
     to the anatomy. Of several with anatomy, the one that the others were registered to."""
-    own = list(dict.fromkeys(part.frame for part in parts if part.frame))
+    dose_frames = list(dict.fromkeys(part.frame for part in parts if part.frame))
     drawn = [frame for file in dicom.structure_sets for frame in frames_of(file)]
     scanned = [series[0].identity.frame_uid for series in dicom.ct_series.values()]
-    for frames in chosen_frame(dicom, choice), drawn, scanned, own:
-        if len(own) == 1 and own[0] in frames:
-            return own[0]
-        if joined := [frame for frame in frames if all(joins.join(frame, f) for f in own)]:
-            return min(joined, key=lambda frame: frame not in joins.fixed_frames) if own else ""
-    return next(iter(own), "")
+    for frames in chosen_frame(dicom, choice), drawn, scanned, dose_frames:
+        if len(dose_frames) == 1 and dose_frames[0] in frames:
+            return dose_frames[0]
+        if joined := [frame for frame in frames if all(joins.join(frame, f) for f in dose_frames)]:
+            return (
+                min(joined, key=lambda frame: frame not in joins.fixed_frames)
+                if dose_frames
+                else ""
+            )
+    return next(iter(dose_frames), "")
 
 
 def _identities(parts: Sequence[Part], frame: str) -> list[tuple[str, Identity]]:
     """Of a dose that is moved, only the patient holds."""
-    found = []
+    identities = []
     for part in sorted(parts, key=lambda part: part.to_own is not None):
         for file in (file for dose in part.doses for file in dose.files):
             moved = Identity(patient_id=file.identity.patient_id, frame_uid=frame)
-            found.append((str(file.path), moved if part.to_own else file.identity))
-    return found
+            identities.append((str(file.path), moved if part.to_own else file.identity))
+    return identities
 
 
 def _copies(parts: Sequence[Part], anatomy: Anatomy) -> dict[str, Path]:
@@ -250,7 +254,7 @@ def bed(
             ],
             "biology": asdict(biology),
             "judge_on": settings.judge_on,
-            "metrics": {"structures": [asdict(own) for own in figures]},
+            "metrics": {"structures": [asdict(of_structure) for of_structure in figures]},
             "notices": notices,
             "masks": masks,
             "inputs": [asdict(file) for file in hash_files(used)],

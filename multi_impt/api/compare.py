@@ -73,21 +73,23 @@ def _curve(
     beams, is_chosen = len(model.case.beams), protocol.beam_choice == "optimise"
     for count in (count for count in BEAMS_A_DAY if count <= beams):
         run = Run(progress, prefix=f"[{count} a day] ")
-        own = _throughout(protocol, range(0, beams, beams // count)[:count])
-        own = replace(own, beam_choice="optimise", beams_per_plan=count, monte_carlo=None)
+        with_count = _throughout(protocol, range(0, beams, beams // count)[:count])
+        with_count = replace(
+            with_count, beam_choice="optimise", beams_per_plan=count, monte_carlo=None
+        )
         no_courses = protocol.robustness and replace(protocol.robustness, courses=0)
-        own = replace(own, max_plans=protocol.max_plans, robustness=no_courses)
+        with_count = replace(with_count, max_plans=protocol.max_plans, robustness=no_courses)
         try:
             is_known = is_chosen and count == protocol.beams_per_plan and not protocol.monte_carlo
-            best = asked if is_known else solve(run, model, own)
+            best = asked if is_known else solve(run, model, with_count)
         except OutOfReachError:
             continue
-        single = _point("one plan", judged(run, model, own, best.best_single or best, ()))
+        single = _point("one plan", judged(run, model, with_count, best.best_single or best, ()))
         yield single
         if len(best.plans) == 1:
             yield replace(single, delivered="alternating")
         else:
-            yield _point("alternating", judged(run, model, own, best, ()))
+            yield _point("alternating", judged(run, model, with_count, best, ()))
 
 
 def compare(
@@ -123,10 +125,10 @@ def compare(
     is_like_for_like = protocol_of_course.fraction_spread or protocol_of_course.delivery.max_layers
     with staged(Path(out), force) as folder:
 
-        def add_arm(name: str, own: Protocol, known: Outcome | None = None) -> Outcome:
+        def add_arm(name: str, arm_protocol: Protocol, known: Outcome | None = None) -> Outcome:
             arm_run = Run(progress, prefix=f"[{name}] ")
-            outcome = known or solve(arm_run, model, own)
-            arms[name] = judged(arm_run, model, own, outcome, notices)
+            outcome = known or solve(arm_run, model, arm_protocol)
+            arms[name] = judged(arm_run, model, arm_protocol, outcome, notices)
             (folder / name).mkdir()
             export(
                 arm_run, job, arms[name], folder / name, per_fraction, separate_bed, ARM_NAMES[name]

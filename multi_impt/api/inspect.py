@@ -44,24 +44,24 @@ def _beams(export: Export, case: Case | None) -> list[dict[str, Any]]:
         for _ in beam_set.block.pieces(np.arange(len(beam_set.spots))):
             pass  # reading checks the entries
     beams, spots = (case.beams, case.spots) if case else (export.beams, export.spots())
-    files = [str(own.block.path) for own in export.beam_sets for _ in own.beams]
-    found = []
+    files = [str(beam_set.block.path) for beam_set in export.beam_sets for _ in beam_set.beams]
+    described = []
     for number, beam in enumerate(beams):
-        own = spots.of_beams((number,))
-        energies = np.unique(spots.energy_mev[own])
-        found.append(
+        columns = spots.of_beams((number,))
+        energies = np.unique(spots.energy_mev[columns])
+        described.append(
             {
                 "gantry": beam.angles[0],
                 "couch": beam.angles[1],
                 "isocentre_mm": beam.isocentre_mm,
-                "spots": len(own),
+                "spots": len(columns),
                 "energy_layers": len(energies),
-                "energy_range_mev": energies[[0, -1]].tolist() if own.size else [],
-                "range_shifter": bool(spots.shifter_thickness_mm[own].any()),
+                "energy_range_mev": energies[[0, -1]].tolist() if columns.size else [],
+                "range_shifter": bool(spots.shifter_thickness_mm[columns].any()),
                 "file": files[number] if files else None,
             }
         )
-    return found
+    return described
 
 
 def _machine(machine: BaseData | None) -> str | None:
@@ -121,14 +121,14 @@ def inspect(
     With a protocol, `matches` gives the structure that each of its names means, or None.
     """
     text = None if protocol is None else protocol_text(protocol)
-    found, choice = Inputs.read(inputs), Choice(ct_series, structure_set)
-    export, dicom = found.export, found.dicom
+    given, choice = Inputs.read(inputs), Choice(ct_series, structure_set)
+    export, dicom = given.export, given.dicom
     case, anatomy, missing = None, None, list[str]()
     try:
-        has_ct = export.ct or dicom.ct_series or found.arrays
+        has_ct = export.ct or dicom.ct_series or given.arrays
         missing += [] if export.beam_sets or has_ct else ["a dose-influence matrix (dij), or a CT"]
-        case = found.case(choice) if export.beam_sets or has_ct else None
-        anatomy = case.anatomy if case else found.anatomy(choice)
+        case = given.case(choice) if export.beam_sets or has_ct else None
+        anatomy = case.anatomy if case else given.anatomy(choice)
         missing += [] if anatomy.structures else ["structures (cst or an RT Structure Set)"]
         missing += (
             [] if anatomy.ct or not case else ["a CT (ct or a DICOM series), to show the dose on"]
@@ -136,7 +136,7 @@ def inspect(
     except AmbiguousInput as error:
         missing.append(f"a choice. {error}")
     except NotHounsfield as error:
-        anatomy = found.anatomy(choice)
+        anatomy = given.anatomy(choice)
         missing.append(f"a CT to compute the dose on. {error}")
     dose_grid = export.beam_sets[0].dose_grid if export.beam_sets else None
     ct_grid = anatomy.ct.grid if anatomy and anatomy.ct else export.ct_grid
@@ -147,7 +147,9 @@ def inspect(
         names, judge_on = match_names(text, anatomy, ct_grid)
         matches, structures = names.matched, names.anatomy.structures
     if text and case:
-        tables = {key: own for key, own in text.tables.items() if key != "earlier"}  # not an input
+        tables = {
+            key: table for key, table in text.tables.items() if key != "earlier"
+        }  # not an input
         try:
             resolved = resolve_protocol(replace(text, tables=tables), case, export.notices)
             case = prepare(case, resolved, export.notices)
@@ -161,7 +163,7 @@ def inspect(
         "patient_id": anatomy and anatomy.identity.patient_id,
         "patient_position": anatomy and anatomy.position,
         "fractions": export.fractions,
-        "rbe": case.rbe if case else next((own.rbe for own in export.beam_sets), None),
+        "rbe": case.rbe if case else next((beam_set.rbe for beam_set in export.beam_sets), None),
         "rbe_model": case and case.rbe_model,
         "has_let": case and case.has_let,
         "machine": _machine(case.base_data if case else export.base_data),

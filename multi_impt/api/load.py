@@ -36,7 +36,9 @@ class Case(cases.Case):
 
     @staticmethod
     def _of(case: cases.Case) -> "Case":
-        return Case(**{own.name: getattr(case, own.name) for own in fields(case) if own.init})
+        return Case(
+            **{field.name: getattr(case, field.name) for field in fields(case) if field.init}
+        )
 
     @staticmethod
     def from_pyradplan(

@@ -29,8 +29,8 @@ def _all(kind: type[Figures], records: list[Mapping[str, Any]]) -> tuple[Figures
     """What an earlier format lacks has its default, or else is None."""
 
     def values(record: Mapping[str, Any]) -> dict[str, Any]:
-        own = (f.name for f in fields(kind) if f.name in record or f.default is MISSING)  # type: ignore[arg-type]
-        stored = {name: record.get(name) for name in own}
+        names = (f.name for f in fields(kind) if f.name in record or f.default is MISSING)  # type: ignore[arg-type]
+        stored = {name: record.get(name) for name in names}
         return {name: tuple(v) if isinstance(v, list) else v for name, v in stored.items()}
 
     return tuple(kind(**values(record)) for record in records)
@@ -88,8 +88,10 @@ def open_set(out: PathLike) -> PlanSet:
     volumes = [fraction_volumes(stored, stored.file_of(n)) for n in result.plan_numbers]
     each = zip(result.plan_numbers, protocol.plans, result.weights, volumes, strict=True)
     plans = tuple(
-        planset.Plan(number, spec.beams, spec.fractions, weights * PROTONS_PER_WEIGHT, *own)
-        for number, spec, weights, own in each
+        planset.Plan(
+            number, spec.beams, spec.fractions, weights * PROTONS_PER_WEIGHT, *plan_volumes
+        )
+        for number, spec, weights, plan_volumes in each
     )
     course = StoredCourse(case, protocol.biology, volumes, result.fractions.tolist())
     curves = tuple(histograms(protocol, course, plans))

@@ -22,8 +22,8 @@ def send(
         raise InputError(
             f"{out} is a comparison. Send one of its sets, such as {folder / 'multi-impt'}."
         )
-    own = [folder / name for name in ("dicom", "dicom_bed") if (folder / name).is_dir()]
-    files = [open_dicom(path) for path in discover(own or folder).dicom]
+    folders = [folder / name for name in ("dicom", "dicom_bed") if (folder / name).is_dir()]
+    files = [open_dicom(path) for path in discover(folders or folder).dicom]
     if not files:
         raise InputError(f"{out}: no DICOM file found.")
     for file in files:

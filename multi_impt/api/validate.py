@@ -119,8 +119,8 @@ def validate(
         return ()
 
     checks["masks lie on the set's grid"] = read_figures
-    found = {}
+    faults = {}
     for name, check in checks.items():
         run.say(f"Checking: {name}")
-        found[name] = _faults(check, stored)
-    return Validation(found, tuple(skipped), tuple(figures), "".join(verdicts), tuple(notices))
+        faults[name] = _faults(check, stored)
+    return Validation(faults, tuple(skipped), tuple(figures), "".join(verdicts), tuple(notices))

@@ -51,7 +51,7 @@ def _exported(stored: StoredSet) -> Iterator[tuple[StoredPlan, Floats]]:
         units = {beam.unit for plan in files for beam in plan.beams}
         if (
             sum(plan.fractions for plan in files) != fractions
-            or any(not np.array_equal(own, metersets[0]) for own in metersets)
+            or any(not np.array_equal(meterset, metersets[0]) for meterset in metersets)
             or units != {stored.summary.get("meterset_unit")}
         ):
             raise InputError(
@@ -65,7 +65,7 @@ def _as_stored(
     stored: StoredSet, files: Sequence[StoredPlan], course: ComputedCourse
 ) -> list[Correction]:
     """Those that turn the pencil beam's dose into that of the set's RT Doses."""
-    grid, found = course.case.dose_grid, []
+    grid, corrections = course.case.dose_grid, []
     doses = course.physical(Points(grid, np.arange(grid.size))).reshape(-1, *grid.shape)
     in_patient = course.case.patient_points(grid).mask()
     for file, dose in zip(files, doses, strict=True):
@@ -73,8 +73,8 @@ def _as_stored(
             file.fractions * course.biology.rbe
         )
         is_known = (planned > 0) | (in_patient & ndimage.minimum_filter(in_patient, 3))
-        found.append(Correction.of(grid, dose, (planned - dose) * is_known))
-    return found
+        corrections.append(Correction.of(grid, dose, (planned - dose) * is_known))
+    return corrections
 
 
 def _planned_goals(stored: StoredSet, goals: Sequence[Goal]) -> tuple[Goal, ...]:
@@ -97,8 +97,8 @@ def _planned_goals(stored: StoredSet, goals: Sequence[Goal]) -> tuple[Goal, ...]
 def _gammas(planned: PlanSet, simulation: PlanSet) -> Iterator[Gamma]:
     """The simulation is the reference: noise in the other dose would raise the pass rate."""
     grid = simulation.computed.corrections[0].grid
-    reference, evaluated = (own.course.volumes(grid) for own in (simulation, planned))
-    summed = (np.tensordot(planned.course.counts, own, 1) for own in (reference, evaluated))
+    reference, evaluated = (plan_set.course.volumes(grid) for plan_set in (simulation, planned))
+    summed = (np.tensordot(planned.course.counts, by_plan, 1) for by_plan in (reference, evaluated))
     yield Gamma(None, pass_percent(next(summed), next(summed), grid))
     for k, plan in enumerate(planned.plans if len(planned.plans) > 1 else ()):
         yield Gamma(plan.number, pass_percent(reference[k], evaluated[k], grid))
@@ -122,18 +122,18 @@ def verify(
     """
     _check_options(noise_percent, seed)
     run, stored = Run(progress), stored_set(plan_set, "verify")
-    named = [Path(own) for own in (plan_set, mcsquare, beam_model) if own]
+    named = [Path(given_path) for given_path in (plan_set, mcsquare, beam_model) if given_path]
     check_destination(Path(out), force, named)
     if Path(out).resolve().is_relative_to(stored.folder.resolve()):
         raise InputError(f"{out} lies in the set that is to be verified. Name a folder beside it.")
     with run.phase("read", "Reading the set"):
-        found, program = read_planned_set(stored.folder, stored.dicom), find_program(mcsquare)
+        planned_set, program = read_planned_set(stored.folder, stored.dicom), find_program(mcsquare)
         files, weights = zip(*_exported(stored), strict=True)
     library = beam_model and str(Path(beam_model).absolute())
     options = given(noise_percent=noise_percent, seed=seed, beam_model=library)
-    settings = replace(found.protocol.monte_carlo or MonteCarlo(), **options)
-    protocol = replace(found.protocol, monte_carlo=settings)
-    model = model_of(run, found.case, found.protocol)
+    settings = replace(planned_set.protocol.monte_carlo or MonteCarlo(), **options)
+    protocol = replace(planned_set.protocol, monte_carlo=settings)
+    model = model_of(run, planned_set.case, planned_set.protocol)
     simulator = Simulator.commissioned(run, program, model, protocol, protocol.plans)
     weighted = list(zip(stored.result.plan_numbers, protocol.plans, weights, strict=True))
     with run.phase("judge", "Reading the planned dose"):
@@ -156,8 +156,16 @@ def verify(
         read = [stored.folder / "result.mat", *(plan.file.path for plan in stored.plans)]
         inputs = hash_files([*read, *map(Path, filter(None, [settings.beam_model]))])
         references = [plan.file.reference for plan in stored.plans]
-        own = [plan.file.reference for plan in files], [plan.fractions for plan in files]
+        references_and_counts = (
+            [plan.file.reference for plan in files],
+            [plan.fractions for plan in files],
+        )
         write_verification(
-            folder, verification, references, list(zip(*own, strict=True)), inputs, run.seconds
+            folder,
+            verification,
+            references,
+            list(zip(*references_and_counts, strict=True)),
+            inputs,
+            run.seconds,
         )
     return verification

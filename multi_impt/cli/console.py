@@ -86,8 +86,12 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
         if part
     ]
     lines += [str(plan_set.simulation), ATTRIBUTION] if plan_set.simulation else []
-    named = [own for own in plan_set.let if own.structure in plan_set.protocol.structures]
-    totals = [own for own in plan_set.totals if own.structure in plan_set.protocol.structures]
+    named = [
+        figures for figures in plan_set.let if figures.structure in plan_set.protocol.structures
+    ]
+    totals = [
+        figures for figures in plan_set.totals if figures.structure in plan_set.protocol.structures
+    ]
     show(
         f"Wrote {out}. Start with report.html. {DISCLAIMER}",
         _notices(plan_set.notices),
@@ -111,7 +115,7 @@ def show_plan_set(plan_set: PlanSet, out: str) -> None:
 
 def show_verification(check: "Verification", out: str) -> None:
     course, *plans = check.gamma
-    each = "".join(f"; plan {own.plan}, {own.pass_percent:.1f}%" for own in plans)
+    each = "".join(f"; plan {gamma.plan}, {gamma.pass_percent:.1f}%" for gamma in plans)
     show(
         f"Wrote {out}. Start with report.html. {DISCLAIMER}",
         _notices(check.simulated.notices),
@@ -137,7 +141,9 @@ def show_comparison(arms: "Comparison", out: str) -> None:
         _risks({ARM_NAMES[name]: arm for name, arm in arms.items()}),
         text_table([row[:-1] for row in curve_rows(arms.curve)]) if arms.curve else "",
         "\n".join(
-            f"{ARM_NAMES[name]}: {own}" for name, arm in arms.items() for own in arm.conflicts
+            f"{ARM_NAMES[name]}: {conflict}"
+            for name, arm in arms.items()
+            for conflict in arm.conflicts
         ),
         "\n".join(f"{ARM_NAMES[name]}: {arm.verdict}" for name, arm in arms.items()),
     )
@@ -219,46 +225,50 @@ def _beam_table(beams: list[dict[str, Any]]) -> str:
     return text_table(rows, left=[7]) if beams else ""
 
 
-def show_inspection(found: Mapping[str, Any]) -> None:
+def show_inspection(inspection: Mapping[str, Any]) -> None:
     facts = [
-        ("Patient ID", found["patient_id"]),
-        ("Position", found["patient_position"]),
-        ("Fractions", found["fractions"]),
-        ("RBE", found["rbe"]),
-        ("RBE model", found["rbe_model"]),
-        ("LET", {True: "known", False: "none"}.get(found["has_let"])),
-        ("Machine", found["machine"]),
-        *(("Scenario", text) for text in found["scenarios"]),
+        ("Patient ID", inspection["patient_id"]),
+        ("Position", inspection["patient_position"]),
+        ("Fractions", inspection["fractions"]),
+        ("RBE", inspection["rbe"]),
+        ("RBE model", inspection["rbe_model"]),
+        ("LET", {True: "known", False: "none"}.get(inspection["has_let"])),
+        ("Machine", inspection["machine"]),
+        *(("Scenario", text) for text in inspection["scenarios"]),
         (
             "Matrix",
-            found["non_zeros"] and f"{found['spots']:,} spots, {found['non_zeros']:,} non-zeros",
+            inspection["non_zeros"]
+            and f"{inspection['spots']:,} spots, {inspection['non_zeros']:,} non-zeros",
         ),
-        ("Dose grid", found["dose_grid"] and found["dose_grid"]["text"]),
-        ("CT grid", found["ct_grid"] and found["ct_grid"]["text"]),
-        *(("CT series", text) for text in found["ct_series"]),
-        *(("Structure set", text) for text in found["structure_sets"]),
-        *(("Weights", text) for text in found["weight_files"]),
-        *(("RT Dose", f"{d['file']}: {d['type']}, {d['summation']}") for d in found["rt_doses"]),
+        ("Dose grid", inspection["dose_grid"] and inspection["dose_grid"]["text"]),
+        ("CT grid", inspection["ct_grid"] and inspection["ct_grid"]["text"]),
+        *(("CT series", text) for text in inspection["ct_series"]),
+        *(("Structure set", text) for text in inspection["structure_sets"]),
+        *(("Weights", text) for text in inspection["weight_files"]),
+        *(
+            ("RT Dose", f"{d['file']}: {d['type']}, {d['summation']}")
+            for d in inspection["rt_doses"]
+        ),
     ]
-    for plan in found["rt_plans"]:
+    for plan in inspection["rt_plans"]:
         spots = f"{len(plan['beams'])} beam(s), {sum(b['spots'] for b in plan['beams'])} spots"
         facts.append(
             ("RT Plan", f'{plan["file"]} "{plan["label"]}": {plan.get("no_spot_maps", spots)}')
         )
     structures = [["structure", "role", "points", "cc", ""]]
-    for s in found["structures"]:
+    for s in inspection["structures"]:
         size = ["", ""] if s["points"] is None else [str(s["points"]), f"{s['volume_cc']:.2f}"]
         beyond = s["percent_beyond_dose_grid"]
         note = f"{beyond:.3g}% beyond the dose grid" if beyond else ""
         structures.append([s["name"], s["role"], *size, note])
     matches = [["in the protocol", "in the input"]]
-    matches += [[typed, name or "(no match)"] for typed, name in found["matches"].items()]
+    matches += [[typed, name or "(no match)"] for typed, name in inspection["matches"].items()]
     show(
         "\n".join(f"{name + ':':15}{value}" for name, value in facts if value),
-        _beam_table(found["beams"]),
-        text_table(structures, left=[0, 1, 4]) if found["structures"] else "",
-        text_table(matches, left=[0, 1]) if found["matches"] else "",
-        _notices(found["notices"]),
-        "\n".join(f"Missing: {part}" for part in found["missing"])
+        _beam_table(inspection["beams"]),
+        text_table(structures, left=[0, 1, 4]) if inspection["structures"] else "",
+        text_table(matches, left=[0, 1]) if inspection["matches"] else "",
+        _notices(inspection["notices"]),
+        "\n".join(f"Missing: {part}" for part in inspection["missing"])
         or "Nothing is missing for planning.",
     )

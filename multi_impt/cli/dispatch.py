@@ -67,8 +67,8 @@ def _run(command: str, options: dict[str, Any]) -> int:
         return DONE
     if command == "inspect":
         as_json = options.pop("json")
-        found = multi_impt.inspect(**options)
-        print(json.dumps(found, indent=2)) if as_json else console.show_inspection(found)
+        inspection = multi_impt.inspect(**options)
+        print(json.dumps(inspection, indent=2)) if as_json else console.show_inspection(inspection)
         return DONE
 
     progress = progress_display()

@@ -50,7 +50,7 @@ class _Trial(NamedTuple):
 
 def _in_water(program: Program, source_mm: float, trials: Sequence[_Trial]) -> list[Curve]:
     """Dose within `FIELD_MM`, the width of a voxel. The tank's surface is at the isocentre."""
-    across, found = FIELD_MM * np.arange(-1.0, 2), list[Curve]()
+    across, curves = FIELD_MM * np.arange(-1.0, 2), list[Curve]()
     beam = Beam(0, 0, (0, 0, 0), source_mm)
     with ExitStack() as stack:
         batches = []
@@ -63,10 +63,10 @@ def _in_water(program: Program, source_mm: float, trials: Sequence[_Trial]) -> l
             batches.append(Batch(setup, primaries, (round(100 * reach_mm),)))
 
         def take(number: int, dose: Floats) -> None:
-            found.append((batches[number].setup.grid.y, dose[1, :, 1].astype(float) * FIELD_MM**2))
+            curves.append((batches[number].setup.grid.y, dose[1, :, 1].astype(float) * FIELD_MM**2))
 
         run_batches(program, batches, take)
-    return found
+    return curves
 
 
 def _sharp(program: Program, energies_mev: Sequence[float]) -> SharpCurves:
@@ -83,8 +83,8 @@ def _sharp(program: Program, energies_mev: Sequence[float]) -> SharpCurves:
 
 
 def _in_box(kernel: SpotKernel, depths_mm: Floats) -> Floats:
-    own = kernel.resampled(depths_mm)
-    return own.dose * (own.shares * share_in_field(own.variances)).sum(axis=0)
+    at_depths = kernel.resampled(depths_mm)
+    return at_depths.dose * (at_depths.shares * share_in_field(at_depths.variances)).sum(axis=0)
 
 
 def check_in_water(
@@ -93,28 +93,30 @@ def check_in_water(
     """The ranges of the shallowest, the middle and the deepest layer, and of one behind each range
     shifter. The dose in two boxes, which end at the last two of those three."""
     source_mm, base = machine.source_distance_mm, MachineKernels(machine, machine.laterals[0])
-    placed = (own._replace(shifter_from_source_mm=source_mm - _AIR_GAP_MM) for own in layers)
-    kernels = {own: base.kernel(own, source_mm) for own in placed}
-    ranges = {own: range_mm((kernel.depths_mm, kernel.dose)) for own, kernel in kernels.items()}
+    placed = (layer._replace(shifter_from_source_mm=source_mm - _AIR_GAP_MM) for layer in layers)
+    kernels = {layer: base.kernel(layer, source_mm) for layer in placed}
+    ranges = {layer: range_mm((kernel.depths_mm, kernel.dose)) for layer, kernel in kernels.items()}
     order = sorted(ranges, key=ranges.__getitem__)
-    order = [own for own in order if ranges[own] > _LEAST_RANGE_MM] or order[-1:]
+    order = [layer for layer in order if ranges[layer] > _LEAST_RANGE_MM] or order[-1:]
     ends = list(dict.fromkeys([order[len(order) // 2], order[-1]]))
     probes = list(dict.fromkeys([order[0], *ends, *{k.shifter_mm: k for k in order}.values()]))
     trials, boxes = [_Trial(model, {k: 1}, ranges[k], _PRIMARIES_FOR_RANGE) for k in probes], []
     for last in ends:
-        inside = [own for own in order if 0 <= ranges[last] - ranges[own] <= _BOX_DEPTH_MM]
-        peaks = [kernels[own].depths_mm[kernels[own].dose.argmax()] for own in inside]
+        inside = [layer for layer in order if 0 <= ranges[last] - ranges[layer] <= _BOX_DEPTH_MM]
+        peaks = [kernels[layer].depths_mm[kernels[layer].dose.argmax()] for layer in inside]
         plateau = np.linspace(max(min(peaks) - 3, 1), max(max(peaks) - 1, 2), 100)
-        doses = np.column_stack([_in_box(kernels[own], plateau) for own in inside])
+        doses = np.column_stack([_in_box(kernels[layer], plateau) for layer in inside])
         weights = nnls(doses, np.full(len(plateau), doses.max()), maxiter=10_000)[0]
-        used = {own: weight for own, weight in zip(inside, weights, strict=True) if weight}
+        used = {layer: weight for layer, weight in zip(inside, weights, strict=True) if weight}
         trials.append(_Trial(model, used, ranges[last]))
         boxes.append((plateau, (doses @ weights).mean()))
-    found = _in_water(program, source_mm, trials)
-    range_errors = [range_mm(own) - ranges[k] for k, own in zip(probes, found, strict=False)]
+    simulated = _in_water(program, source_mm, trials)
+    range_errors = [
+        range_mm(curve) - ranges[k] for k, curve in zip(probes, simulated, strict=False)
+    ]
     dose_errors = [
         100 * (np.interp(plateau, depths, dose).mean() / wanted - 1)
-        for (plateau, wanted), (depths, dose) in zip(boxes, found[len(probes) :], strict=True)
+        for (plateau, wanted), (depths, dose) in zip(boxes, simulated[len(probes) :], strict=True)
     ]
     return WaterCheck(float(max(range_errors, key=abs)), float(max(dose_errors, key=abs)))
 
@@ -131,7 +133,7 @@ def commission(
     if library:
         first = np.unique(place, return_index=True)[1]
         per_mu = [None] * len(first) if protons_per_mu is None else protons_per_mu[first].tolist()
-        settings = ((own.mev, own.focus, n) for own, n in zip(layers, per_mu, strict=True))
+        settings = ((layer.mev, layer.focus, n) for layer, n in zip(layers, per_mu, strict=True))
         model = read_beam_library(library).model(settings)
         return model, check_in_water(program, machine, model, layers)
     used = {(k.mev, k.focus): (energy, k.focus) for k in layers if (energy := machine.find(k.mev))}

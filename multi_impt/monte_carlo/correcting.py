@@ -56,13 +56,13 @@ def _with_margins(protocol: Protocol, error: float) -> Protocol:
 
     targets = (
         replace(
-            own,
-            dose_per_fraction=own.dose_per_fraction * up,
-            min_bed=own.min_bed and own.min_bed * up,
-            max_dose=lowered(own.max_dose),
-            robust_max_dose=lowered(own.robust_max_dose),
+            target,
+            dose_per_fraction=target.dose_per_fraction * up,
+            min_bed=target.min_bed and target.min_bed * up,
+            max_dose=lowered(target.max_dose),
+            robust_max_dose=lowered(target.robust_max_dose),
         )
-        for own in protocol.targets
+        for target in protocol.targets
     )
     outside, robust = protocol.max_dose_outside, protocol.robust_max_dose_outside
     return replace(
@@ -86,8 +86,8 @@ def corrected(
         )
         stage = f"Simulating, pass {number + 1} of {passes}"
         noise = settings.noise_percent * (1 if number + 1 == passes else _EARLY_NOISE)
-        own = replace(simulator, settings=replace(settings, noise_percent=noise))
-        tallies = own.simulate(run, stage, course, protocol, Purpose.CORRECTION + number)
+        at_noise = replace(simulator, settings=replace(settings, noise_percent=noise))
+        tallies = at_noise.simulate(run, stage, course, protocol, Purpose.CORRECTION + number)
         with run.phase("iterations", "Optimising with the corrected dose"):
             corrections = [tally.filtered(keeps_spread=False) for tally in tallies]
             aimed = _with_margins(protocol, max(tally.filtered_error for tally in tallies))

@@ -47,7 +47,7 @@ def find_program(named: PathLike | None = None) -> Program:
     named = named or os.environ.get("MCSQUARE")
     place = Path(named or default_folder()).expanduser().resolve()
     candidates = [place, *(place / name for name in _NAMES)]
-    path = next((own for own in candidates if own.is_file()), None)
+    path = next((candidate for candidate in candidates if candidate.is_file()), None)
     if path is None:
         problem = f"There is no MCsquare at {named}" if named else "MCsquare is not installed"
         raise InputError(f"{problem}. {_ADVICE}")

@@ -127,9 +127,12 @@ def spots_are_deliverable(stored: StoredSet) -> Iterator[str]:
 def _is_not_ours(error: str) -> bool:
     """The patient's names are repeated whole, and dciodvfy counts their bytes, not characters.
     Its closing line on invalid values only repeats those before it."""
-    found = re.search(r"\(0x(\w{4}),0x(\w{4})\).* Length invalid for this VR", error)
-    if found:
-        return keyword_for_tag(int(found[1] + found[2], 16)) in IDENTITY_KEYWORDS.values()
+    length_error = re.search(r"\(0x(\w{4}),0x(\w{4})\).* Length invalid for this VR", error)
+    if length_error:
+        return (
+            keyword_for_tag(int(length_error[1] + length_error[2], 16))
+            in IDENTITY_KEYWORDS.values()
+        )
     return "contains invalid data values" in error
 
 
@@ -151,5 +154,5 @@ def dciodvfy_finds_no_error(stored: StoredSet) -> Iterator[str]:
         lines = lines or ["dciodvfy failed"] * bool(run.returncode)
         return [f"{path.name}: {line}" for line in lines if not _is_not_ours(line)]
 
-    for found in thread_map(errors, ours):
-        yield from found
+    for file_errors in thread_map(errors, ours):
+        yield from file_errors

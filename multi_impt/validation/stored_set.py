@@ -119,10 +119,10 @@ class StoredSet:
 
     @cached_property
     def dicom_paths(self) -> list[Path]:
-        found = (
+        paths = (
             path for name in ("dicom", "dicom_bed") for path in (self.folder / name).rglob("*")
         )
-        return sorted(path for path in found if path.is_file() and not path.name.startswith("."))
+        return sorted(path for path in paths if path.is_file() and not path.name.startswith("."))
 
     @cached_property
     def dicom(self) -> DicomFiles:
@@ -157,21 +157,21 @@ class StoredSet:
     def doses(self) -> list[RtDose]:
         return [read_dose(file) for file in self.dicom.doses]
 
-    def _one(self, what: str, found: list[RtDose]) -> RtDose:
-        if len(found) != 1:
-            raise InputError(f"The set has {len(found)} volumes for {what}, not one.")
-        return found[0]
+    def _one(self, what: str, doses: list[RtDose]) -> RtDose:
+        if len(doses) != 1:
+            raise InputError(f"The set has {len(doses)} volumes for {what}, not one.")
+        return doses[0]
 
     def dose_of(self, plan: StoredPlan) -> RtDose:
-        own = [d for d in self.doses if d.plans == (plan.file.reference,) and not d.is_derived]
-        return self._one(f"the dose of {plan.name}", own)
+        doses = [d for d in self.doses if d.plans == (plan.file.reference,) and not d.is_derived]
+        return self._one(f"the dose of {plan.name}", doses)
 
     @cached_property
     def course(self) -> RtDose:
         if len(self.plans) == 1:
             return self.dose_of(self.plans[0])
-        own = [d for d in self.doses if d.summation == "MULTI_PLAN" and not d.is_derived]
-        return self._one("the course dose", own)
+        doses = [d for d in self.doses if d.summation == "MULTI_PLAN" and not d.is_derived]
+        return self._one("the course dose", doses)
 
     def biological(self, name: str) -> RtDose:
         return self._one(

@@ -102,13 +102,15 @@ def total_follows_from_parts(stored: StoredSet) -> Iterator[str]:
     then = earlier.volume(stored.grid, stored.alpha_beta, recovery)
     total = then + _dicom(stored, stored.biological("BED"))
     expected = then, total, eqd2(total, stored.alpha_beta)
-    for title, own in zip(EARLIER_VOLUMES, expected, strict=True):
+    for title, expected_volume in zip(EARLIER_VOLUMES, expected, strict=True):
         dose, name = stored.biological(title), f"nifti/{file_stem(title)}.nii.gz"
         for file, values in (
             (dose.file.path.name, _dicom(stored, dose)),
             (name, _nifti(stored, name)),
         ):
-            yield from _differs(file, values, "what the earlier and the new doses give", own)
+            yield from _differs(
+                file, values, "what the earlier and the new doses give", expected_volume
+            )
 
 
 def nifti_equals_dicom(stored: StoredSet) -> Iterator[str]:
@@ -153,10 +155,10 @@ def dose_follows_from_spots(stored: StoredSet, model: DoseModel) -> Iterator[str
         if (key := weights.tobytes()) not in known:
             known[key] = list(_volumes_of(stored, model, weights))
         names = stored.dose_of(plan).file.path.name, _let_dose_file(stored, plan)
-        for name, own, expected in zip(
+        for name, stored_volume, expected in zip(
             names, fraction_volumes(stored, plan), known[key], strict=False
         ):
-            yield from _differs(name, own, "the dose of its spot maps", expected)
+            yield from _differs(name, stored_volume, "the dose of its spot maps", expected)
 
 
 def viewer_figures(stored: StoredSet) -> tuple[StructureFigures, ...]:
@@ -173,8 +175,11 @@ def viewer_figures(stored: StoredSet) -> tuple[StructureFigures, ...]:
 
     def received(name: str, where: Where) -> Floats:
         alpha_beta = stored.biology.alpha_beta_of(name)
-        parts = ((plan, [field.at(millimetres(where)) for field in own]) for plan, own in fields)
-        return np.sum([_received(stored, *own, alpha_beta) for own in parts], axis=0)
+        parts = (
+            (plan, [field.at(millimetres(where)) for field in plan_fields])
+            for plan, plan_fields in fields
+        )
+        return np.sum([_received(stored, *part, alpha_beta) for part in parts], axis=0)
 
     return tuple(
         StructureFigures.of(name, Region(points), partial(received, name))

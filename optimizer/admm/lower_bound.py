@@ -19,11 +19,11 @@ def most_descent(iterates: Sequence[Iterate], ridge: Floats, lower: Floats, uppe
     well-chosen mean bounds far more tightly than the last tangent does.
     """
     last = iterates[-1]
-    steps = last.x - np.array([own.x for own in iterates])
-    gradients, bends = np.array([own.gradient for own in iterates]), steps * ridge
+    steps = last.x - np.array([iterate.x for iterate in iterates])
+    gradients, bends = np.array([iterate.gradient for iterate in iterates]), steps * ridge
     # Each tangent with its ridge, at the last iterate: how far it is below, and its slope
     rises = np.einsum("ij,ij->i", gradients + bends, steps)
-    below = np.maximum(last.value - np.array([own.value for own in iterates]) - rises, 0)
+    below = np.maximum(last.value - np.array([iterate.value for iterate in iterates]) - rises, 0)
     slopes, shares, least = gradients + 2 * bends, np.full(len(iterates), 1 / len(iterates)), np.inf
     for _ in range(_PASSES + 1):
         slope = shares.astype(np.float32) @ slopes

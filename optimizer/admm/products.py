@@ -24,7 +24,7 @@ class Products:
             counts = is_used.sum(axis=1)
             in_plan = np.where(is_used, np.cumsum(is_used, axis=1, dtype=np.int32) - 1, -1)
             self._maps = list(
-                pool.map(lambda own: own.map.select(in_plan[own.plan]), problem.beams)
+                pool.map(lambda beam: beam.map.select(in_plan[beam.plan]), problem.beams)
             )
             self.position = np.where(is_used, in_plan + (np.cumsum(counts) - counts)[:, None], -1)
             if isinstance(problem.offset, np.ndarray):
@@ -50,8 +50,8 @@ class Products:
         by_beam = [np.zeros(part.stop - part.start, np.float32) for part in self._parts]
         self._each_beam(lambda k: self._maps[k].add_to(by_beam[k], single[spans[k]]))
         doses = np.zeros(self.rows) + self._offset
-        for part, own in zip(self._parts, by_beam, strict=True):
-            doses[part] += own
+        for part, beam_doses in zip(self._parts, by_beam, strict=True):
+            doses[part] += beam_doses
         return doses
 
     def transposed(self, rows: Floats) -> Floats:

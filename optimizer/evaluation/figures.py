@@ -53,14 +53,14 @@ def target_figures(protocol: Protocol, course: Course, target: Target) -> Target
 
 
 def structure_figures(protocol: Protocol, course: Course) -> tuple[StructureFigures, ...]:
-    case, found = course.case, []
+    case, figures = course.case, []
     for structure in case.anatomy.structures:
         if case.points(structure, protocol.judge_on):
             alpha_beta = protocol.biology.alpha_beta_of(structure.name)
             received = partial(course.dose_and_bed, alpha_beta=alpha_beta)
             region = case.region(structure, protocol.judge_on)
-            found.append(StructureFigures.of(structure.name, region, received))
-    return tuple(found)
+            figures.append(StructureFigures.of(structure.name, region, received))
+    return tuple(figures)
 
 
 def let_figures(protocol: Protocol, course: Course) -> tuple[LetFigures, ...]:
@@ -71,21 +71,21 @@ def let_figures(protocol: Protocol, course: Course) -> tuple[LetFigures, ...]:
     def beds(alpha_beta: float, where: Where) -> Floats:
         doses = course.physical(where), course.physical(where, NOMINAL, True), alpha_beta
         each = (replace(biology, rbe_model=model).fraction_bed(*doses) for model in models)
-        return np.array([course.counts @ own for own in each])
+        return np.array([course.counts @ fraction_beds for fraction_beds in each])
 
-    found = []
+    figures = []
     for structure in case.anatomy.structures if case.has_let else ():
         if points := case.points(structure, protocol.judge_on):
-            dose, let_dose = (course.physical(points, NOMINAL, own) for own in (False, True))
+            dose, let_dose = (course.physical(points, NOMINAL, of_let) for of_let in (False, True))
             let = (course.counts @ let_dose).sum() / max(1e-30, (course.counts @ dose).sum())
             of = partial(beds, biology.alpha_beta_of(structure.name))
             hottest = case.region(structure, protocol.judge_on).maxima(of)
             mean, most = (
-                dict(zip(map(str, models), own.tolist(), strict=True))
-                for own in (of(points).mean(axis=1), hottest)
+                dict(zip(map(str, models), by_model.tolist(), strict=True))
+                for by_model in (of(points).mean(axis=1), hottest)
             )
-            found.append(LetFigures(structure.name, float(let), mean, most))
-    return tuple(found)
+            figures.append(LetFigures(structure.name, float(let), mean, most))
+    return tuple(figures)
 
 
 def risks(protocol: Protocol, course: Course) -> tuple[Risk, ...]:
@@ -114,7 +114,7 @@ def extremes(protocol: Protocol, course: ComputedCourse) -> tuple[Field, ...]:
     """Over the scenarios, each dose voxel's lowest and highest course dose, and highest BED.
     Where all dose within an error's reach is faint, they are the nominal ones."""
     case, scenarios, grid = course.case, course.scenarios, course.case.dose_grid
-    moved_mm = max(own.reach_mm for own in scenarios)
+    moved_mm = max(scenario.reach_mm for scenario in scenarios)
     reach = 2 * np.ceil(moved_mm / np.array(grid.spacing_mm[::-1])).astype(int) + 1
     nominal, tissues = _course_dose(course), alpha_beta_map(case, protocol, grid)
     is_near = ndimage.maximum_filter(nominal > _FAINT * nominal.max(), reach)
@@ -126,7 +126,9 @@ def extremes(protocol: Protocol, course: ComputedCourse) -> tuple[Field, ...]:
     for part in np.array_split(voxels, len(voxels) // _VOXELS_AT_ONCE + 1):
         points = Points(grid, part)
         course.prefetch(points, scenarios)
-        received = [course.dose_and_bed(points, alpha_beta[part], own) for own in scenarios]
+        received = [
+            course.dose_and_bed(points, alpha_beta[part], scenario) for scenario in scenarios
+        ]
         doses, beds = np.swapaxes(received, 0, 1)
         volumes[:, part] = doses.min(axis=0), doses.max(axis=0), beds.max(axis=0)
     return tuple(Field(grid, volume.reshape(grid.shape)) for volume in volumes)

@@ -42,20 +42,22 @@ def histograms(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> Ite
             yield _histogram(name, "dose", *doses)
         yield _histogram(name, "bed", *beds, **about)
         if earlier := case.earlier_dose:
-            then, sampled = (earlier.bed(own, name, protocol.biology) for own in (points, sample))
+            then, sampled = (
+                earlier.bed(where, name, protocol.biology) for where in (points, sample)
+            )
             yield _histogram(name, "earlier_bed", then, **about)
-            totals = then + beds[0], *(sampled + own for own in beds[1:])
+            totals = then + beds[0], *(sampled + new_bed for new_bed in beds[1:])
             yield _histogram(name, "total_bed", *totals, **about)
 
     for structure in case.anatomy.structures:
         if len(points := case.points(structure, protocol.judge_on)):
             yield from of_course(structure.name, points)
-    for name in dict.fromkeys(own.structure for own in protocol.limits if own.exclude_target):
+    for name in dict.fromkeys(limit.structure for limit in protocol.limits if limit.exclude_target):
         points = case.points(name, protocol.judge_on, protocol.targets)
         yield from of_course(name, points, excludes_targets=True)
     for target in protocol.targets:
         points = case.points(target.structure, protocol.judge_on)
         sample_mm = points.thinned(_BAND_POINTS).mm
         fractions = [course.doses(points), *(course.doses(sample_mm, e) for e in errors)]
-        for plan, *own in zip(plans, *fractions, strict=True):
-            yield _histogram(target.structure, "fraction", *own, plan=plan.number)
+        for plan, *by_scenario in zip(plans, *fractions, strict=True):
+            yield _histogram(target.structure, "fraction", *by_scenario, plan=plan.number)

@@ -37,8 +37,13 @@ class OrganBed:
             self._organs.append((tissue.thinned(3 * _POINTS), biology.alpha_beta, 1.0))
 
     def __call__(self, course: Course) -> float:
-        beds = [course.dose_and_bed(points, own)[1].mean() for points, own, _ in self._organs]
-        return float(np.average(beds, weights=[own[2] for own in self._organs])) if beds else 0.0
+        beds = [
+            course.dose_and_bed(points, alpha_beta)[1].mean()
+            for points, alpha_beta, _ in self._organs
+        ]
+        return (
+            float(np.average(beds, weights=[organ[2] for organ in self._organs])) if beds else 0.0
+        )
 
 
 def hot_tissue_bed(protocol: Protocol, course: Course) -> float:

@@ -73,7 +73,9 @@ def _estimates(
         return [figure.of(filtered if figure.is_extreme else raw) for figure in figures]
 
     samples = zip(figures, sample(ALL), *thread_map(sample, [*SPLITS, *~SPLITS]), strict=True)
-    return [_estimate(whole, np.array(halves), own.is_extreme) for own, whole, *halves in samples]
+    return [
+        _estimate(whole, np.array(halves), figure.is_extreme) for figure, whole, *halves in samples
+    ]
 
 
 def _of_goal(spec: GoalSpec, measurer: Measurer, group: ScenarioGroup) -> _Figure:
@@ -104,23 +106,25 @@ def _target_percents(target: Target, points: Points, course: Course) -> Floats:
 def _target_doses(
     plan_set: PlanSet, target: Target, values: Floats, errors: Floats
 ) -> list[TargetDoses]:
-    found = []
-    for plan, *own in zip(plan_set.plans, values.T.tolist(), errors.T.tolist(), strict=True):
-        d95, d50, d2 = map(Estimate, *own)
-        found.append(
+    rows = []
+    for plan, *values_and_errors in zip(
+        plan_set.plans, values.T.tolist(), errors.T.tolist(), strict=True
+    ):
+        d95, d50, d2 = map(Estimate, *values_and_errors)
+        rows.append(
             TargetDoses(structure=target.structure, plan=plan.number, d95=d95, d50=d50, d2=d2)
         )
-    return found
+    return rows
 
 
 def planned_targets(plan_set: PlanSet) -> tuple[TargetDoses, ...]:
     """Of a dose that has no noise."""
-    found = []
+    rows = []
     for target in plan_set.protocol.targets:
         points = plan_set.case.points(target.structure, "patient")
         values = _target_percents(target, points, plan_set.course)[0]
-        found += _target_doses(plan_set, target, values, np.zeros_like(values))
-    return tuple(found)
+        rows += _target_doses(plan_set, target, values, np.zeros_like(values))
+    return tuple(rows)
 
 
 def without_noise(
@@ -138,17 +142,17 @@ def without_noise(
         for name in {goal.scenario or "nominal", goal.worst_scenario or "nominal"}
     }
     of_targets = [
-        _Figure(partial(_target_percents, own, case.points(own.structure, "patient")), False)
-        for own in protocol.targets
+        _Figure(partial(_target_percents, target, case.points(target.structure, "patient")), False)
+        for target in protocol.targets
     ]
     estimates = _estimates(course, tallies, [*figures.values(), *of_targets])
-    found = dict(zip(figures, estimates, strict=False))
+    by_goal = dict(zip(figures, estimates, strict=False))
     for number, spec in enumerate(specs):
         goal = goals[number]
-        values, errors = found[number, goal.scenario or "nominal"]
+        values, errors = by_goal[number, goal.scenario or "nominal"]
         plan, worst = int(spec.miss(values).argmax()), None
         if goal.worst_scenario:
-            others = np.r_[values, found[number, goal.worst_scenario][0]]
+            others = np.r_[values, by_goal[number, goal.worst_scenario][0]]
             worst = spec.shown(float(others[spec.miss(others).argmax()]))
         goals[number] = replace(
             goal,
@@ -158,5 +162,7 @@ def without_noise(
             worst_value=worst,
         )
     each = zip(protocol.targets, estimates[len(figures) :], strict=True)
-    targets = (row for target, own in each for row in _target_doses(plan_set, target, *own))
+    targets = (
+        row for target, estimate in each for row in _target_doses(plan_set, target, *estimate)
+    )
     return tuple(goals), tuple(targets)

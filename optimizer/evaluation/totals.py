@@ -22,7 +22,7 @@ def total_figures(protocol: Protocol, course: Course) -> tuple[TotalFigures, ...
         new = course.dose_and_bed(where, biology.alpha_beta_of(name))[1]
         return np.array([then, new, then + new])
 
-    found = []
+    totals = []
     for structure in case.anatomy.structures:
         if points := case.points(structure, protocol.judge_on):
             name, of = structure.name, partial(beds, structure.name)
@@ -31,5 +31,5 @@ def total_figures(protocol: Protocol, course: Course) -> tuple[TotalFigures, ...
             most_eqd2 = float(eqd2(maxima[2], biology.alpha_beta_of(name)))
             unknown = float(100 * earlier.is_unknown(points.mm).mean())
             figures = *means, *maxima.tolist(), most_eqd2, earlier.recovery.get(name, 0.0), unknown
-            found.append(TotalFigures(name, *figures))
-    return tuple(found)
+            totals.append(TotalFigures(name, *figures))
+    return tuple(totals)

@@ -153,10 +153,10 @@ def _attainable(goal: Goal) -> str:
 
 def conflicts(goals: Sequence[Goal], solver: SolverRun) -> tuple[str, ...]:
     """For each goal that must be violated: which others cause that, and what bound could be met."""
-    found = []
+    sentences = []
     if solver.layers_needed and not all(goal.met for goal in goals):
         budget = next(goal.asked for goal in goals if goal.kind == "max_layers")
-        found.append(
+        sentences.append(
             f"max_layers = {budget} conflicts with the goals. About {solver.layers_needed} layers "
             "a fraction would do as well as all of them."
         )
@@ -164,11 +164,11 @@ def conflicts(goals: Sequence[Goal], solver: SolverRun) -> tuple[str, ...]:
         if not (goal := goals[number]).met:
             others = "; ".join(f"{goals[k].structure} {goals[k].quantity}" for k in causes)
             cause = f"conflicts with: {others}" if others else "is beyond these beams and spots"
-            found.append(
+            sentences.append(
                 f"{goal.structure} {goal.quantity} {cause}. "
                 f"With the other goals as reached, a bound of {_attainable(goal)} can be met."
             )
-    return tuple(found)
+    return tuple(sentences)
 
 
 def robust_figures(
@@ -177,7 +177,7 @@ def robust_figures(
     case, scenarios = course.case, course.scenarios
     if len(scenarios) == 1 or not (protocol.targets or protocol.robustness):
         return None
-    found = []
+    worst = []
     for target in protocol.targets:
         points = case.points(target.structure, protocol.judge_on)
         course.prefetch(points, scenarios)
@@ -188,5 +188,5 @@ def robust_figures(
         scenario, plan = divmod(int(d95.argmin()), d95.shape[1])
         percent = float(100 * d95.min() / target.dose_per_fraction)
         number = None if protocol.fraction_spread else plans[plan].number
-        found.append(WorstCoverage(target.structure, percent, str(scenarios[scenario]), number))
-    return RobustFigures(course.source, tuple(map(str, scenarios)), tuple(found))
+        worst.append(WorstCoverage(target.structure, percent, str(scenarios[scenario]), number))
+    return RobustFigures(course.source, tuple(map(str, scenarios)), tuple(worst))

@@ -103,7 +103,7 @@ class SumMap:
             part.add_to(rows, weights)
 
     def transposed(self, rows: Floats) -> Floats:
-        return sum((own.transposed(rows) for own in self.parts), np.zeros(self.spots, np.float32))
+        return sum((part.transposed(rows) for part in self.parts), np.zeros(self.spots, np.float32))
 
     def select(self, position: Indices) -> DoseMap:
         return SumMap([part.select(position) for part in self.parts], self.spots)
@@ -155,5 +155,8 @@ class BeamMaps:
         parts: list[DoseMap] = []
         if pencil:
             parts.append(PencilMap(*cropped(pencil.factors, Taps.join(in_table))))
-        parts += [replace(own, taps=Taps.join(taps)) for own, taps in in_residuals.items()]
+        parts += [
+            replace(residual_map, taps=Taps.join(taps))
+            for residual_map, taps in in_residuals.items()
+        ]
         return parts[0] if len(parts) == 1 else SumMap(parts, len(self._beam.columns))

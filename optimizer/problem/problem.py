@@ -46,7 +46,7 @@ class SpotTerms:
 
     @staticmethod
     def join(parts: list["SpotTerms"]) -> "SpotTerms":
-        names = (own.name for own in fields(SpotTerms))
+        names = (field.name for field in fields(SpotTerms))
         return SpotTerms(**{k: np.concatenate([getattr(p, k) for p in parts]) for k in names})
 
 
@@ -101,7 +101,7 @@ class Problem:
 
     @cached_property
     def plan_of_spot(self) -> Indices:
-        return np.concatenate([np.full(len(own.spots.cost), own.plan) for own in self.beams])
+        return np.concatenate([np.full(len(beam.spots.cost), beam.plan) for beam in self.beams])
 
     @cached_property
     def layer_of_spot(self) -> Indices:

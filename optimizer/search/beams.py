@@ -85,7 +85,7 @@ class _BeamSearch:
         sizes, most_trials = range(1, self.most + 1), self.settings.max_trials
         if sum(math.comb(len(self.beams), size) for size in sizes) > most_trials:
             return self.search.descend(start, self.exchanges(1), most_trials)
-        choices = (self.evenly(own) for size in sizes for own in combinations(self.beams, size))
+        choices = (self.evenly(beams) for size in sizes for beams in combinations(self.beams, size))
         in_time = takewhile(lambda _: not self.search.deadline.has_passed(), choices)
         trials = [self.search.run(choice, start) for choice in filter(self.is_allowed, in_time)]
         return min(trials, key=lambda trial: trial.rank, default=start)
@@ -127,13 +127,13 @@ def choose_beams(
     dealt plans are the yardstick, and win if they are allowed and nothing beats them.
     """
     protocol = search.task.protocol
-    own = _BeamSearch(search, beams, protocol.beams_per_plan, covers)
+    beam_search = _BeamSearch(search, beams, protocol.beams_per_plan, covers)
     most_plans = min(protocol.max_plans or protocol.fractions, protocol.fractions)
-    ranked, steps = own.eliminate()
-    if (start := own.best_single(steps[-1])).has_binding_limit or protocol.fraction_spread:
-        own.best_set(ranked, steps, start, most_plans)
+    ranked, steps = beam_search.eliminate()
+    if (start := beam_search.best_single(steps[-1])).has_binding_limit or protocol.fraction_spread:
+        beam_search.best_set(ranked, steps, start, most_plans)
     by_beams = dict[frozenset[Beams], Choice]()  # with other shares, a finalist would fail alike
-    for choice in search.leading(filter(own.is_allowed, search.trials)):
+    for choice in search.leading(filter(beam_search.is_allowed, search.trials)):
         by_beams.setdefault(beams_of(choice), choice)
     leading = list(by_beams.values())
     if not (singles := search.leading(c for c in leading if len(given(c)) == 1)):
@@ -154,7 +154,7 @@ def choose_beams(
         best = several
     dealt = tuple(given(protocol.plans))
     is_solved = all(covers(plan.beams) for plan in dealt) and not search.deadline.has_passed()
-    if is_solved and own.is_allowed(dealt) and len(dealt) <= most_plans:
+    if is_solved and beam_search.is_allowed(dealt) and len(dealt) <= most_plans:
         best = search.best_of([best, dealt])
     about = BeamChoice(
         plans=len(given(best)),

@@ -47,19 +47,28 @@ class Exchanges:
         """What it lost before. For a new leap, the least that its beam has lost anywhere."""
         if exchange in self._losses or self._is_step(exchange):
             return self._losses.get(exchange, 0.0)
-        known = (loss for own, loss in self._losses.items() if own.entering == exchange.entering)
+        known = (
+            loss for tried, loss in self._losses.items() if tried.entering == exchange.entering
+        )
         return min(known, default=0.0)
 
     def _in_turns(self, trial: Trial) -> list[_Exchange]:
         """A step, a leap and an added plan, the most promising beam first."""
         plans = [plan.beams for plan in given(trial.choice)]
-        free = [(k, beam) for k, own in enumerate(plans) for beam in self._beams if beam not in own]
+        free = [
+            (k, beam)
+            for k, its_beams in enumerate(plans)
+            for beam in self._beams
+            if beam not in its_beams
+        ]
         free.sort(key=lambda pair: -self._search.gain(trial, *pair))
         used = [self._search.by_use(trial, k) for k in range(len(plans))]
         every = [_Exchange(plans[k], leaving, beam) for k, beam in free for leaving in used[k]]
         steps, leaps = filter(self._is_step, every), [e for e in every if not self._is_step(e)]
-        added = [own._replace(adds_plan=True) for own in leaps if len(plans) < self._most_plans]
-        return [own for turn in zip_longest(steps, leaps, added) for own in turn if own]
+        added = [leap._replace(adds_plan=True) for leap in leaps if len(plans) < self._most_plans]
+        return [
+            exchange for turn in zip_longest(steps, leaps, added) for exchange in turn if exchange
+        ]
 
     def __call__(self, trial: Trial) -> Iterator[Choice]:
         """For `Search.descend`, which asks for the next only if the last has failed. Plans are
@@ -68,11 +77,14 @@ class Exchanges:
         left, can_wait = self._in_turns(trial), not trial.is_far_off
         tried: dict[frozenset[Beams], Choice] = {}
         while left:
-            own = min(left, key=lambda e: (e.adds_plan and can_wait, self._expected_loss(e)))
-            left.remove(own)
-            k, new = plans.index(own.plan), (*set(own.plan) - {own.leaving}, own.entering)
-            choice = self._choice_of([*plans[: k + own.adds_plan], new, *plans[k + 1 :]])
+            exchange = min(left, key=lambda e: (e.adds_plan and can_wait, self._expected_loss(e)))
+            left.remove(exchange)
+            k, new = (
+                plans.index(exchange.plan),
+                (*set(exchange.plan) - {exchange.leaving}, exchange.entering),
+            )
+            choice = self._choice_of([*plans[: k + exchange.adds_plan], new, *plans[k + 1 :]])
             if choice:  # with one beam in a plan, many moves add the same plan
                 choice = tried.setdefault(beams_of(choice), choice)
                 yield choice
-                self._losses[own] = max(self._search.trials[choice].merit - trial.merit, 0)
+                self._losses[exchange] = max(self._search.trials[choice].merit - trial.merit, 0)

@@ -67,7 +67,9 @@ def choose_schedule(
     def swaps(trial: Trial) -> Iterator[Choice]:
         used = [plan for plan in ranked if trial.choice[plan].fractions]
         for entering in (plan for plan in ranked if plan not in used):
-            yield from (evenly(even, [*set(used) - {own}, entering]) for own in reversed(used))
+            yield from (
+                evenly(even, [*set(used) - {leaving}, entering]) for leaving in reversed(used)
+            )
 
     start = search.descend(search.run(evenly(even, ranked[:most]), first), swaps, trials)
     for trial in dict.fromkeys([start, alone[ranked[0]]]) if shares_are_free else ():

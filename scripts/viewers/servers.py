@@ -76,8 +76,8 @@ def site(folder: Path, files: dict[str, Path | str]) -> Iterator[str]:
                     store.request("GET", self.path, headers=dict(self.headers))
                     reply = store.getresponse()
                     self.answer(reply.status, reply.getheader("Content-Type", ""), reply.read())
-                elif own := files.get(route):
-                    body = own.read_bytes() if isinstance(own, Path) else own.encode()
+                elif file := files.get(route):
+                    body = file.read_bytes() if isinstance(file, Path) else file.encode()
                     self.answer(200, self.guess_type(route), body)
                 else:
                     self.path = self.path if "." in route else "/index.html"  # a page of the app

@@ -57,10 +57,10 @@ def test_the_prostate_in_the_patient(shared, data, tmp_path, cli):
 
 @pytest.fixture
 def python():
-    found = ROOT / ".venv-pyradplan" / "bin" / "python"
-    if not found.exists():
+    interpreter = ROOT / ".venv-pyradplan" / "bin" / "python"
+    if not interpreter.exists():
         unavailable("pyRadPlan's environment, which scripts/test makes")
-    return found
+    return interpreter
 
 
 def test_another_dose_engine_finds_the_goals_met_in_the_patient(python, shared, data, tmp_path):
@@ -69,13 +69,13 @@ def test_another_dose_engine_finds_the_goals_met_in_the_patient(python, shared, 
     result = multi_impt.plan(export, out, protocol)
     assert result.goals_met
     assert check_planset(shared, out, protocol, export)["plans"] == 2
-    found = recompute(python, shared, out, "CTV", "Cord", "--alpha-beta", "3")
-    nominal = found["nominal"]
+    recomputed = recompute(python, shared, out, "CTV", "Cord", "--alpha-beta", "3")
+    nominal = recomputed["nominal"]
     assert nominal["d95_of_worst_plan"] >= 0.98 * 3
     assert max(nominal["max_of_worst_plan"], nominal["max_outside_of_worst_plan"]) <= 1.13 * 3
     assert nominal["conformity"] >= 0.73
     assert nominal["Cord max BED"] <= 1.005 * 30
-    errors = np.abs(differences(result, found))
+    errors = np.abs(differences(result, recomputed))
     assert errors.shape == (9, 3)
     assert (errors[:, 0].max() <= 1.5, errors[:, 2].max() <= 4) == (True, True)
     program("plastimatch")
@@ -91,16 +91,16 @@ def test_another_dose_engine_confirms_a_robust_set_with_no_matrix(python, shared
     inputs, out = [patient, data / "machines" / "protons_Generic.mat"], tmp_path / "out"
     result = multi_impt.plan(inputs, out, text)
     assert result.goals_met
-    found = recompute(python, shared, out, "CTV")
-    assert min(own["d95_of_worst_plan"] for own in found.values()) >= 0.94 * 3
-    assert (np.abs(differences(result, found)).max(axis=0) <= (1.2, 1.7, 4)).all()
+    recomputed = recompute(python, shared, out, "CTV")
+    assert min(figures["d95_of_worst_plan"] for figures in recomputed.values()) >= 0.94 * 3
+    assert (np.abs(differences(result, recomputed)).max(axis=0) <= (1.2, 1.7, 4)).all()
 
 
 def test_pyradplans_objects_are_read_in_memory(python, tmp_path):
     script = ROOT / "tests" / "support" / "pyradplan_in_memory.py"
-    found = json.loads(run(python, script, cwd=tmp_path).stdout.splitlines()[-1])
-    assert max(found.pop("errors")) < 1e-6
-    assert found == {
+    printed = json.loads(run(python, script, cwd=tmp_path).stdout.splitlines()[-1])
+    assert max(printed.pop("errors")) < 1e-6
+    assert printed == {
         "same_ct": True,
         "same_target": True,
         "machines": ["NoRealMachine", "Generic"],

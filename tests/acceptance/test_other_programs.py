@@ -58,8 +58,8 @@ def test_plastimatch_reads_matrads_cubes_from_our_files(data, tmp_path, grid, cu
         ):
             assert np.abs(values - volume).max() <= 1e-5 * volume.max()
             assert all(
-                np.allclose(own, axes[axis], atol=1e-3)
-                for own, axis in zip(places, "xyz", strict=True)
+                np.allclose(place, axes[axis], atol=1e-3)
+                for place, axis in zip(places, "xyz", strict=True)
             )
     assert multi_impt.validate(out, export).ok
 
@@ -81,7 +81,8 @@ def test_plastimatch_reads_matrads_ct_and_structures_from_our_files(data, tmp_pa
         hu, places = load_nifti(path)
         assert np.array_equal(hu.transpose(1, 2, 0), np.rint(content["ct"]["cubeHU"]))
         assert all(
-            np.allclose(own, content["ct"][axis]) for own, axis in zip(places, "xyz", strict=True)
+            np.allclose(place, content["ct"][axis])
+            for place, axis in zip(places, "xyz", strict=True)
         )
     for _, name, _, voxels, *_ in content["cst"]:  # "Ring" has a hole
         mask = load_nifti(tmp_path / f"{name}.nii.gz")[0].transpose(1, 2, 0)
@@ -106,7 +107,7 @@ def test_plans_conform_and_dcmdump_reads_the_weights(tmp_path, unit, has_shifter
         ),
         strict=True,
     )
-    found = [
+    from_dump = [
         (w, e[0], x, y)
         for e, places, ws in layers
         for (x, y), w in zip(places.reshape(-1, 2), ws, strict=True)
@@ -116,7 +117,7 @@ def test_plans_conform_and_dcmdump_reads_the_weights(tmp_path, unit, has_shifter
     spots = [(energy, *ray["rayPos_bev"][[0, 2]]) for ray in rays for energy in ray["energy"]]
     metersets = content["resultGUI"]["w"] * 1e6 / (2e7 if unit == "MU" else 1)
     expected = [(w, *spot) for w, spot in zip(metersets, spots, strict=True) if w]
-    assert np.array(sorted(found)) == pytest.approx(np.array(sorted(expected)), rel=1e-6)
+    assert np.array(sorted(from_dump)) == pytest.approx(np.array(sorted(expected)), rel=1e-6)
 
     for beam, first, point, *_ in dicom.spots(path):
         assert (beam.PrimaryDosimeterUnit, beam.TreatmentMachineName, point.ScanSpotTuneID) == (
@@ -182,7 +183,7 @@ def test_fredtools_reads_matrads_spots_from_a_default_export(data, tmp_path):
     saved = exports.save(tmp_path / "w.mat", {"resultGUI": {"w": weights}})
     multi_impt.convert([export, saved], tmp_path / "out")
     plan = tmp_path / "out" / "dicom" / "RP_plan_01.dcm"
-    fractions, found = json.loads(run(READERS, "-c", FREDTOOLS, plan).stdout)
+    fractions, spots = json.loads(run(READERS, "-c", FREDTOOLS, plan).stdout)
 
     content, expected = scipy.io.loadmat(export, simplify_cells=True), []
     numbers = np.column_stack([content["dij"][f"{key}Num"] for key in ("beam", "ray", "bixel")])
@@ -192,7 +193,7 @@ def test_fredtools_reads_matrads_spots_from_a_default_export(data, tmp_path):
         spot = np.atleast_1d(ray["energy"])[s], *ray["rayPos_bev"][[0, 2]]
         expected.append([weight * 1e6, beam["gantryAngle"], beam["couchAngle"], *spot])
     assert fractions == 30
-    assert np.array(sorted(found)) == pytest.approx(np.array(expected), rel=1e-6, abs=1e-6)
+    assert np.array(sorted(spots)) == pytest.approx(np.array(expected), rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize("folder", ["eclipse_plan", "raystation_plan", "head_phantom"])
@@ -206,8 +207,10 @@ def test_vendors_spot_maps_are_read_as_dcmdump_reads_them(data, folder):
         np.concatenate(dumped(path, "BeamMeterset")), rel=1e-5
     )
     parts = np.split(weights[weights > 0], np.cumsum([len(b.meterset) for b in beams])[:-1])
-    for beam, own in zip(beams, parts, strict=True):
-        assert beam.meterset / beam.meterset.sum() == pytest.approx(own / own.sum(), rel=1e-5)
+    for beam, part_of_dump in zip(beams, parts, strict=True):
+        assert beam.meterset / beam.meterset.sum() == pytest.approx(
+            part_of_dump / part_of_dump.sum(), rel=1e-5
+        )
         assert (beam.unit, beam.weights_add_up) == ("MU", True)
     if folder == "raystation_plan":
         assert (beams[0].energy_mev[0], beams[0].shifter_thickness_mm[-1]) == pytest.approx(

@@ -21,9 +21,11 @@ def test_a_breast_boost_follows_its_photon_plan(data, tmp_path):
         multi_impt.load(folder, earlier=folder)
     plan = pydicom.dcmread(path := next(folder.glob("1.2.246.352.71.5.*")))
     count = plan.FractionGroupSequence[0].NumberOfFractionsPlanned
-    own = {"PatientID": plan.PatientID, "FrameOfReferenceUID": plan.FrameOfReferenceUID}
-    own |= {"start": -450, "end": 300, "step": 15}
-    dose = dicom.write_dose(tmp_path / "RD", dicom.flat(2 * count), [plan.SOPInstanceUID], **own)
+    attributes = {"PatientID": plan.PatientID, "FrameOfReferenceUID": plan.FrameOfReferenceUID}
+    attributes |= {"start": -450, "end": 300, "step": 15}
+    dose = dicom.write_dose(
+        tmp_path / "RD", dicom.flat(2 * count), [plan.SOPInstanceUID], **attributes
+    )
     protocol = {
         "fractions": 5,
         "target": {"structure": "Tumor Bed Block", "dose_per_fraction": 2},

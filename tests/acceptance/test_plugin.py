@@ -98,7 +98,7 @@ def test_scenarios_let_and_settings_reach_the_program(recorded):
         "'biology', struct('alpha_beta', 2.5), 'fractions', 6)",
     )
     case = exports.read(export)
-    assert [found.scenario.shift_mm for found in case.scenarios] == [(-3, 0, 0)]
+    assert [exported.scenario.shift_mm for exported in case.scenarios] == [(-3, 0, 0)]
     assert case.scenarios[0].let_influence
     assert (protocol["beam_choice"], protocol["robustness"]) == ("optimise", {"optimise": False})
     assert (protocol["biology"]["alpha_beta"], protocol["biology"]["rbe_model"]) == (

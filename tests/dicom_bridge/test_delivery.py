@@ -32,22 +32,22 @@ def test_delivery_time_equals_a_worked_example():
     beams = [Beam(angle, 0, (0, 0, 0), 2000) for angle in (350, 80, 82)]
     spots = spots_of([0, 0, 0, 0, 1, 1, 2], [100, 120, 120, 110, 150, 140, 160])
     protons = np.array([1, 2, 3, 0, 4, 5, 5]) * 1e8
-    found = delivery_figures(beams, [0, 1, 2], spots, protons, np.full(7, 1e7), Timing())
+    figures = delivery_figures(beams, [0, 1, 2], spots, protons, np.full(7, 1e7), Timing())
     # Layers 120, 100 | 150, 140 | 160: two switches down, two up.
     down = 2 * 0.5
     # 90 degrees: 10 s to reach 5 deg/s and 10 s to stop cover 50, the other 40 take 8 s.
     # That outlasts the 5 s switch up; the 2 degrees after it take 4 s, which do not.
     between_beams = 28 + 5
     scanning, beam_on = 6 * 0.002, 200 * 0.005
-    assert found.seconds == pytest.approx(down + between_beams + scanning + beam_on)
-    assert (found.spots, found.energy_layers, found.switches_up, found.switches_down) == (
+    assert figures.seconds == pytest.approx(down + between_beams + scanning + beam_on)
+    assert (figures.spots, figures.energy_layers, figures.switches_up, figures.switches_down) == (
         6,
         5,
         2,
         2,
     )
     uncalibrated = delivery_figures(beams, [0, 1, 2], spots, protons, None, Timing())
-    assert uncalibrated.seconds == pytest.approx(found.seconds - beam_on)
+    assert uncalibrated.seconds == pytest.approx(figures.seconds - beam_on)
     assert not uncalibrated.includes_beam_on
 
 

@@ -22,17 +22,17 @@ def ball(radius, centre=(0.3, 0.2, 0.7)):
 
 
 def built(grid=GRID, margin_mm=0.0, **lists):
-    parts = {f"{key}{k}": part for key, found in lists.items() for k, part in enumerate(found)}
+    parts = {f"{key}{k}": part for key, members in lists.items() for k, part in enumerate(members)}
     names = {key: tuple(name for name in parts if name.startswith(key)) for key in lists}
     return derive("New", Recipe(**names, margin_mm=margin_mm), parts, grid)
 
 
 @pytest.mark.parametrize("margin", [-10, -5, -2, 2, 3, 5, 10, 15])
 def test_a_margin_is_true_mm_along_every_axis(margin):
-    found = built(union=[ball(20)], margin_mm=margin)
-    radius = (3 / (4 * np.pi) * 1000 * len(found.voxels) * GRID.voxel_cc) ** (1 / 3)
+    grown = built(union=[ball(20)], margin_mm=margin)
+    radius = (3 / (4 * np.pi) * 1000 * len(grown.voxels) * GRID.voxel_cc) ** (1 / 3)
     assert radius == pytest.approx(20 + margin, abs=0.6)
-    widths = np.diff(found.bounds_mm(), axis=0)[0]
+    widths = np.diff(grown.bounds_mm(), axis=0)[0]
     assert (np.abs(widths / 2 - (20 + margin)) <= GRID.spacing_mm).all()
 
 
@@ -88,6 +88,6 @@ def test_a_contour_between_the_voxel_centres_can_be_grown_on_uneven_slices():
     square = np.array([[0.2, 0.2], [0.8, 0.2], [0.8, 0.8], [0.2, 0.8]])
     lens = ContourStructure(name="", role="organ", planes=(ContourPlane(0, -1, 1, (square,)),))
     uneven = Grid(GRID.x, GRID.y, np.r_[-30:-12:6.0, -12:13:2.0, 18:31:6.0])
-    found = built(uneven, union=[lens], margin_mm=8)
-    assert found.grid.is_even
-    assert np.abs(found.bounds_mm() - [[-8], [9]]).max() <= 2
+    grown = built(uneven, union=[lens], margin_mm=8)
+    assert grown.grid.is_even
+    assert np.abs(grown.bounds_mm() - [[-8], [9]]).max() <= 2

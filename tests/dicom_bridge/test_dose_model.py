@@ -94,8 +94,8 @@ def test_a_target_near_the_skin_behind_a_range_shifter(data, tmp_path):
     """matRad 3.2.2 gives 91.7% when it computes these scenarios on the CT's own 3 mm grid."""
     inputs = [data / "matrad" / f"shifter_{name}.mat" for name in ("scenarios", "weights")]
     for robustness in ESTIMATE, ESTIMATE.replace("estimate", "export"):
-        found = worst_d95_at_voxels(inputs, "CTV", robustness, tmp_path)
-        assert found == pytest.approx(91.7, abs=0.5)
+        d95 = worst_d95_at_voxels(inputs, "CTV", robustness, tmp_path)
+        assert d95 == pytest.approx(91.7, abs=0.5)
 
 
 @pytest.mark.parametrize("name", ["plain", "density_cube", "old_hlut"])
@@ -180,5 +180,5 @@ def test_bed_finds_a_maximum_between_thinned_pixels(clinic, tmp_path):
 
 
 def test_bed_invents_no_dose_where_it_ends_at_the_skin(clinic, tmp_path):
-    for own in multi_impt.bed(clinic("dose_ends_at_skin"), tmp_path / "out").structures:
-        assert (own.max_dose, own.max_bed) == pytest.approx((60, 120), abs=1e-3)
+    for figures in multi_impt.bed(clinic("dose_ends_at_skin"), tmp_path / "out").structures:
+        assert (figures.max_dose, figures.max_bed) == pytest.approx((60, 120), abs=1e-3)

@@ -75,9 +75,9 @@ def test_beams_keep_their_own_isocentres(tmp_path):
     # The phantom ends within one of its large pixels of the image's circle, like a cut patient.
     expected = "stand-ins", "The dose grid", "cuts the patient off"
     assert [n for n in notices if not any(words in n for words in expected)] == []
-    found = {
+    by_beam = {
         (first.GantryAngle, *first.IsocenterPosition)
         for _, first, *_ in dicom.spots(tmp_path / "out" / "dicom" / "RP_plan_01.dcm")
     }
-    assert found == {(0, 0, 0, 0), (90, 0, 0, 8)}
+    assert by_beam == {(0, 0, 0, 0), (90, 0, 0, 8)}
     assert multi_impt.validate(tmp_path / "out", path).ok

@@ -56,10 +56,10 @@ def test_depths_and_mapped_points_in_a_ball(gantry, couch):
 
     points = np.random.default_rng(0).uniform(-18, 18, (50, 3))
     assert depths.view(points).depth_mm == pytest.approx(depth(points), abs=0.2)
-    found = depths.mapped(points, depths.view(points, Scenario((3, -2, 4), 3.5, 1)))
+    mapped = depths.mapped(points, depths.view(points, Scenario((3, -2, 4), 3.5, 1)))
     moved = np.tile(frame[:2] @ (3, -2, 4), (50, 1))
-    assert (found - points) @ frame[:2].T == pytest.approx(moved, abs=0.01)
-    assert depth(found) == pytest.approx(1.035 * depth(points) + 1, abs=0.4)  # two traces
+    assert (mapped - points) @ frame[:2].T == pytest.approx(moved, abs=0.01)
+    assert depth(mapped) == pytest.approx(1.035 * depth(points) + 1, abs=0.4)  # two traces
 
 
 @pytest.mark.parametrize(("gantry", "couch"), [(0, 0), (215, 30)])
@@ -95,9 +95,9 @@ def test_the_table_is_the_sum_of_its_diverging_spots(tmp_path, lateral, shifter_
         dose = weights[k] * kernel.dose_at(off_axis, depth)
         expected += dose, dose * kernel.resampled(depth).let
     course = patients.course_of(model, protocol, weights)
-    for of_let, own in enumerate(expected):
-        found = course.physical(points, of_let=bool(of_let))[0]
-        assert found == pytest.approx(own, abs=0.01 * own.max())
+    for of_let, summed in enumerate(expected):
+        computed = course.physical(points, of_let=bool(of_let))[0]
+        assert computed == pytest.approx(summed, abs=0.01 * summed.max())
 
 
 def generic(data):
@@ -106,8 +106,8 @@ def generic(data):
 
 def test_the_built_in_machine_has_the_generic_ones_ranges(data):
     """At the same energy. Above 200 MeV too, for that machine follows the same rule."""
-    ours = np.array([(own.mev, own.depth_at(0.8)) for own in built_in_machine().energies])
-    theirs = np.array([(own.mev, own.depth_at(0.8)) for own in generic(data).energies])
+    ours = np.array([(energy.mev, energy.depth_at(0.8)) for energy in built_in_machine().energies])
+    theirs = np.array([(energy.mev, energy.depth_at(0.8)) for energy in generic(data).energies])
     theirs = theirs[theirs[:, 0] > ours[0, 0]]
     assert np.interp(theirs[:, 0], *ours.T) == pytest.approx(theirs[:, 1], abs=2)
 
@@ -117,19 +117,24 @@ def test_a_spread_out_peak_of_the_built_in_machine_is_the_generic_ones(data, fir
     """The weights are those that make the generic machine's flat, on layers of equal range."""
     from scipy.optimize import nnls
 
-    theirs = [own for own in generic(data).energies if first_mm <= own.peak_mm <= last_mm]
-    ranges = np.array([own.depth_at(0.8) for own in built_in_machine().energies])
-    ours = [built_in_machine().energies[abs(ranges - own.depth_at(0.8)).argmin()] for own in theirs]
+    theirs = [energy for energy in generic(data).energies if first_mm <= energy.peak_mm <= last_mm]
+    ranges = np.array([energy.depth_at(0.8) for energy in built_in_machine().energies])
+    ours = [
+        built_in_machine().energies[abs(ranges - energy.depth_at(0.8)).argmin()]
+        for energy in theirs
+    ]
     depths = np.arange(0, last_mm + 20, 0.25)
     curves = [
-        np.array([np.interp(depths, own.depths_mm, own.dose, right=0) for own in layers])
+        np.array([np.interp(depths, layer.depths_mm, layer.dose, right=0) for layer in layers])
         for layers in (theirs, ours)
     ]
     is_flat = (depths >= theirs[0].peak_mm) & (depths <= theirs[-1].peak_mm - 1)
     weights = nnls(curves[0][:, is_flat].T, np.ones(is_flat.sum()))[0]
-    expected, found = (weights @ own for own in curves)
-    assert found[is_flat] == pytest.approx(expected[is_flat], rel=0.05)
-    assert depth_at(depths, found, 0.8) == pytest.approx(depth_at(depths, expected, 0.8), abs=1)
+    expected, ours_summed = (weights @ curve for curve in curves)
+    assert ours_summed[is_flat] == pytest.approx(expected[is_flat], rel=0.05)
+    assert depth_at(depths, ours_summed, 0.8) == pytest.approx(
+        depth_at(depths, expected, 0.8), abs=1
+    )
 
 
 def against_matrix(case, weights, of_let=False):
@@ -169,7 +174,7 @@ def test_a_fit_finds_the_machine_that_made_the_matrix(data):
     random, points = np.random.default_rng(0), case.points("CTV", "patient").mm
     weights = random.uniform(0, 50, len(case.spots)) * (random.random(len(case.spots)) < 0.15)
     known, fitted = (
-        ComputedCourse(DoseModel(own, None), Biology(), [weights], [1]).physical(points)[0]
-        for own in (case, replace(case, base_data=None))
+        ComputedCourse(DoseModel(variant, None), Biology(), [weights], [1]).physical(points)[0]
+        for variant in (case, replace(case, base_data=None))
     )
     assert fitted == pytest.approx(known, rel=0.02)

@@ -166,12 +166,13 @@ def test_the_solvers_rows_are_the_models_values(fine_ct, monkeypatch, is_held):
         products += beam.map.transposed(other) @ weights[span]
     assert selected == pytest.approx(rows[is_kept], abs=1e-5)
     assert products == pytest.approx(rows @ other, rel=1e-4)
-    assert len({(own.scenario, own.mix) for own in lookups}) == 27
-    for own in lookups:
+    assert len({(lookup.scenario, lookup.mix) for lookup in lookups}) == 27
+    for rows_lookup in lookups:
         doses = [
-            course.physical(own.points_mm, own.scenario, of_let)[0] for of_let in (False, True)
+            course.physical(rows_lookup.points_mm, rows_lookup.scenario, of_let)[0]
+            for of_let in (False, True)
         ]
-        assert rows[own.rows] == pytest.approx(np.dot(own.mix, doses), abs=1e-3)
+        assert rows[rows_lookup.rows] == pytest.approx(np.dot(rows_lookup.mix, doses), abs=1e-3)
 
 
 def test_goals_hold_at_the_cts_voxels_although_the_solver_saw_a_sample(

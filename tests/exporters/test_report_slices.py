@@ -89,7 +89,7 @@ def convert(folder, position, grid, protocol):
     points = np.stack(np.meshgrid(z, y, x, indexing="ij"), axis=-1)
     hu = np.where(np.abs(points - BONE_MM[::-1]).max(axis=-1) < 4, 900, coarse(points))
     dicom.write_ct(folder / "ct", hu.round(), x, y, z, PatientPosition=position)
-    box = [(own, dicom.square(11.8, x=42, y=6)) for own in z[7:11]]
+    box = [(height, dicom.square(11.8, x=42, y=6)) for height in z[7:11]]
     dicom.write_structures(folder / "rs.dcm", {"Box": box})
     inputs = [exports.save(folder / "a.mat", content), folder / "ct", folder / "rs.dcm"]
     return multi_impt.convert(inputs, folder / "out", exports.protocol(folder, protocol), grid=grid)
@@ -123,7 +123,7 @@ def check_values(report, out, files):
     dosed, random = volumes["dose"] > 0.06 * volumes["dose"].max(), np.random.default_rng(0)
     # The first and last voxels of each tissue lie on its border.
     tissues = (np.argwhere(dosed & (alpha_beta == value)) for value in (1.5, 3, 10))
-    voxels = [v for own in tissues for v in (*random.choice(own, 2), own[0], own[-1])]
+    voxels = [v for voxels in tissues for v in (*random.choice(voxels, 2), voxels[0], voxels[-1])]
     for k, j, i in voxels:
         point = axes[0][i], axes[1][j], axes[2][k]
         report.go_to(point)
@@ -174,8 +174,8 @@ def test_worst_cases_let_and_derived_structures_are_the_plan_sets(feet_first, op
     for part in (f"D95 {worst.d95_percent:.1f}%", worst.scenario, "estimated", "not optimised"):
         assert part in text
     assert report.page.locator("#histogram-dose .band").count() == len(plan_set.structures)
-    core = next(own for own in plan_set.let if own.structure == "Core")
-    beds = [own[model] for own in (core.mean_bed, core.max_bed) for model in own]
+    core = next(figures for figures in plan_set.let if figures.structure == "Core")
+    beds = [by_model[model] for by_model in (core.mean_bed, core.max_bed) for model in by_model]
     cells = report.page.locator("#let tr", has_text="Core").locator(".n").all_inner_texts()
     assert cells == [f"{value:.2f}" for value in (core.mean_let, *beds)]
     assert report.text("#let thead tr + tr").split() == ["Constant", "RBE", "McNamara"] * 2

@@ -80,8 +80,8 @@ def test_180_files_open_with_few_descriptors(tmp_path, is_v73, limit):
         "from importers.mat import chunks; chunks._LEAST_KEPT = chunks._FREE_BYTES_LEFT = 0\n"
         "from multi_impt.cli import main; raise SystemExit(main())"
     )
-    found = json.loads(python("-c", code, "inspect", tmp_path, "--json").stdout)
-    assert len(found["beams"]) == 180
+    inspection = json.loads(python("-c", code, "inspect", tmp_path, "--json").stdout)
+    assert len(inspection["beams"]) == 180
 
 
 def test_a_file_that_changes_before_its_matrix_is_read(tmp_path):

@@ -65,10 +65,10 @@ def test_no_series_stops_bed_or_cuts_a_structure_off(folder, bed, tmp_path, scan
     dicom.write_structures(folder / "rs", {"Cord": rod(4)}, **naming("1.2.5"))
     (tmp_path / "p.toml").write_text('[[structure]]\nname = "Copy"\nunion = ["Cord"]')
     cord, copy = bed(protocol=tmp_path / "p.toml").structures
-    for found in cord, copy:
-        assert found.volume_cc == pytest.approx(8 * 8 * 18 / 1000, rel=0.01)  # by random points
-        assert found.mean_dose == pytest.approx(40, abs=0.01)
-        assert found.max_dose >= 55.99
+    for figures in cord, copy:
+        assert figures.volume_cc == pytest.approx(8 * 8 * 18 / 1000, rel=0.01)  # by random points
+        assert figures.mean_dose == pytest.approx(40, abs=0.01)
+        assert figures.max_dose >= 55.99
 
 
 def test_a_phantom_for_qa_does_not_get_in_the_way(folder, bed):
@@ -77,7 +77,7 @@ def test_a_phantom_for_qa_does_not_get_in_the_way(folder, bed):
     write_dose(folder / "qa" / "dose", flat(2), plans, FrameOfReferenceUID="1.9")
     dicom.write_structures(folder / "qa" / "rs", {"Chamber": rod(2)}, frame="1.9")
     scan(folder / "qa", FrameOfReferenceUID="1.9")
-    assert [found.structure for found in bed().structures] == ["Cord"]
+    assert [figures.structure for figures in bed().structures] == ["Cord"]
 
 
 def test_the_structure_set_is_the_one_that_the_plan_names(folder, bed):
@@ -85,15 +85,15 @@ def test_the_structure_set_is_the_one_that_the_plan_names(folder, bed):
     dicom.write_structures(folder / "b", {"New": rod(4)}, SOPInstanceUID="1.2.6")
     links = [item(ReferencedSOPInstanceUID="1.2.6")]
     edit(folder / "plan", lambda plan: setattr(plan, "ReferencedStructureSetSequence", links))
-    assert [found.structure for found in bed().structures] == ["New"]
+    assert [figures.structure for figures in bed().structures] == ["New"]
 
 
 @pytest.mark.parametrize("point", ["PTV 1", "ptv 1", "PTV_1"])
 def test_a_point_is_no_rival_of_a_volume(folder, bed, point):
     path = dicom.write_structures(folder / "rs", {"point": [(0, [(0, 0)])], "PTV 1": rod(4, [0])})
     edit(path, lambda rs: setattr(rs.StructureSetROISequence[0], "ROIName", point))
-    (found,) = bed(structure_alpha_beta={point: 10}).structures
-    assert found.mean_bed == pytest.approx(40 * (1 + 40 / 30 / 10), rel=1e-3)
+    (figures,) = bed(structure_alpha_beta={point: 10}).structures
+    assert figures.mean_bed == pytest.approx(40 * (1 + 40 / 30 / 10), rel=1e-3)
 
 
 def tilt(rs):
@@ -108,7 +108,7 @@ def move(rs):
 def test_one_odd_structure_is_left_out_by_name(folder, bed, change, cause):
     edit(dicom.write_structures(folder / "rs", {"GTV_MR": rod(2), "CTV": rod(4)}), change)
     result = bed()
-    assert [found.structure for found in result.structures] == ["CTV"]
+    assert [figures.structure for figures in result.structures] == ["CTV"]
     assert says(result, f'"GTV_MR": {cause}')
 
 

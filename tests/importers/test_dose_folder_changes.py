@@ -82,7 +82,7 @@ def write_changed(source, path, route, change):
 
 def outcome(folder):
     result = multi_impt.bed(folder, folder.with_name("out"), force=True)
-    return result, [astuple(own)[1:] for own in result.structures]
+    return result, [astuple(figures)[1:] for figures in result.structures]
 
 
 @pytest.fixture(scope="module")

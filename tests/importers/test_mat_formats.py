@@ -83,13 +83,13 @@ def test_v73_chunks_are_inflated_once_if_the_disk_has_room(tmp_path, monkeypatch
     monkeypatch.setattr(chunks, "_FREE_BYTES_LEFT", 0 if has_room else 1 << 62)
     content = exports.workspace((0,))
     path = save_v73(tmp_path / "b.mat", scipy.io.loadmat(exports.save(tmp_path / "a.mat", content)))
-    found, expected = read_mat(path)["dij"]["physicalDose"][0, 0], exports.matrix(content)
+    sparse, expected = read_mat(path)["dij"]["physicalDose"][0, 0], exports.matrix(content)
     inflate = Mock(wraps=chunks.isal_zlib.decompress)
     monkeypatch.setattr(chunks.isal_zlib, "decompress", inflate)
     spans = np.sort(np.random.default_rng(0).integers(0, expected.nnz, (20, 2)))
     for start, stop in *spans.tolist(), (0, expected.nnz):
-        assert np.array_equal(found.rows[start:stop], expected.indices[start:stop])
-        assert np.array_equal(found.values[start:stop], expected.data[start:stop])
+        assert np.array_equal(sparse.rows[start:stop], expected.indices[start:stop])
+        assert np.array_equal(sparse.values[start:stop], expected.data[start:stop])
     assert (inflate.call_count == 2 * math.ceil(expected.nnz / CHUNK)) == has_room
 
 

@@ -85,14 +85,20 @@ def test_one_change_gives_the_same_dose_or_a_refusal(tmp_path):
     for path, change in random.Random(0).sample(trials, SAMPLED):
         file = exports.save(tmp_path / "a.mat", changed(content, path, change))
         try:
-            found = outcome(file)
+            changed_outcome = outcome(file)
         except InputError as error:
             refusals += 1
             if "damaged" in str(error):  # the last resort, for an exception that nothing foresaw
                 pytest.fail(f"{path} {change}: {error}")
             continue
-        assert [beam.isocentre_mm for beam in found[0]] == [beams[0].isocentre_mm], (path, change)
-        assert np.array_equal(found[1], energies), (path, change)
-        assert np.array_equal(found[2], positions), (path, change)
-        assert all(np.array_equal(own, dose) for own in found[3]), (path, change)
+        assert [beam.isocentre_mm for beam in changed_outcome[0]] == [beams[0].isocentre_mm], (
+            path,
+            change,
+        )
+        assert np.array_equal(changed_outcome[1], energies), (path, change)
+        assert np.array_equal(changed_outcome[2], positions), (path, change)
+        assert all(np.array_equal(other_dose, dose) for other_dose in changed_outcome[3]), (
+            path,
+            change,
+        )
     assert 0.1 < refusals / SAMPLED < 0.9

@@ -48,8 +48,8 @@ def test_a_file_for_each_angle_equals_one_file(tmp_path):
     whole = exports.workspace((0, 90))
     (tmp_path / "parts").mkdir()
     for angle in (0, 90):
-        own = exports.workspace((angle,))
-        exports.save(tmp_path / "parts" / f"{angle}.mat", {k: own[k] for k in ("stf", "dij")})
+        of_angle = exports.workspace((angle,))
+        exports.save(tmp_path / "parts" / f"{angle}.mat", {k: of_angle[k] for k in ("stf", "dij")})
     exports.save(
         tmp_path / "parts" / "patient", {k: whole[k] for k in ("ct", "cst")}, appendmat=False
     )
@@ -231,10 +231,14 @@ def test_files_that_disagree_are_refused(tmp_path, refused, angle, change, words
 
 
 def test_inspect_says_what_is_there_and_what_is_missing(data, cli):
-    found = multi_impt.inspect(data / "pyradplan" / "head.mat")
-    assert [beam["gantry"] for beam in found["beams"]] == [0, 60, 120, 180, 240, 300]
-    assert (found["spots"], found["non_zeros"], found["rbe"]) == (9548, 8731171, None)
-    assert len(found["missing"]) == 2
+    inspection = multi_impt.inspect(data / "pyradplan" / "head.mat")
+    assert [beam["gantry"] for beam in inspection["beams"]] == [0, 60, 120, 180, 240, 300]
+    assert (inspection["spots"], inspection["non_zeros"], inspection["rbe"]) == (
+        9548,
+        8731171,
+        None,
+    )
+    assert len(inspection["missing"]) == 2
     status, printed, _ = cli(
         "inspect", data / "matrad" / "oblique.mat", data / "dicom" / "oblique_ct"
     )

@@ -45,15 +45,15 @@ def test_matrads_scenarios_equal_a_plain_product_and_move_the_patient(data):
     points = case.dose_grid.points_mm(np.arange(case.dose_grid.size))
     nominal = case.influence.dose(weights).ravel()
     matrices = [*cells[0, 1:, 0], *cells[0, 0, 1:]]
-    for found, matrix in zip(case.scenarios, matrices, strict=True):
-        dose = found.influence.dose(weights)
+    for exported, matrix in zip(case.scenarios, matrices, strict=True):
+        dose = exported.influence.dose(weights)
         assert np.allclose(dose.transpose(1, 2, 0).ravel("F"), matrix @ weights, rtol=1e-12)
-        if any(shift := found.scenario.shift_mm):
+        if any(shift := exported.scenario.shift_mm):
             moved = (dose.ravel() / dose.sum() - nominal / nominal.sum()) @ points
             assert -1.1 < moved @ shift / 9 < -0.3  # the dose stays behind, across each beam
         else:
             reaches_further = dose.sum() > nominal.sum()
-            assert reaches_further == (found.scenario.range_percent == -3.5)
+            assert reaches_further == (exported.scenario.range_percent == -3.5)
 
 
 def test_matrads_random_scenarios_are_refused(data, refused):
@@ -64,24 +64,24 @@ def test_let_equals_a_plain_product(data):
     path = data / "matrad" / "oblique_mcn.mat"
     case, matrix = read(path), scipy.io.loadmat(path)["dij"]["mLETDose"][0, 0][0, 0]
     weights = np.random.default_rng(0).random(len(case.spots))
-    found = case.let_influence.dose(weights).transpose(1, 2, 0).ravel("F")
-    assert np.allclose(found, matrix @ weights, rtol=1e-12)
+    let_dose = case.let_influence.dose(weights).transpose(1, 2, 0).ravel("F")
+    assert np.allclose(let_dose, matrix @ weights, rtol=1e-12)
     assert (case.rbe, case.rbe_model) == (1.1, "mcnamara")
 
 
 @pytest.mark.parametrize("version", ["v5", "v7", "v7.3"])
 def test_each_scenario_has_its_own_dose_and_let(tmp_path, version):
     case = read(saved(tmp_path, exports.with_scenarios(exports.workspace((0,)), GRID), version))
-    assert [found.scenario for found in case.scenarios] == [
+    assert [exported.scenario for exported in case.scenarios] == [
         Scenario((3, 0, 0)),
         Scenario((0, 0, -2)),
         Scenario(range_percent=-3.5, range_mm=-1),
         Scenario(range_percent=3.5, range_mm=1),
     ]
     nominal = total(case, case.influence)
-    for n, found in enumerate([case, *case.scenarios], 1):
-        assert total(case, found.influence) == pytest.approx(n * nominal)
-        assert total(case, found.let_influence) == pytest.approx((n + 1) * n * nominal)
+    for n, holder in enumerate([case, *case.scenarios], 1):
+        assert total(case, holder.influence) == pytest.approx(n * nominal)
+        assert total(case, holder.let_influence) == pytest.approx((n + 1) * n * nominal)
     assert not case.notices
 
 
@@ -218,7 +218,7 @@ def test_a_calibration_that_cannot_be_right_is_not_used(tmp_path, fault):
         energies = rays["energy"].ravel()
         content["dij"] |= {"numParticlesPerMU": 1e6 * np.concatenate(energies), "minMU": 1.0}
     if fault == "surplus":
-        longer = (1e6 * np.r_[50, own] for own in energies)
+        longer = (1e6 * np.r_[50, energy] for energy in energies)
         content["stf"]["ray"][0, 0] = exports.with_field(rays, "numParticlesPerMU", longer)
     elif fault:
         factor = content["dij"]["rayNum"] % 2 if fault == "several for an energy" else 1

@@ -77,8 +77,8 @@ def test_priority_tissue_and_type(content, structures):
     content["cst"][1, 4] |= {"Priority": 2.0, "alphaX": 0.3, "betaX": 0.1}
     content["cst"][2, 4] |= {"alphaX": 0.3, "betaX": 0.0}
     content["cst"][2, 2] = "IGNORED"
-    found = [(s.overlap_priority, s.alpha_beta, s.is_ignored) for s in structures()]
-    assert found == [(None, None, False), (2, 3, False), (None, None, True)]
+    properties = [(s.overlap_priority, s.alpha_beta, s.is_ignored) for s in structures()]
+    assert properties == [(None, None, False), (2, 3, False), (None, None, True)]
 
 
 def test_repeated_names_are_kept_apart(content, structures):

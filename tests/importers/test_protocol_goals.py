@@ -108,13 +108,13 @@ def problem(text, case):
 
 def test_defaults_follow_the_version(case):
     variable = replace(case, rbe_model="mcnamara", let_influence=case.influence)
-    found = [resolve(line + PLAIN, variable) for line in ("", "format_version = 1\n")]
-    assert [(p.judge_on, p.max_dose_outside, p.biology.rbe_model) for p, _ in found] == [
+    versions = [resolve(line + PLAIN, variable) for line in ("", "format_version = 1\n")]
+    assert [(p.judge_on, p.max_dose_outside, p.biology.rbe_model) for p, _ in versions] == [
         ("patient", 110, "mcnamara"),
         ("dose_grid", None, "constant"),
     ]
-    assert ["format_version = 1" in notices for _, notices in found] == [False, True]
-    assert (found[0][0].limits[0].robust, found[0][0].robustness) == (True, None)
+    assert ["format_version = 1" in notices for _, notices in versions] == [False, True]
+    assert (versions[0][0].limits[0].robust, versions[0][0].robustness) == (True, None)
 
 
 def test_every_key_reaches_its_field(case):
@@ -159,9 +159,12 @@ def test_chosen_plans_are_converted_as_they_were_stored(case):
         for beams, count in (((1, 4), 7), ((0, 4, 5), 2))
     )
     text = protocol_toml(protocol, case, [])
-    found = resolve(text, replace(case, stored_weights=stored), converting=True)[0]
-    assert [(plan.beams, plan.fractions) for plan in found.plans] == [((1, 4), 7), ((0, 4, 5), 2)]
-    assert replace(found, plans=protocol.plans, beam_choice="optimise") == protocol
+    resolved = resolve(text, replace(case, stored_weights=stored), converting=True)[0]
+    assert [(plan.beams, plan.fractions) for plan in resolved.plans] == [
+        ((1, 4), 7),
+        ((0, 4, 5), 2),
+    ]
+    assert replace(resolved, plans=protocol.plans, beam_choice="optimise") == protocol
 
 
 @pytest.mark.parametrize(
@@ -283,10 +286,14 @@ def test_derived_structures_are_exported_and_known_again(tmp_path, has_ct):
 
 def test_inspect_shows_what_a_protocol_matches(path, tmp_path, cli):
     file = exports.protocol(tmp_path, EVERYTHING + '[[spare]]\nstructure = "Liver"')
-    found = multi_impt.inspect(path, protocol=file)
-    assert found["matches"].items() >= {"Far_Away": "Far away", "Liver": None}.items()
-    assert (found["rbe_model"], found["has_let"], found["scenarios"]) == ("constant", False, [])
-    core = next(s for s in found["structures"] if s["name"] == "Core")
+    inspection = multi_impt.inspect(path, protocol=file)
+    assert inspection["matches"].items() >= {"Far_Away": "Far away", "Liver": None}.items()
+    assert (inspection["rbe_model"], inspection["has_let"], inspection["scenarios"]) == (
+        "constant",
+        False,
+        [],
+    )
+    core = next(s for s in inspection["structures"] if s["name"] == "Core")
     assert core["volume_cc"] == pytest.approx(
         exports.in_structure(exports.workspace(), 1).sum() * 0.216
     )

@@ -111,8 +111,8 @@ def test_delivered_names_one_fraction_group(folder, bed, refused):
 
 def made_from(*instances):
     links = [
-        item(ReferencedSOPClassUID=uid.RTDoseStorage, ReferencedSOPInstanceUID=own)
-        for own in instances
+        item(ReferencedSOPClassUID=uid.RTDoseStorage, ReferencedSOPInstanceUID=instance)
+        for instance in instances
     ]
     return {"ReferencedInstanceSequence": links}
 

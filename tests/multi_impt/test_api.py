@@ -27,7 +27,7 @@ TABLES = {
 def test_a_dict_a_text_and_a_path_give_what_plan_gives(planned, phantom, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     case, path = multi_impt.load(phantom), phantom.with_name("protocol.toml")
-    results = [multi_impt.optimise(case, own) for own in (TABLES, exports.PROTOCOL, path)]
+    results = [multi_impt.optimise(case, form) for form in (TABLES, exports.PROTOCOL, path)]
     for result in results:
         assert np.array_equal(result.spots, planned[0].spots)
     assert list(tmp_path.iterdir()) == []
@@ -49,7 +49,8 @@ def test_a_case_keeps_nothing_that_the_next_protocol_changes(tmp_path):
     case = multi_impt.load(patient)
     multi_impt.optimise(case, text.format(3))
     again, fresh = (
-        multi_impt.optimise(own, text.format(12)) for own in (case, multi_impt.load(patient))
+        multi_impt.optimise(its_case, text.format(12))
+        for its_case in (case, multi_impt.load(patient))
     )
     assert np.array_equal(again.spots, fresh.spots)
 
@@ -69,7 +70,7 @@ def test_the_arrays_are_what_the_files_hold(planned):
     ours = result.spots[result.spots.plan == 2][["gantry", "x_mm", "y_mm", "protons"]].tolist()
     assert np.sort(ours, axis=0) == pytest.approx(np.sort(written, axis=0), rel=1e-5)
     assert result.beams.gantry.tolist() == [0, 90, 180, 270, 45, 135, 225, 315]
-    assert result.beams.spots.sum() == sum(own.spots for own in result.delivery)
+    assert result.beams.spots.sum() == sum(delivery.spots for delivery in result.delivery)
     assert repr(result) == "<PlanSet: 2 plan(s) in 9 fractions, 5 of 5 goals met>"
 
 
@@ -125,11 +126,11 @@ def test_released_sets_open(folder):
     stored = load_nifti(folder / "out" / "nifti" / "bed.nii.gz")[0]
     assert opened.bed == pytest.approx(stored, abs=1e-4 * float(stored.max()))
     assert opened.plot_dvh(Figure().subplots()).lines
-    assert len(opened.spots) == sum(own.spots for own in opened.delivery)
+    assert len(opened.spots) == sum(delivery.spots for delivery in opened.delivery)
 
 
 def test_a_set_without_a_ct_opens(tmp_path):
-    content = {name: own for name, own in exports.weighted().items() if name != "ct"}
+    content = {name: variable for name, variable in exports.weighted().items() if name != "ct"}
     result = multi_impt.convert(exports.save(tmp_path / "a.mat", content), tmp_path / "out")
     opened = multi_impt.open_set(tmp_path / "out")
     assert np.array_equal(opened.masks["Core"], result.masks["Core"])
@@ -166,7 +167,7 @@ def test_the_curve_shows_that_single_beams_gain_by_alternating(tmp_path):
     text += '[[structure]]\nname = "Far"\nunion = "Body"\nsubtract = "Near"\n'
     text += '[[limit]]\nstructure = "Far"\nkind = "max"\nbed = 10\n'
     arms = multi_impt.compare(patient, tmp_path / "out", text, curve=True)
-    points = {(own.delivered, own.beams_a_day): own for own in arms.curve}
+    points = {(point.delivered, point.beams_a_day): point for point in arms.curve}
     one, several = points["one plan", 1], points["alternating", 1]
     assert (one.goals_missed > 0, several.goals_missed, several.plans > 1) == (True, 0, True)
     assert several.hot_tissue_bed < 10 < one.hot_tissue_bed

@@ -65,8 +65,8 @@ def in_water(model, weights, across_mm, batches):
     beam, doses = Beam(0, 0, (0, 0, 0), MACHINE.source_distance_mm), []
     maps, water = spot_maps((beam,), SPOTS, 1e6 * weights), Medium(grid, np.ones(grid.shape))
     with prepared(mcsquare(), model, maps, water) as setup:
-        own = [Batch(setup, primaries, (seed,)) for primaries, seed in batches]
-        run_batches(mcsquare(), own, lambda _, dose: doses.append(dose))
+        requests = [Batch(setup, primaries, (seed,)) for primaries, seed in batches]
+        run_batches(mcsquare(), requests, lambda _, dose: doses.append(dose))
     return grid.y, np.mean(doses, axis=0)
 
 
@@ -75,7 +75,7 @@ def test_a_box_has_the_machines_range_and_dose(model):
         model, np.ones(len(SPOTS)), 50.0 * np.arange(-1, 2), [(25_000, 1), (25_000, 2)]
     )
     machine_mm = depths + 0.0011 * MACHINE.nozzle_distance_mm
-    core, halo, share = (np.interp(machine_mm, ENERGY.depths_mm, own) for own in ENERGY.double)
+    core, halo, share = (np.interp(machine_mm, ENERGY.depths_mm, curve) for curve in ENERGY.double)
     expected, points = np.zeros(len(depths)), np.arange(-24.5, 25)
     for sigma, part in ((core, 1 - share), (halo, share)):
         variance = (sigma**2 + ENERGY.sigma_in_air(1, MACHINE.source_distance_mm) ** 2)[
@@ -85,10 +85,10 @@ def test_a_box_has_the_machines_range_and_dose(model):
         along = np.exp(-(away**2) / 2 / variance) / np.sqrt(2 * np.pi * variance)
         expected += part * along.sum(axis=2).mean(axis=1) ** 2
     expected *= np.interp(machine_mm, ENERGY.depths_mm, ENERGY.dose, right=0)
-    found = dose[1, :, 1]
-    assert depth_at(depths, found, 0.8) == pytest.approx(depth_at(depths, expected, 0.8), abs=0.5)
+    on_axis = dose[1, :, 1]
+    assert depth_at(depths, on_axis, 0.8) == pytest.approx(depth_at(depths, expected, 0.8), abs=0.5)
     for part in (depths < 30, depths > 40):
-        assert found[part].sum() == pytest.approx(expected[part].sum(), rel=0.02)
+        assert on_axis[part].sum() == pytest.approx(expected[part].sum(), rel=0.02)
 
 
 def test_a_spot_has_the_machines_size(model):

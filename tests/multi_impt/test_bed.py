@@ -181,16 +181,16 @@ def test_a_set_of_format_1_gives_its_own_bed(tmp_path):
     result = multi_impt.bed(old, tmp_path / "out", old / "protocol.toml")
     assert np.allclose(result.bed, dicom.dose_values(old / "dicom" / "RD_bed.dcm"), atol=5e-3)
     stored = json.loads((old / "summary.json").read_text())["metrics"]["structures"]
-    assert [astuple(own)[1:7] for own in result.structures] == [
-        pytest.approx(tuple(own.values())[1:], rel=1e-3) for own in stored
+    assert [astuple(figures)[1:7] for figures in result.structures] == [
+        pytest.approx(tuple(record.values())[1:], rel=1e-3) for record in stored
     ]
 
 
 def test_our_own_set_gives_its_own_figures(planned, tmp_path):
     plan_set, out = planned
     result = multi_impt.bed(out, tmp_path / "out", out / "protocol.toml")
-    assert [astuple(own)[1:] for own in result.structures] == [
-        pytest.approx(astuple(own)[1:], rel=1e-3) for own in plan_set.structures
+    assert [astuple(figures)[1:] for figures in result.structures] == [
+        pytest.approx(astuple(figures)[1:], rel=1e-3) for figures in plan_set.structures
     ]
 
 
@@ -267,8 +267,8 @@ def test_a_variable_rbe_is_refused(folder, refused, tmp_path):
 def test_bed_can_go_to_a_folder_of_its_own(folder, bed, tmp_path):
     write_dose(folder / "dose", flat(20), [write_plan(folder / "plan", 10)])
     bed(separate_bed=True)
-    found = {str(p.relative_to(tmp_path / "out")) for p in (tmp_path / "out").glob("*/RD_*")}
-    assert found == {"dicom/RD_course.dcm", "dicom_bed/RD_bed.dcm", "dicom_bed/RD_eqd2.dcm"}
+    written = {str(p.relative_to(tmp_path / "out")) for p in (tmp_path / "out").glob("*/RD_*")}
+    assert written == {"dicom/RD_course.dcm", "dicom_bed/RD_bed.dcm", "dicom_bed/RD_eqd2.dcm"}
 
 
 @pytest.mark.parametrize("is_declared", [True, False])

@@ -61,9 +61,9 @@ def test_a_calibration_in_the_export_gives_mu(tmp_path):
     )
     per_mu = content["dij"]["numParticlesPerMU"] = 7e5 * energies
     multi_impt.convert(exports.save(tmp_path / "a.mat", content), tmp_path / "out")
-    found = list(dicom.spots(tmp_path / "out" / "dicom" / "RP_plan_01.dcm"))
-    assert found[0][0].PrimaryDosimeterUnit == "MU"
-    assert sorted(spot[-1] for spot in found) == pytest.approx(
+    spots = list(dicom.spots(tmp_path / "out" / "dicom" / "RP_plan_01.dcm"))
+    assert spots[0][0].PrimaryDosimeterUnit == "MU"
+    assert sorted(spot[-1] for spot in spots) == pytest.approx(
         np.sort((weights * 1e6 / per_mu)[weights > 0])
     )
 

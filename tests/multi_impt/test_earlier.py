@@ -75,7 +75,7 @@ def test_the_half_that_had_photons_is_spared(again):
 def test_every_output_has_the_parts_and_the_assumption(again):
     result, out, _ = again
     (goal,) = (goal for goal in result.goals if goal.structure == "Core")
-    (core,) = (own for own in result.totals if own.structure == "Core")
+    (core,) = (figures for figures in result.totals if figures.structure == "Core")
     assert (goal.quantity, goal.reached) == ("total max BED", pytest.approx(core.max_total_bed))
     assert 12 < goal.earlier_bed <= core.max_earlier_bed < 15
     assert core.mean_earlier_bed + core.mean_new_bed == pytest.approx(core.mean_total_bed)
@@ -127,7 +127,7 @@ def test_recovery_discounts_only_its_structure(again, case, tmp_path):
     )
     kept = np.where(nifti(out, "Core") > 0, 0.6, 1)
     assert nifti(tmp_path / "out", "earlier_bed") == pytest.approx(kept * nifti(out, "earlier_bed"))
-    before, after = (own.totals[1].max_earlier_bed for own in (again[0], result))
+    before, after = (plan_set.totals[1].max_earlier_bed for plan_set in (again[0], result))
     assert after == pytest.approx(0.6 * before)
     assert "recovery of Core 40%" in result.verdict
     assert multi_impt.validate(tmp_path / "out").ok

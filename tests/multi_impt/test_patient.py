@@ -179,9 +179,9 @@ def test_init_and_inspect_need_no_matrix(tmp_path):
     text = multi_impt.init(patient, targets="Target=20", fractions=10)
     assert text.count("\n[[plan]]") == 6
     text += "\n[earlier]\nbeyond_grid_bed = 0\n"  # for --earlier, which inspect does not take
-    found = multi_impt.inspect(patient, protocol=exports.protocol(tmp_path, text))
-    assert (len(found["beams"]), found["missing"]) == (24, [])
-    assert "no real machine" in found["machine"]
+    inspection = multi_impt.inspect(patient, protocol=exports.protocol(tmp_path, text))
+    assert (len(inspection["beams"]), inspection["missing"]) == (24, [])
+    assert "no real machine" in inspection["machine"]
 
 
 def test_beams_are_chosen_and_compared(tmp_path):

@@ -110,12 +110,12 @@ def test_spot_bounds_in_mu_hold_for_each_energy(phantom, tmp_path):
     text += "[machine]\nprotons_per_mu = [[40, 4e6], [140, 24e6]]\n"
     result = multi_impt.plan(phantom, tmp_path / "out", exports.protocol(tmp_path, text))
     assert result.goals_met
-    found = list(dicom.spots(tmp_path / "out" / "dicom" / "RP_plan_01.dcm"))
-    mu = np.array([spot[-1] for spot in found])
-    assert {spot[0].PrimaryDosimeterUnit for spot in found} == {"MU"}
+    spots = list(dicom.spots(tmp_path / "out" / "dicom" / "RP_plan_01.dcm"))
+    mu = np.array([spot[-1] for spot in spots])
+    assert {spot[0].PrimaryDosimeterUnit for spot in spots} == {"MU"}
     assert 1.5 <= mu.min() < 1.51
     assert 3.97 < mu.max() <= 4
-    protons = mu * [4e6 + 2e5 * (spot[2].NominalBeamEnergy - 40) for spot in found]
+    protons = mu * [4e6 + 2e5 * (spot[2].NominalBeamEnergy - 40) for spot in spots]
     assert np.sort(protons) == pytest.approx(np.sort(result.plans[0].protons)[-len(mu) :])
 
 

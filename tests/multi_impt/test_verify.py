@@ -81,12 +81,15 @@ def test_the_simulated_dose_lies_where_the_planned_one_does(pencil, verified):
     # Along the first beam, the air gap does move the dose's centre.
     for name, along in (("plan_01_fraction_dose", [0, 2]), ("plan_02_fraction_dose", [0, 1, 2])):
         (planned, axes), (simulated, same) = (
-            load_nifti(own / "nifti" / f"{name}.nii.gz") for own in (pencil[1], verified[2])
+            load_nifti(folder / "nifti" / f"{name}.nii.gz") for folder in (pencil[1], verified[2])
         )
         assert all(map(np.array_equal, axes, same))
         assert not np.allclose(planned, simulated, atol=0.02)
         places = np.stack(np.meshgrid(*axes[::-1], indexing="ij"))
-        a, b = ((places * own**2).sum((1, 2, 3)) / np.sum(own**2) for own in (planned, simulated))
+        a, b = (
+            (places * volume**2).sum((1, 2, 3)) / np.sum(volume**2)
+            for volume in (planned, simulated)
+        )
         assert np.abs(a - b)[along].max() < 1
     # The second beam crosses no air, so its integral dose checks the meterset.
     assert simulated.sum() == pytest.approx(planned.sum(), 0.01)

@@ -37,10 +37,10 @@ def test_the_choice_is_within_two_percent_of_the_best_of_all(compared):
     chosen, beds = compared[0]["multi-impt"], []
     model = chosen.course.model
     for some in (*combinations(range(5), 1), *combinations(range(5), 2)):
-        own = replace(chosen.protocol, beam_choice="dealt", plans=(PlanSpec(some, 9),))
-        outcome = planning.optimise(Task(model, own, Settings()), lambda _: None)
-        found = pipeline.assemble(model, own, outcome.plans, ())
-        beds += [core_bed(found)] * found.goals_met
+        with_beams = replace(chosen.protocol, beam_choice="dealt", plans=(PlanSpec(some, 9),))
+        outcome = planning.optimise(Task(model, with_beams, Settings()), lambda _: None)
+        assembled = pipeline.assemble(model, with_beams, outcome.plans, ())
+        beds += [core_bed(assembled)] * assembled.goals_met
     assert chosen.goals_met
     assert max(beds) > 1.5 * min(beds)
     assert core_bed(chosen) <= 1.02 * min(beds)
@@ -86,7 +86,7 @@ def test_the_search_sees_a_maximum_at_as_many_points_as_a_full_solve(phantom):
     text = PROTOCOL + '[[limit]]\nstructure = "Body"\nkind = "max"\nbed = 900\n'
     task = Task(*patients.model_of(exports.read(phantom), text), Settings())
     coarse, full = (
-        {own.goal.name: own.rows.size for own in problem.constraints}
+        {constraint.goal.name: constraint.rows.size for constraint in problem.constraints}
         for points in (50, task.settings.points)
         if (problem := Formulation(task, points).problem(task.protocol.plans))
     )
@@ -113,7 +113,9 @@ def test_exchanges_mend_a_poor_start(tmp_path, monkeypatch):
     monkeypatch.setattr(
         Search,
         "by_use",
-        lambda self, *own: by_use(self, *own)[:: -1 if len(own[0].weights[0]) > 2 else 1],
+        lambda self, *arguments: by_use(self, *arguments)[
+            :: -1 if len(arguments[0].weights[0]) > 2 else 1
+        ],
     )
     case = exports.read(exports.save(tmp_path / "a.mat", content))
     outcome = planning.optimise(Task(*patients.model_of(case, text), Settings()), lambda _: None)

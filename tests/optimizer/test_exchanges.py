@@ -27,8 +27,8 @@ class KnownSearch(Search):
 
     def best(self, start, most_plans, most_trials):
         moves = Exchanges(self, BEAMS, choice_of, most_plans)
-        found = self.descend(self.run(choice_of(start)), moves, most_trials)
-        return [plan.beams for plan in found.choice]
+        trial = self.descend(self.run(choice_of(start)), moves, most_trials)
+        return [plan.beams for plan in trial.choice]
 
 
 def choice_of(plans):
@@ -53,10 +53,12 @@ def test_every_beam_is_tried_once_before_one_that_lost_is_tried_again():
     """The good beam promises least, and the 40 moves are twice what the trials allow."""
 
     def merit(plans):
-        return sum({0: 0, 1: 0, 2: 0, 3: 0, 10: -1}.get(beam, 1) for own in plans for beam in own)
+        return sum(
+            {0: 0, 1: 0, 2: 0, 3: 0, 10: -1}.get(beam, 1) for beams in plans for beam in beams
+        )
 
-    found = KnownSearch(merit).best([(0, 2), (1, 3)], 2, 20)
-    assert any(10 in beams for beams in found)
+    best = KnownSearch(merit).best([(0, 2), (1, 3)], 2, 20)
+    assert any(10 in beams for beams in best)
 
 
 def test_no_gain_in_a_lesser_goal_or_in_merit_is_worth_a_miss_of_a_higher_one():

@@ -10,8 +10,8 @@ from optimizer.settings import Settings
     ("seed", "is_impossible"), [(4, False), (6, False), (19, False), (4, True)]
 )
 def test_limits_within_reach_are_met_and_an_impossible_one_is_named(seed, is_impossible):
-    own = generated.generate(seed, is_impossible)
-    result = generated.plan(own.case, own.tables, Settings())
+    case = generated.generate(seed, is_impossible)
+    result = generated.plan(case.case, case.tables, Settings())
     assert generated.is_right(result, is_impossible), (result.verdict, str(result.solver))
     assert is_impossible == ("Target D95% of every fraction" in "".join(result.conflicts))
 

@@ -26,8 +26,8 @@ def plan(tmp_path):
             exports.protocol(tmp_path, text),
         )
         result = multi_impt.plan(export, tmp_path / "out", protocol, force=True)
-        (own,) = result.plans
-        dose = 1.1 * exports.matrix(content) @ own.protons / 1e6
+        (only_plan,) = result.plans
+        dose = 1.1 * exports.matrix(content) @ only_plan.protons / 1e6
         return result, dose, 9 * (dose + dose**2 / 2)
 
     return run

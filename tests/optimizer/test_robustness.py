@@ -50,7 +50,9 @@ def test_the_estimate_is_within_1_5_points_of_each_exported_scenario(exported):
     assert set(estimated.robustness.scenarios) == set(result.robustness.scenarios)
     points = result.case.points("CTV", "patient").mm
     for scenario in result.course.model.scenarios:
-        theirs, ours = (own.course.doses(points, scenario)[0] / 0.03 for own in (result, estimated))
+        theirs, ours = (
+            plan_set.course.doses(points, scenario)[0] / 0.03 for plan_set in (result, estimated)
+        )
         assert d95(ours) == pytest.approx(d95(theirs), abs=1.5), scenario
         assert np.abs(ours - theirs).mean() < 1, scenario
 
@@ -80,7 +82,9 @@ def test_a_robust_set_covers_the_target_in_every_scenario(phantom, tmp_path):
     assert result.goals_met
     assert result.robustness.targets[0].d95_percent >= 95
     band = next(
-        own for own in result.histograms if own.quantity == "bed" and own.structure == "Core"
+        histogram
+        for histogram in result.histograms
+        if histogram.quantity == "bed" and histogram.structure == "Core"
     )
     assert (band.lowest < band.percent - 5).any()
     assert (band.highest > band.percent + 5).any()

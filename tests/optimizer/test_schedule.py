@@ -49,7 +49,7 @@ def test_the_choice_is_within_a_percent_of_the_best_of_all_splits(case):
     spares = "".join(f'[[spare]]\nstructure = "{k}"\nweight = {w}\n' for k, w in weights.items())
     task, choice = choose(case, FREE + TARGET + spares + limit("Back", "mean", 2.2))
     organ_bed, ranks = OrganBed(task.case, task.protocol), {}
-    for counts in (own for own in product(range(5), repeat=3) if sum(own) == 4):
+    for counts in (split for split in product(range(5), repeat=3) if sum(split) == 4):
         plans = [
             replace(p, fractions=n) for p, n in zip(task.protocol.plans, counts, strict=True) if n
         ]
@@ -81,13 +81,13 @@ def test_the_schedule_follows_the_priorities_and_not_the_size_of_a_miss(case, fi
 def test_organ_bed_leaves_out_targets_and_minds_no_order(case):
     limits = [limit("Front", "max", 90), limit("Front", "mean", 90, "exclude_target = true")]
     beds = []
-    for own in (
+    for variant in (
         limits,
         limits[::-1],
         [*limits, limit("Target", "max", 90), limit("Body", "max", 90)],
     ):
         task = Task(
-            *patients.model_of(case, patients.TARGET + "".join(own) + "[[plan]]\ngantry = 0"),
+            *patients.model_of(case, patients.TARGET + "".join(variant) + "[[plan]]\ngantry = 0"),
             Settings(),
         )
         course = task.course([PlanSpec((0,), 10)], [{0: 1 + 0 * task.spots[0].cost}])

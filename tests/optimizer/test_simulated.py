@@ -41,8 +41,8 @@ def simulated(plan_set, hot_percent, seed):
         tally.add(group, 1, true * random.normal(1, 0.02 * GROUPS**0.5, grid.shape))
     assert tally.noise_percent == pytest.approx(2, rel=0.1)
     exact, raw = (
-        judge(plan_set.protocol, course.corrected([own]), plan_set.plans)
-        for own in (Correction.of(grid, model, true - model), tally.as_simulated())
+        judge(plan_set.protocol, course.corrected([correction]), plan_set.plans)
+        for correction in (Correction.of(grid, model, true - model), tally.as_simulated())
     )
     filtered = replace(plan_set, course=course.corrected([tally.filtered()]))
     return exact, raw, without_noise(filtered, [tally])[0]
@@ -51,15 +51,15 @@ def simulated(plan_set, hot_percent, seed):
 @pytest.mark.parametrize("hot_percent", [0, 15])
 def test_noise_neither_fails_a_good_plan_nor_hides_a_hot_spot(plan_set, hot_percent):
     runs = [simulated(plan_set, hot_percent, seed) for seed in range(24)]
-    exact, raw, found = np.moveaxis(
-        [[[g.reached for g in own] for own in run] for run in runs], 1, 0
+    exact, raw, estimated = np.moveaxis(
+        [[[g.reached for g in goals] for goals in run] for run in runs], 1, 0
     )
-    raw_error, error = (100 * (own / exact - 1)[:, :2] for own in (raw, found))
+    raw_error, error = (100 * (figures / exact - 1)[:, :2] for figures in (raw, estimated))
     assert abs(error[:, 0].mean()) < min(0.4, -raw_error[:, 0].mean() / 2)  # D95
     assert raw_error[:, 1].mean() > 2 or hot_percent  # the maximum
     assert abs(error[:, 1].mean()) < 1
     stated = np.mean([[g.uncertainty for g in run[2][:3]] for run in runs], axis=0)
-    assert np.abs(np.log(stated / found[:, :3].std(axis=0, ddof=1))).max() < np.log(2.5)
+    assert np.abs(np.log(stated / estimated[:, :3].std(axis=0, ddof=1))).max() < np.log(2.5)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_a_goal_within_the_noise_is_not_shown_as_met(reached, uncertainty, verdi
 def test_each_plan_is_solved_again_with_its_own_correction(plan_set):
     model, grid = plan_set.course.model, plan_set.case.dose_grid
     plans = [(n, PlanSpec((k,), 2), plan_set.course.weights[0]) for n, k in ((2, 1), (5, 0))]
-    corrections = [Correction(grid, np.full(grid.shape, own), 0.0) for own in (-0.2, 0.25)]
+    corrections = [Correction(grid, np.full(grid.shape, factor), 0.0) for factor in (-0.2, 0.25)]
     before = Outcome(plans, plan_set.solver)
     after = solve_again(model, plan_set.protocol, before, corrections, lambda _: None)
     numbers, _, weights = zip(*after.plans, strict=True)

@@ -98,8 +98,8 @@ def test_a_limit_just_within_reach_does_not_yield_to_the_objective():
     least = conic_solution(line_problem(limits=[(NEAR, "max", 1)], uncovered=0), 0)
     problem = line_problem(limits=[(NEAR, "max", 1.03 * least)], uncovered=0)
     heavy = replace(problem, terms=replace(problem.terms, deviation=1e3 * problem.terms.deviation))
-    for own in problem, heavy:
-        assert check_solution(own, solve(own))[0] <= 1.03 * least * 1.005
+    for variant in problem, heavy:
+        assert check_solution(variant, solve(variant))[0] <= 1.03 * least * 1.005
 
 
 @pytest.mark.parametrize("priority", [0, 1, 7])

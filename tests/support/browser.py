@@ -43,8 +43,8 @@ class Report:
         self.complaints, address = [], (folder / "report.html").as_uri()
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda what: self.complaints.append(what))
-        own = (address, "data:")
-        page.on("request", lambda r: r.url.startswith(own) or self.complaints.append(r.url))
+        allowed = (address, "data:")
+        page.on("request", lambda r: r.url.startswith(allowed) or self.complaints.append(r.url))
         page.goto(address)
         page.wait_for_selector("body[data-ready]")
         self.large = page.locator(".pane.large").first

@@ -49,7 +49,7 @@ def write_ct(folder, hu, x, y, z, signs=(1, 1), **attributes):
     """`hu` is [z, y, x]. With `signs`, rows and columns are stored in the opposite directions."""
     (sx, sy), series = signs, uid.generate_uid()
     for k in np.random.default_rng(0).permutation(len(z)):
-        own = {
+        attributes_of_ct = {
             "Modality": "CT",
             "SeriesInstanceUID": series,
             "FrameOfReferenceUID": FRAME,
@@ -63,7 +63,7 @@ def write_ct(folder, hu, x, y, z, signs=(1, 1), **attributes):
         write(
             folder / f"{(k * 7) % 101}",
             uid.CTImageStorage,
-            **own | _image(hu[k, ::sy, ::sx] + 1024) | attributes,
+            **attributes_of_ct | _image(hu[k, ::sy, ::sx] + 1024) | attributes,
         )
     return folder
 
@@ -150,7 +150,7 @@ def write_dose(
         link = item(ReferencedFractionGroupNumber=group or 1)
         link.ReferencedBeamSequence = [item(ReferencedBeamNumber=beam)] if beam else []
         references[0].ReferencedFractionGroupSequence = [link]
-    own = {
+    attributes_of_dose = {
         "Modality": "RTDOSE",
         "FrameOfReferenceUID": FRAME,
         "DoseUnits": "GY",
@@ -167,7 +167,7 @@ def write_dose(
     write(
         path,
         uid.RTDoseStorage,
-        **own | _image(np.rint((dose(x, y, z) + 0 * x) / 0.002)) | attributes,
+        **attributes_of_dose | _image(np.rint((dose(x, y, z) + 0 * x) / 0.002)) | attributes,
     )
     return path
 
@@ -188,8 +188,12 @@ def write_registration(path, source, to, *matrices):
         )
 
     entries = [entry(to, [np.eye(4)]), entry(source, matrices)]
-    own = {"Modality": "REG", "FrameOfReferenceUID": to, "RegistrationSequence": entries}
-    write(path, uid.SpatialRegistrationStorage, **own)
+    attributes_of_registration = {
+        "Modality": "REG",
+        "FrameOfReferenceUID": to,
+        "RegistrationSequence": entries,
+    }
+    write(path, uid.SpatialRegistrationStorage, **attributes_of_registration)
 
 
 def dose_values(path):

@@ -45,7 +45,10 @@ def air_gap_patient(path, position="HFS"):
     x, y, z = np.meshgrid(*axes)
 
     def box(*limits):
-        inside = [(own > a) & (own < b) for own, (a, b) in zip((x, y, z), limits, strict=True)]
+        inside = [
+            (coordinate > a) & (coordinate < b)
+            for coordinate, (a, b) in zip((x, y, z), limits, strict=True)
+        ]
         return np.all(inside, axis=0)
 
     masks = {

@@ -79,7 +79,7 @@ class ExportedPhantom(Phantom):
         place = {"x": x, "y": y, "z": z, "resolution": dict.fromkeys("xyz", self.voxel_mm)}
         grid = place | {"dimensions": np.array(shape, float), "cubeCoordOffset": np.zeros(3)}
         beams = [self._beam(gantry) for gantry in self.gantry_angles]
-        columns = [column for _, own in beams for column in own]
+        columns = [column for _, beam_columns in beams for column in beam_columns]
         rows, values = (np.concatenate(part) for part in zip(*columns, strict=True))
         starts = np.cumsum([0, *(len(voxels) for voxels, _ in columns)])
         matrix = csc_array((values, rows, starts), shape=(np.prod(shape), len(columns)))

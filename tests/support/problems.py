@@ -101,7 +101,7 @@ def line_problem(seed=0, counts=(3, 2, 4), limits=(), uncovered=None, spots=30, 
         )
         beams.append(BeamTerms(plan, MatrixMap(matrix.astype(np.float32)), terms))
     inside, shell = np.arange(28) < 24, np.arange(28) >= 24
-    constraints = [limit(*own) for own in limits]
+    constraints = [limit(*arguments) for arguments in limits]
     if uncovered is not None:
         floor = constraint(MinDose, DOSE, 1.0, TARGET, COVERAGE, uncovered)
         constraints[:0] = floor, constraint(MaxDose, DOSE, 1.1, TARGET, MAXIMA)

@@ -19,9 +19,11 @@ cases = [multi_impt.Case.from_pyradplan(ct, cst, stf, dij) for _ in range(2)]
 weights = np.random.default_rng(0).random(dij.total_num_of_bixels)
 theirs = (dij.physical_dose.flat[0] @ weights).reshape(cases[0].dose_grid.shape)
 alone, aimed = (multi_impt.Case.from_pyradplan(ct, cst, *more) for more in ((), (stf,)))
-target = next(own for own in cst.vois if own.name == "OuterTarget")
-found = {
-    "errors": [np.abs(own.influence.dose(weights) - theirs).max() / theirs.max() for own in cases],
+target = next(voi for voi in cst.vois if voi.name == "OuterTarget")
+figures = {
+    "errors": [
+        np.abs(case.influence.dose(weights) - theirs).max() / theirs.max() for case in cases
+    ],
     "same_ct": np.abs(alone.anatomy.ct.hu - SimpleITK.GetArrayFromImage(ct.cube_hu)).max() <= 0.5,
     "same_target": np.array_equal(
         alone.anatomy.find("OuterTarget")[0].mask(alone.ct_grid),
@@ -33,4 +35,4 @@ found = {
         multi_impt.optimise(cases[0], {"fractions": 10, "solver": {"time_limit_s": 1}}).plans
     ),
 }
-print(json.dumps(found, default=lambda own: own.item()))
+print(json.dumps(figures, default=lambda number: number.item()))

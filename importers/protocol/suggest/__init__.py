@@ -23,9 +23,9 @@ def _biology(structures: Sequence[Structure], regions: Regions) -> dict[str, Any
     """The export's alpha/beta for each structure. The body's stands for all other tissue."""
     stated = {s: float(f"{s.alpha_beta:.4g}") for s in structures if s.alpha_beta}
     usual = next((v for s, v in stated.items() if s.role == "body"), Biology.alpha_beta)
-    own = {s.name: value for s, value in stated.items()}
-    own |= {name: stated[s] for name, s in regions.sources.items() if s in stated}
-    differing = {name: value for name, value in own.items() if value != usual}
+    by_name = {s.name: value for s, value in stated.items()}
+    by_name |= {name: stated[s] for name, s in regions.sources.items() if s in stated}
+    differing = {name: value for name, value in by_name.items() if value != usual}
     return {"alpha_beta": usual, "structure_alpha_beta": differing}
 
 

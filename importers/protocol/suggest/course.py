@@ -57,11 +57,11 @@ def _entries(targets: Targets, case: Case) -> Iterator[tuple[str, Any]]:
 
 def _named_targets(case: Case, targets: Targets) -> dict[Structure, float | None]:
     option = Table("--target", {}, (), [])
-    names, found = Names(ProtocolText(option.where, {}), case.anatomy), {}
+    names, doses = Names(ProtocolText(option.where, {}), case.anatomy), {}
     for typed, dose in _entries(targets, case):
         if not (structure := names.find(option, typed)):
             continue
-        if structure in found:
+        if structure in doses:
             option.complain(f'names "{structure.name}" twice.')
         elif dose is not None and not (
             isinstance(dose, Real) and 0 < float(dose) <= _HIGHEST_COURSE_GY
@@ -70,10 +70,10 @@ def _named_targets(case: Case, targets: Targets) -> dict[Structure, float | None
                 f'gives "{structure.name}" {dose}. That must be the course dose in Gy, not cGy: '
                 f"above 0 and up to {_HIGHEST_COURSE_GY}."
             )
-        found[structure] = dose or defaults.course_prescription(structure)
+        doses[structure] = dose or defaults.course_prescription(structure)
     if option.problems:
         raise InputError("\n".join(option.problems))
-    return found
+    return doses
 
 
 def _no_target(case: Case) -> InputError:
@@ -110,8 +110,8 @@ def choose_course(
 ) -> Course:
     if fractions is not None and fractions not in range(1, MAX_FRACTIONS + 1):
         raise InputError(f"--fractions must be a whole number from 1 to {MAX_FRACTIONS:,}.")
-    own = _named_targets(case, targets) if targets else _input_targets(case, notices)
-    stated = {target: dose or case.prescribed_dose for target, dose in own.items()}
+    prescribed = _named_targets(case, targets) if targets else _input_targets(case, notices)
+    stated = {target: dose or case.prescribed_dose for target, dose in prescribed.items()}
     count = int(fractions or case.fractions or 0)
     if not count:
         highest = max(filter(None, stated.values()), default=None)
@@ -130,7 +130,7 @@ def choose_course(
                 f'The input prescribes no dose: {each:g} Gy a fraction to "{target.name}" is '
                 "assumed. Check it."
             )
-        elif own[target] is None and dose == _PYRADPLAN_DEFAULT_GY:
+        elif prescribed[target] is None and dose == _PYRADPLAN_DEFAULT_GY:
             notices.append(
                 f'{each:g} Gy a fraction to "{target.name}" comes only from pln.prescribedDose = '
                 f"{dose:g}, which pyRadPlan writes unless it is given another. Check it, or give "
