@@ -149,7 +149,7 @@ def _run(case: Generated, settings: Settings, suite: str) -> Run:
 def _noticed(usual: list[Run], without: list[Run]) -> list[str]:
     pairs = list(zip(usual, without, strict=True))
     wrong = sum(a.is_right and not b.is_right for a, b in pairs)
-    changes = [f"{wrong} of {len(pairs)} go wrong"] * bool(wrong)
+    changes = [f"{wrong} of {len(pairs)} go wrong"] if wrong else []
     changed = [(a, b) for a, b in pairs if a.figures != b.figures]
     for name, threshold in _THRESHOLDS.items() if changed else ():
         ratios = [(b.figures[name] + 1e-9) / (a.figures[name] + 1e-9) for a, b in changed]
@@ -175,7 +175,7 @@ def main() -> None:
         for suite in among:
             usual[suite] = usual.get(suite) or runs(suite, Settings())
             noticed = _noticed(usual[suite], runs(suite, replace(Settings(), **{name: value})))  # type: ignore[arg-type]
-            findings += [f"{suite}: {', '.join(noticed)}"] * bool(noticed)
+            findings += [f"{suite}: {', '.join(noticed)}"] if noticed else []
             if findings:
                 break
         rows.append([name, f"{value:g}", "; ".join(findings) or "NOTHING"])

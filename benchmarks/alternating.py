@@ -135,7 +135,9 @@ def _print_ratios(title: str, patients: Mapping[str, Mapping[str, Figures]], arm
     )
     rows = [["Patient", *names, *(f"{arm} against {other}" for other in others)]]
     for (patient, arms), row in zip(patients.items(), ratios, strict=True):
-        beds = [f"{arms[k]['organ_bed']:.2f}" + "*" * bool(arms[k]["goals_missed"]) for k in names]
+        beds = [
+            f"{arms[k]['organ_bed']:.2f}" + ("*" if arms[k]["goals_missed"] else "") for k in names
+        ]
         rows.append([patient, *beds, *(f"{ratio:+.1%}" for ratio in row)])
     rows.append(["Median", *[""] * len(names), *(f"{r:+.1%}" for r in np.median(ratios, axis=0))])
     print_table(title, rows)

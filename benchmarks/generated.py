@@ -25,7 +25,7 @@ from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.preparation import prepare
 from dicom_bridge.plan.start import Start
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.inputs import Inputs
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import ProtocolText
@@ -202,7 +202,7 @@ def generate(seed: int, is_impossible: bool = False, voxel_mm: float = VOXEL_MM)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "patient.mat")
         scipy.io.savemat(path, _patient(random, site, levels, voxel_mm))
-        case = Inputs.read(path).case(Choice())
+        case = Inputs.read(path).case(AnatomyChoice())
     lenient = _lenient_protocol(random, levels)
     known = plan(case, lenient, Settings())
     if not known.goals_met:
@@ -212,7 +212,12 @@ def generate(seed: int, is_impossible: bool = False, voxel_mm: float = VOXEL_MM)
     limit = {"structure": IMPOSSIBLE, "dose": dose * random.uniform(0.3, 0.75)}
     impossible = int(random.integers(3)), limit | kinds[random.integers(3)]
     beams = f"{len(known.case.beams)} beams in {len(known.plans)}"
-    traits = [site, beams, *["two levels"] * (levels - 1), *["robust"] * ("robustness" in lenient)]
+    traits = [
+        site,
+        beams,
+        *["two levels"] * (levels - 1),
+        *(["robust"] if "robustness" in lenient else []),
+    ]
     about = ", ".join(traits + ["LET"] * known.protocol.biology.needs_let)
     generated = Generated(about, case, _just_above(lenient, known), lenient, impossible)
     return generated.with_impossible_limit() if is_impossible else generated

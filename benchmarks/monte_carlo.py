@@ -50,7 +50,7 @@ def _rows(options: argparse.Namespace, name: str, step: str, work: Path) -> list
     (patient, plans, target, dose), shared = _CASES[name], options.shared
     inputs = shared / "data" / patient, shared / "data" / "machines" / "protons_Generic.mat"
     text = (shared / "protocols" / f"{name}.toml").read_text() + plans
-    text += f"[monte_carlo]\nnoise_percent = {options.noise_percent}\n" * (step == "correct")
+    text += f"[monte_carlo]\nnoise_percent = {options.noise_percent}\n" if step == "correct" else ""
     (protocol := work / "goals.toml").write_text(text)
     started = time.perf_counter()
     result = multi_impt.plan(inputs, work / "set", protocol)

@@ -91,7 +91,7 @@ def _cells(result: PlanSet, recomputed: Any) -> list[str]:
     return [
         "; ".join(f"{g.structure} {g.kind} {g.miss:.1%}" for g in result.goals if not g.met),
         f"{100 * recomputed['nominal']['d95_of_worst_plan'] / dose:.1f}",
-        f"{min(d95):.1f}" * (len(d95) > 1),
+        (f"{min(d95):.1f}" if len(d95) > 1 else ""),
         *(f"{max(column, key=abs):+.1f}" for column in errors.T),
     ]
 
@@ -109,7 +109,7 @@ def _rows(arguments: Namespace, name: str, route: str, work: Path) -> Iterator[l
     """Plans are robust, but for those with the halo."""
     cache, shared = arguments.cache, cases.shared(arguments)
     machine, out = shared / "data" / "machines" / "protons_Generic.mat", work / f"{name}-{route}"
-    text = cases.in_patient(shared, name) + "\n[robustness]\n" * (route != "halo")
+    text = cases.in_patient(shared, name) + ("\n[robustness]\n" if route != "halo" else "")
     text += (
         f"\n[[plan]]\ngantry = {_BEAMS[name]}\n" if name in _BEAMS and not arguments.dealt else ""
     )
@@ -117,7 +117,7 @@ def _rows(arguments: Namespace, name: str, route: str, work: Path) -> Iterator[l
         inputs = cases.inputs(cache, shared, name)
     else:
         inputs = [_patient(shared, name, work), machine]
-        text += '\n[dose]\nlateral = "single"\n' * (route == "patient")
+        text += '\n[dose]\nlateral = "single"\n' if route == "patient" else ""
         for gantry, couch in _COUCHES.items():
             text = text.replace(gantry, f"{gantry}\ncouch = {couch}")
     out.with_suffix(".toml").write_text(text)

@@ -100,7 +100,9 @@ def print_side_by_side(ours: Measured, theirs: Measured, timing: dict[str, float
         ["Conformity index", "", _conformity(ours), _conformity(theirs)],
     ]
     for a, b in zip(ours.summary["goals"], theirs.summary["goals"], strict=True):
-        cells = (f"{goal['reached']:.4g}" + " MISSED" * (not goal["met"]) for goal in (a, b))
+        cells = (
+            f"{goal['reached']:.4g}" + (" MISSED" if not goal["met"] else "") for goal in (a, b)
+        )
         rows.append(
             [
                 f"{a['structure']} {a['quantity']}, {a['unit']}",

@@ -30,7 +30,7 @@ def main() -> None:
         runs["Planned under McNamara"] = multi_impt.plan(patient, work / "variable", variable)
     rows = [["", "Bound", *runs]]
     for goals in zip(*(run.goals for run in runs.values()), strict=True):
-        cells = (f"{goal.reached:.4g}" + " MISSED" * (not goal.met) for goal in goals)
+        cells = (f"{goal.reached:.4g}" + (" MISSED" if not goal.met else "") for goal in goals)
         rows.append([f"{goals[0].structure} {goals[0].quantity}", f"{goals[0].asked:.4g}", *cells])
     print_table("Phantom", rows)
 

@@ -44,7 +44,9 @@ def quoted(names: Iterable[str]) -> str:
 
 def some(items: Sequence[str], most: int = 3) -> str:
     """The first few, so that a notice stays short."""
-    return "; ".join(items[:most]) + f"; and {len(items) - most} more" * (len(items) > most)
+    return "; ".join(items[:most]) + (
+        f"; and {len(items) - most} more" if len(items) > most else ""
+    )
 
 
 def some_names(names: Sequence[str], most: int = 3) -> str:
@@ -59,3 +61,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if close:
         return f'Did you mean "{by_folded[close[0]]}"?'
     return f"Choose from {quoted(by_folded.values())}." if by_folded else "There is none."
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 fraction" and "2 fractions"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

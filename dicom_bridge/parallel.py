@@ -12,8 +12,8 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Argument = TypeVar("Argument")
+Returned = TypeVar("Returned")
 
 
 def _cgroup_quotas(root: Path) -> Iterator[float]:
@@ -48,7 +48,9 @@ def usable_processors(root: Path = Path("/")) -> int:
 WORKERS = min(6, usable_processors())
 
 
-def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+def thread_map(
+    function: Callable[[Argument], Returned], items: Iterable[Argument]
+) -> list[Returned]:
     """`map` in order. After an error or Ctrl-C, the items not yet started are dropped."""
     pool = ThreadPoolExecutor(WORKERS)
     try:

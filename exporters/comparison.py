@@ -35,7 +35,7 @@ class Row:
     def cell(self, arm: str) -> str:
         value = self.values[arm]
         text = goal_value(value) if self.bound else f"{value:,.{self.decimals}f}"
-        return text + " MISSED" * (arm in self.missed)
+        return text + (" MISSED" if arm in self.missed else "")
 
 
 def arm_notices(arms: Mapping[str, PlanSet]) -> list[str]:

@@ -46,7 +46,7 @@ _COMMENTS = {
     "bed": "Gy over the course",
     "priority": "in a conflict the higher number is violated; 0 comes before coverage",
     "rbe_model": 'for organs; "constant", or from LET: "mcnamara" or "wedenberg"',
-    "weight": "how hard its mean BED is pressed down, with no bound",
+    "weight": "a factor on the cost of its mean BED, which has no bound",
     "setup_mm": "the length of the shifts that the plans must withstand",
     "range_percent": "error in stopping power",
     "source": 'the export\'s scenarios if it has them; or "export", or "estimate"',
@@ -198,7 +198,7 @@ def protocol_toml(
 ) -> str:
     """`remarks` open the file as comments. They may hold names from files, so they are tamed."""
     earlier = [str(case.earlier_dose)] if case.earlier_dose else []
-    tamed = map(printable, [*remarks, *[CAVEAT] * case.has_built_in_machine, *earlier])
+    tamed = map(printable, [*remarks, *([CAVEAT] if case.has_built_in_machine else []), *earlier])
     opening = [f"# {line}" for remark in tamed for line in textwrap.wrap(remark, 96) or [""]]
     tables = (
         _table(heading, values, commented) for heading, values in _tables(protocol, case, commented)

@@ -111,7 +111,7 @@ def _earlier_plans(plans: Sequence[GivenPlan]) -> np.ndarray:
         records[number] = (
             np.frombuffer(plan.label.encode(), np.uint8),
             *(float(plan.fractions), plan.rbe or np.empty(0), plan.quadratic_ratio),
-            plan.to_own.matrix if plan.to_own else np.empty(0),
+            plan.to_its_frame.matrix if plan.to_its_frame else np.empty(0),
             *(_axes(plan.grid), _cube(plan.dose)),
             np.empty(0) if plan.body is None else plan.body.transpose(1, 2, 0),
             _detail(plan.detail) if plan.detail else np.empty(0),

@@ -42,7 +42,7 @@ def list_files(folder: Path) -> list[str]:
 def _earlier(earlier: Earlier) -> dict[str, Any]:
     plans = [
         {"label": plan.label, "fractions": plan.fractions, "rbe": plan.rbe}
-        | {"registration": plan.to_own and plan.to_own.matrix.tolist()}
+        | {"registration": plan.to_its_frame and plan.to_its_frame.matrix.tolist()}
         for plan in earlier.plans
     ]
     assumed = {"recovery": dict(earlier.recovery), "beyond_grid_bed": earlier.beyond_grid_bed}

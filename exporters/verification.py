@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dicom_bridge.anatomy.patient import Reference
 from dicom_bridge.delivery.built_in import CAVEAT
+from dicom_bridge.errors import counted
 from dicom_bridge.plan.verification import Verification
 from dicom_bridge.plan.volumes import CourseVolumes, course_volumes
 from dicom_bridge.simulation.source import ATTRIBUTION
@@ -27,7 +28,7 @@ def _write_dicom(
 ) -> None:
     folder.mkdir()
     case, biology = verification.simulated.case, verification.simulated.protocol.biology
-    caveat = " ".join([ATTRIBUTION, *[CAVEAT] * case.has_built_in_machine])
+    caveat = " ".join([ATTRIBUTION, *([CAVEAT] if case.has_built_in_machine else [])])
     study = Study(case.anatomy.identity, case.anatomy.position, "Monte Carlo", caveat)
     each = zip(verification.simulated.plans, volumes.fraction_doses, first_files, strict=True)
     for plan, dose, (reference, fractions) in each:
@@ -35,9 +36,7 @@ def _write_dicom(
             folder / f"RD_plan_{plan.number:02}.dcm",
             fractions * dose,
             *(volumes.grid, study, [reference], 10 + plan.number),
-            study.series_description(
-                f"Dose of Plan {plan.number}", f"{fractions} fraction{'s' * (fractions > 1)}"
-            ),
+            study.series_description(f"Dose of Plan {plan.number}", counted(fractions, "fraction")),
             f"MCsquare's physical dose times RBE {biology.rbe:g}",
             is_effective=biology.rbe != 1,
         )

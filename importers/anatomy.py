@@ -29,7 +29,7 @@ class AmbiguousInput(InputError):
 
 
 @dataclass(frozen=True)
-class Choice:
+class AnatomyChoice:
     """Which of several to use: a UID, a description or label, or a path."""
 
     ct_series: str | None = None
@@ -42,7 +42,7 @@ def _is_meant(file: DicomFile, name: str, keywords: tuple[str, ...]) -> bool:
     return named or name == path.name or Path(name).resolve() in (path, path.parent)
 
 
-def chosen_frame(dicom: DicomFiles, choice: Choice) -> list[str]:
+def chosen_frame(dicom: DicomFiles, choice: AnatomyChoice) -> list[str]:
     """The frames of reference of what the user chose."""
     if name := choice.ct_series:
         firsts = (series[0] for series in dicom.ct_series.values())
@@ -137,8 +137,8 @@ def _check_contours_agree(
             a, b = outline[slices], tissue[slices]
             if b.any() and 2 * (a & b).sum() / (a.sum() + b.sum()) < _LEAST_OVERLAP:
                 raise InputError(
-                    f'{supplied.path} does not fit {ct.source}: "{structure.name}" does not outline '
-                    "the body in it. Is it another patient's?"
+                    f'{supplied.path} does not fit {ct.source}: "{structure.name}" does not '
+                    "outline the body in it. Is it another patient's?"
                 )
         elif twin is not None:
             a, b = structure.mask(points), twin.mask(points)
@@ -245,7 +245,7 @@ def _series(
 
 def read_anatomy(
     dicom: DicomFiles,
-    choice: Choice,
+    choice: AnatomyChoice,
     notices: list[str],
     planned: Grid | None = None,
     planned_ct: Ct | None = None,

@@ -53,7 +53,10 @@ class AnotherScan:
             return courses
         back = self.motion.inverse.matrix
         plans = (
-            replace(plan, to_own=Rigid(plan.to_own.matrix @ back if plan.to_own else back))
+            replace(
+                plan,
+                to_its_frame=Rigid(plan.to_its_frame.matrix @ back if plan.to_its_frame else back),
+            )
             for plan in courses.given
         )
         return StoredCourses(tuple(plans))

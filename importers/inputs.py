@@ -11,7 +11,7 @@ from dicom_bridge.delivery.built_in import built_in_machine
 from dicom_bridge.delivery.frames import machine_angles
 from dicom_bridge.dose.case import GRID_MM, Case, computed_grid
 from dicom_bridge.errors import InputError, some_names
-from importers.anatomy import Choice, read_anatomy
+from importers.anatomy import AnatomyChoice, read_anatomy
 from importers.another_scan import AnotherScan, another_scan, check_patient
 from importers.arrays.nifti import read_nifti_patient
 from importers.arrays.open_kbp import read_open_kbp
@@ -83,7 +83,7 @@ class Inputs:
         }
         return replace(self, export=gather(others | {result: open_workspace(result)}))
 
-    def anatomy(self, choice: Choice) -> Anatomy:
+    def anatomy(self, choice: AnatomyChoice) -> Anatomy:
         export = self.export
         planned = export.ct_grid, export.ct, export.structures
         if arrays := self.arrays:
@@ -163,7 +163,7 @@ class Inputs:
         return another_scan(path, export.workspaces[path], anatomy, joins, export.notices)
 
     def case(
-        self, choice: Choice, with_weights: bool = False, joins: Registrations | None = None
+        self, choice: AnatomyChoice, with_weights: bool = False, joins: Registrations | None = None
     ) -> Case:
         """`joins` may carry a stored result to the input's CT. By default they are the input's."""
         export, anatomy = self.export, self.anatomy(choice)

@@ -15,7 +15,7 @@ from dicom_bridge.dose.medium import Medium
 from dicom_bridge.errors import InputError
 from dicom_bridge.plan.preparation import apply_protocol
 from dicom_bridge.plan.protocol import Protocol
-from importers.anatomy import Choice, read_anatomy
+from importers.anatomy import AnatomyChoice, read_anatomy
 from importers.decoding import reading
 from importers.dicom.file import DicomFiles
 from importers.dicom.structures import read_structure_set
@@ -54,7 +54,7 @@ def _medium(geometry: Mapping[str, Any]) -> Medium:
 def _anatomy(dicom: DicomFiles, text: ProtocolText) -> Anatomy:
     """Without the derived structures, which the protocol makes again."""
     sets = {file.path.name: file for file in dicom.structure_sets}
-    anatomy = read_anatomy(dicom, Choice(None, "RS.dcm" if sets else None), [])
+    anatomy = read_anatomy(dicom, AnatomyChoice(None, "RS.dcm" if sets else None), [])
     structures = list(anatomy.structures)
     if "RS_cst.dcm" in sets:
         frame = anatomy.identity.frame_uid

@@ -66,13 +66,13 @@ def _holding(volumes: Sequence[Volume]) -> Grid:
 
 def _placed(part: Part, volume: Volume) -> Volume:
     """For a dose that is to be moved, only the grid that will hold it."""
-    if part.to_own is None:
+    if part.to_its_frame is None:
         return volume
-    return part.to_own.inverse.grid_round(volume[0].evened()), np.zeros(1)
+    return part.to_its_frame.inverse.grid_round(volume[0].evened()), np.zeros(1)
 
 
 def common_grid(parts: Sequence[Part], notices: list[str]) -> Grid:
-    unmoved_first = sorted(parts, key=lambda part: part.to_own is not None)
+    unmoved_first = sorted(parts, key=lambda part: part.to_its_frame is not None)
     volumes = [_placed(part, volume) for part in unmoved_first for volume in part.fraction_volumes]
     common = _holding(volumes)
     if not all(grid.matches(common) for grid, _ in volumes):
@@ -98,11 +98,11 @@ def sample_grid(anatomy: Anatomy, dose_grid: Grid) -> Grid:
     return _extended(grid, box, (1, 1, 1), _corners(grid)[0])
 
 
-def _body(anatomy: Anatomy, grid: Grid, to_own: Rigid | None) -> Mask:
+def _body(anatomy: Anatomy, grid: Grid, to_its_frame: Rigid | None) -> Mask:
     """On a grid that may be in another frame of reference."""
-    if to_own is None:
+    if to_its_frame is None:
         return union_mask(anatomy.body_outlines, grid)
-    back, here = to_own.inverse, to_own.inverse.grid_round(grid)
+    back, here = to_its_frame.inverse, to_its_frame.inverse.grid_round(grid)
     inside = union_mask(anatomy.body_outlines, here).ravel()
     return by_slice(lambda mm: inside[here.nearest(back(mm))], grid) > 0
 
@@ -115,14 +115,14 @@ def _detail(part: Part, plan: GivenPlan) -> Detail | None:
     detail = replace(detail, dose=detail.dose * np.float32(plan.rbe or 1))
     known = Points(detail.grid, np.flatnonzero(detail.dose)).thinned(_COMPARED_POINTS)
     known = known.where(plan.dose.flat[plan.grid.nearest(known.mm)] > 0)
-    coarse = replace(plan, to_own=None).at(known.mm).sum()
+    coarse = replace(plan, to_its_frame=None).at(known.mm).sum()
     return detail if abs(coarse - detail.dose.flat[known.voxels].sum()) < 0.01 * coarse else None
 
 
 def given_plan(part: Part, anatomy: Anatomy, common: Grid | None = None) -> GivenPlan:
     """A dose keeps its own grid if that is finer than the `common` one, or is to be moved."""
     grid = _holding(part.fraction_volumes)
-    if common and not part.to_own and grid.voxel_cc >= 0.99 * common.voxel_cc:
+    if common and not part.to_its_frame and grid.voxel_cc >= 0.99 * common.voxel_cc:
         grid = common
     total = np.zeros(grid.shape, np.float32)
     for dose, (dose_grid, values) in zip(part.doses, part.fraction_volumes, strict=True):
@@ -133,10 +133,10 @@ def given_plan(part: Part, anatomy: Anatomy, common: Grid | None = None) -> Give
         fractions=part.fractions,
         grid=grid,
         dose=total,
-        body=_body(anatomy, grid, part.to_own) if anatomy.body_outlines else None,
+        body=_body(anatomy, grid, part.to_its_frame) if anatomy.body_outlines else None,
         rbe=part.rbe if part.is_physical else None,
         quadratic_ratio=part.quadratic_ratio,
-        to_own=part.to_own,
+        to_its_frame=part.to_its_frame,
     )
     return replace(plan, detail=_detail(part, plan))
 

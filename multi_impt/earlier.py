@@ -22,7 +22,7 @@ from dicom_bridge.goals.listing import goal_specs
 from dicom_bridge.goals.spec import GoalSpec
 from dicom_bridge.plan.protocol import Protocol
 from exporters.dicom.plan_set import study_of
-from importers.anatomy import Choice, join_identities
+from importers.anatomy import AnatomyChoice, join_identities
 from importers.dicom.course import Part, read_course, registered
 from importers.dicom.ct import is_reformat, read_ct
 from importers.dicom.dose import read_dose
@@ -100,7 +100,7 @@ def _frame(case: Case, parts: list[Part], joins: Registrations, notices: list[st
 
 def _earlier_ct(dicom: DicomFiles, parts: list[Part]) -> EarlierCt | None:
     """For the report: the longest axial series in the frame of a dose that was moved."""
-    motions = {part.frame: part.to_own for part in parts if part.to_own}
+    motions = {part.frame: part.to_its_frame for part in parts if part.to_its_frame}
     in_moved_frames = (
         images for images in dicom.ct_series.values() if images[0].identity.frame_uid in motions
     )
@@ -134,7 +134,11 @@ def _in_patient(
 
 
 def _read_case(
-    inputs: Inputs, choice: Choice, with_weights: bool, earlier: Paths | None, counting: Counting
+    inputs: Inputs,
+    choice: AnatomyChoice,
+    with_weights: bool,
+    earlier: Paths | None,
+    counting: Counting,
 ) -> Case:
     if unknown := counting.keys() - Counting.__annotations__:
         raise TypeError(f"unexpected keyword argument {quoted(sorted(unknown))}")
@@ -187,7 +191,11 @@ def read_given_courses(
 
 
 def read_case(
-    inputs: Inputs, choice: Choice, with_weights: bool, earlier: Paths | None, counting: Counting
+    inputs: Inputs,
+    choice: AnatomyChoice,
+    with_weights: bool,
+    earlier: Paths | None,
+    counting: Counting,
 ) -> Case:
     """With `earlier`, or else with what the input's result.mat was planned on."""
     case = _read_case(inputs, choice, with_weights, earlier, counting)

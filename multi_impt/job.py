@@ -14,7 +14,7 @@ from exporters.plan_set import write_plan_set
 from exporters.report import write_report
 from exporters.staging import check_destination
 from exporters.summary import InputFile, describe, list_files, write_summary
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.discovery import PathLike, Paths, as_paths, expanded
 from importers.inputs import Inputs
 from importers.protocol.text import (
@@ -65,7 +65,7 @@ class Job:
         out: PathLike,
         force: bool,
         grid: str,
-        choice: Choice,
+        choice: AnatomyChoice,
         earlier: Paths | None,
         counting: Counting,
         with_weights: bool = False,

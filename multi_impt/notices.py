@@ -91,7 +91,7 @@ def _holes(course: ComputedCourse, protocol: Protocol, plans: Sequence[Plan]) ->
 def _doubtful_model(model: DoseModel, protocol: Protocol, beams: list[int]) -> Iterator[str]:
     """A coarse grid leaves too few voxels in a peak for a fit."""
     case, calibration = model.case, model.calibration
-    what = "and the scenarios estimated from it, " * (protocol.robustness is not None)
+    what = "and the scenarios estimated from it, " if protocol.robustness is not None else ""
     doubt = f"the dose between its points, {what}may be several percent off"
     if calibration.kind == "built_in":
         yield CAVEAT

@@ -42,7 +42,26 @@ def _html_table(rows: Sequence[Sequence[str]]) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PlanSet(planset.PlanSet):
-    """Volumes are indexed [z, y, x], and lie on `grid`."""
+    """The plans of a course, with their dose and their verdict.
+
+    Attributes
+    ----------
+    plans, schedule : sequence of Plan
+        The plans, and that of each fraction.
+    goals : tuple of Goal
+        What was asked and reached. `goals_met` and `verdict` sum them up, and `conflicts` says why
+        any are missed.
+    structures : tuple of StructureFigures
+        The dose and BED of each.
+    dose, bed, eqd2 : ndarray
+        Of the whole course, indexed [z, y, x] on `grid`. `masks` has the structures there.
+    beams, spots : recarray
+        In the machine's terms.
+    unevenness, courses, risks
+        With uneven fractions, each plan's band; the simulated courses; the complication risks.
+    notices, assumptions : tuple
+        What a physicist should know besides.
+    """
 
     folder: Path | None = None  # that it was opened from
 
@@ -122,7 +141,29 @@ class PlanSet(planset.PlanSet):
         structures: Sequence[str] | None = None,
         label: str = "",
     ) -> Any:
-        """Draw the cumulative histograms, on new axes or on `ax`, and return the axes."""
+        """Draw the cumulative histograms.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The default is new axes.
+        quantity : {"dose", "bed", "earlier_bed", "total_bed"}
+            What the horizontal axis shows.
+        structures : list of str, optional
+            Those to draw.
+        label : str
+            What the legend calls this set.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            A further set on the same axes gets other dashes.
+
+        Raises
+        ------
+        InputError
+            If there is no such quantity or structure, or matplotlib is not installed.
+        """
         return draw_histograms(self, ax, quantity, structures, label)
 
     def plot_slice(
@@ -134,7 +175,31 @@ class PlanSet(planset.PlanSet):
         at_mm: float | None = None,
         structures: Sequence[str] | None = None,
     ) -> Any:
-        """Draw one of `volumes` on the CT, by default through the high dose. Returns the axes."""
+        """Draw a slice of one of the volumes over the CT.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The default is new axes.
+        quantity : str
+            A key of `volumes`, such as "dose" or "bed".
+        plane : {"axial", "coronal", "sagittal"}
+            The direction of the slice.
+        at_mm : float, optional
+            Its position. The default is through the high dose.
+        structures : list of str, optional
+            Those to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            With the contours.
+
+        Raises
+        ------
+        InputError
+            If there is no such quantity or structure, or matplotlib is not installed.
+        """
         if quantity not in self.volumes:
             raise InputError(f'There is no volume "{quantity}". {suggest(quantity, self.volumes)}')
         volume = quantity, self.volumes[quantity]
@@ -152,10 +217,27 @@ class PlanSet(planset.PlanSet):
     ) -> None:
         """Write what `plan` writes. A set that was opened is copied as it is.
 
+        Parameters
+        ----------
+        out : path
+            The folder to write. It appears whole or not at all.
+        per_fraction : bool
+            Write an RT Ion Plan for each fraction, and not for each plan.
+        grid : {"dose", "ct"}
+            The voxels of the volumes that are written.
+        force : bool
+            Replace `out` if it exists.
+        separate_bed : bool
+            Put BED and EQD2 in `dicom_bed`, where no folder import takes them for dose.
+        progress : callable, optional
+            It is called with a line of text at each stage.
+
         Raises
         ------
         InputError
             If a file has changed since `load` or `open_set` read it. Nothing is written then.
+        OutputError
+            If `out` cannot be written. Nothing is changed then.
         """
         files = (*self.case.files, *self.case.earlier_files)
         if self.protocol.is_for_finished_doses:
@@ -184,7 +266,9 @@ class PlanSet(planset.PlanSet):
 
     def _repr_html_(self) -> str:
         figures = goal_rows(self.goals) if self.goals else structure_rows(self.structures)
-        caveats = dict.fromkeys([*self.notices, *[CAVEAT] * self.case.has_built_in_machine])
+        caveats = dict.fromkeys(
+            [*self.notices, *([CAVEAT] if self.case.has_built_in_machine else [])]
+        )
         assumed = [assumption.statement for assumption in self.assumptions]
         uneven = [str(self.unevenness)] if self.unevenness else []
         remarks = [*self.conflicts, *uneven, *caveats, *assumed, DISCLAIMER]

@@ -24,7 +24,7 @@ def name_key(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Objective:
+class MatradObjective:
     """A matRad objective or constraint, such as `MaxDVH`. Its doses are for the whole course."""
 
     kind: str
@@ -44,7 +44,7 @@ class Structure(ABC):
     name: str
     role: Role
     colour: tuple[int, int, int] | None = None
-    objectives: tuple[Objective, ...] = ()
+    objectives: tuple[MatradObjective, ...] = ()
     overlap_priority: float | None = None  # matRad's: the lower number owns shared voxels
     alpha_beta: float | None = None  # what the export states for this tissue, in Gy
     is_ignored: bool = False  # matRad's type IGNORED

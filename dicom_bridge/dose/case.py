@@ -34,10 +34,10 @@ from dicom_bridge.geometry.grid import Grid
 GRID_MM = 2.5
 _BYTES_PER_VOXEL, _BYTES_PER_VOXEL_OF_PLAN = 70, 20  # at the peak of a run, as measured
 
-Outcome = typing.TypeVar("Outcome")
+Returned = typing.TypeVar("Returned")
 
 
-class Target(typing.Protocol):
+class NamedTarget(typing.Protocol):
     """All that a case needs to know of a protocol's target."""
 
     @property
@@ -172,11 +172,11 @@ class Case:
             grid = computed_grid(self.planned_anatomy, settings.grid_mm or GRID_MM)
         return replace(self, dose_settings=settings, dose_grid=grid)
 
-    def remembered(self, step: str, inputs: object, compute: Callable[[], Outcome]) -> Outcome:
+    def remembered(self, step: str, inputs: object, compute: Callable[[], Returned]) -> Returned:
         """What a step computes. Its last outcome is used again if its `inputs` are the same."""
         if step not in self._last_outcomes or self._last_outcomes[step][0] != inputs:
             self._last_outcomes[step] = inputs, compute()
-        return typing.cast(Outcome, self._last_outcomes[step][1])
+        return typing.cast(Returned, self._last_outcomes[step][1])
 
     def media(self) -> list[Medium]:
         """With no matrix, the one medium. With one, all that it may have been computed in, the
@@ -199,7 +199,7 @@ class Case:
         return self._samplings[key]
 
     def _parts(
-        self, structure: str | Structure | None, without: Iterable[Target]
+        self, structure: str | Structure | None, without: Iterable[NamedTarget]
     ) -> tuple[list[Structure], list[Structure]]:
         if isinstance(structure, str):
             structure = self.anatomy.find(structure)[0]
@@ -208,20 +208,29 @@ class Case:
         return within, [self.anatomy.find(name)[0] for name in left_out]
 
     def region(
-        self, structure: str | Structure | None, judge_on: JudgeOn, without: Iterable[Target] = ()
+        self,
+        structure: str | Structure | None,
+        judge_on: JudgeOn,
+        without: Iterable[NamedTarget] = (),
     ) -> Region:
         """A structure as it is judged, leaving out what lies in some targets. With no structure,
         it is all of the patient."""
         return self.sampling(judge_on).region(*self._parts(structure, without))
 
     def points(
-        self, structure: str | Structure | None, judge_on: JudgeOn, without: Iterable[Target] = ()
+        self,
+        structure: str | Structure | None,
+        judge_on: JudgeOn,
+        without: Iterable[NamedTarget] = (),
     ) -> Points:
         """The points that fill a `region`."""
         return self.region(structure, judge_on, without).points
 
     def nodes(
-        self, structure: str | Structure | None, judge_on: JudgeOn, without: Iterable[Target] = ()
+        self,
+        structure: str | Structure | None,
+        judge_on: JudgeOn,
+        without: Iterable[NamedTarget] = (),
     ) -> Points:
         """As `points`, but on one grid for all structures."""
         return self.sampling(judge_on).nodes(*self._parts(structure, without))

@@ -20,7 +20,7 @@ from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.grid import Grid, resample_nearest
 from dicom_bridge.parallel import blas_on_one_thread, thread_map
 
-Outcome = TypeVar("Outcome")
+Returned = TypeVar("Returned")
 
 _POINTS_AT_ONCE = 50_000  # their arrays stay in the processor's cache
 _FEWEST_AT_ONCE = 10_000  # with fewer, the calls for each scenario would cost more than the work
@@ -83,7 +83,7 @@ class ComputedCourse(Course):
             corrected *= np.minimum(let_dose / np.maximum(dose, 1e-12), _HIGHEST_LET)
         return corrected
 
-    def _each_beam(self, function: Callable[[BeamDose], Outcome], size: int) -> list[Outcome]:
+    def _each_beam(self, function: Callable[[BeamDose], Returned], size: int) -> list[Returned]:
         if size * len(self._beams) < _THREADS_PAY_FROM:
             return list(map(function, self._beams))
         return thread_map(function, self._beams)
@@ -98,8 +98,8 @@ class ComputedCourse(Course):
         )
         for start in range(0, len(points_mm), at_once):
             part = slice(start, start + at_once)
-            own_mm = points_mm[part]
-            doses = self._each_beam(partial(read, points_mm=own_mm), len(own_mm) * len(scenarios))
+            part_mm = points_mm[part]
+            doses = self._each_beam(partial(read, points_mm=part_mm), len(part_mm) * len(scenarios))
             for plan, dose in zip(self._plan_of, doses, strict=True):
                 total[:, :, plan, part] += dose
         return np.maximum(total, 0, out=total)

@@ -15,6 +15,7 @@ from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.dose.biology import Biology, cumulative_bed
 from dicom_bridge.dose.detail import Detail
 from dicom_bridge.dose.field import Field
+from dicom_bridge.errors import counted
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.rigid import Rigid, by_slice
 
@@ -30,34 +31,36 @@ class GivenPlan:
     body: Mask | None = None  # see `Field`
     rbe: float | None = None  # that a physical dose was multiplied by
     quadratic_ratio: float = 1.0  # rbe_quadratic / rbe
-    to_own: Rigid | None = None  # from the patient's frame, if that is another
+    to_its_frame: Rigid | None = None  # from the patient's frame, if that is another
     detail: Detail | None = None  # of `dose`, if it is from one of our sets
 
     @cached_property
     def _field(self) -> Field:
         return Field(self.grid, self.dose, self.body)
 
-    def _own(self, points_mm: Floats) -> Floats:
-        return self.to_own(points_mm) if self.to_own else points_mm
+    def _in_its_frame(self, points_mm: Floats) -> Floats:
+        return self.to_its_frame(points_mm) if self.to_its_frame else points_mm
 
     def at(self, points_mm: Floats) -> Floats:
-        points_mm = self._own(points_mm)
+        points_mm = self._in_its_frame(points_mm)
         doses = self._field.at(points_mm)
         if self.detail:
             self.detail.refine(doses, points_mm)
         return doses
 
     def covers(self, points_mm: Floats) -> Mask:
-        moved_mm, (low, high) = self._own(points_mm), self.grid.bounds_mm
+        moved_mm, (low, high) = self._in_its_frame(points_mm), self.grid.bounds_mm
         return np.asarray(((moved_mm >= low - 1e-3) & (moved_mm <= high + 1e-3)).all(axis=1))
 
     def on(self, grid: Grid, judge_on: JudgeOn) -> Floats:
-        return by_slice(self.at, grid) if self.to_own else self._field.exported(grid, judge_on)
+        return (
+            by_slice(self.at, grid) if self.to_its_frame else self._field.exported(grid, judge_on)
+        )
 
     def __str__(self) -> str:
-        details = [f"{self.fractions} fraction{'s' * (self.fractions > 1)}"]
+        details = [counted(self.fractions, "fraction")]
         details += [f"RBE {self.rbe:g}"] if self.rbe not in (None, 1) else []
-        details += [f"registered by {self.to_own}"] if self.to_own else []
+        details += [f"registered by {self.to_its_frame}"] if self.to_its_frame else []
         return f'"{self.label}" ({", ".join(details)})'
 
 
@@ -75,7 +78,7 @@ def given_bed(
 @dataclass(frozen=True, eq=False)
 class EarlierCt:
     ct: Ct
-    to_own: Rigid
+    to_its_frame: Rigid
 
 
 class EarlierCourses(typing.Protocol):

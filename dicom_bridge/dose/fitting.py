@@ -128,9 +128,13 @@ def fit_kernel(squared_mm2: Floats, depth_mm: Floats, dose: Floats) -> SpotKerne
     sigma_mm = float(np.sqrt(dose @ squared_mm2 / dose.sum() / 2))
     end_mm = float(np.percentile(depth_mm[dose > 0.4 * dose.max()], 98))
     numbers = optimize.leastsq(
-        lambda parameters: solved(parameters)[1], (end_mm + 0.1, 3, sigma_mm, sigma_mm), xtol=1e-3, ftol=1e-3,
-        full_output=True, epsfcn=1e-8,
-    )[0]  # fmt: skip
+        lambda parameters: solved(parameters)[1],
+        (end_mm + 0.1, 3, sigma_mm, sigma_mm),
+        xtol=1e-3,
+        ftol=1e-3,
+        full_output=True,
+        epsfcn=1e-8,
+    )[0]
     (heights, errors), (range_mm, width_mm, *sigmas) = solved(numbers), credible(numbers)
     depths = np.arange(0, max(range_mm, 0) + 5 * width_mm, width_mm / 4)
     curve = np.maximum(heights @ _curves(depths, range_mm, width_mm), 0)

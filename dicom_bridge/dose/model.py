@@ -34,7 +34,7 @@ _USELESS_MISFIT = 0.4  # a pencil beam that is farther from the matrix sharpens 
 _NEAR_MISFIT = 0.15
 
 
-class BeamModel:
+class TracedBeam:
     """`pencil` is None if no pencil beam fits the matrix."""
 
     def __init__(self, model: "DoseModel", beam: int) -> None:
@@ -119,13 +119,13 @@ class DoseModel:
         self.scenarios = (NOMINAL, *(self._exported or (errors if case.anatomy.ct else ())))
         inputs = case.media(), case.beams, case.spots, case.base_data, case.dose_settings.lateral
         self.calibration, self._beams = case.remembered(
-            "beam models", inputs, lambda: (calibrate(case), dict[int, BeamModel]())
+            "beam models", inputs, lambda: (calibrate(case), dict[int, TracedBeam]())
         )
         self.skin = _skin(case) if case.influence else (np.empty(0, int),) * 2
 
-    def beam(self, number: int) -> BeamModel:
+    def beam(self, number: int) -> TracedBeam:
         if number not in self._beams:
-            self._beams[number] = BeamModel(self, number)
+            self._beams[number] = TracedBeam(self, number)
         return self._beams[number]
 
     @property

@@ -66,7 +66,7 @@ class FieldOfView:
         return unseen
 
 
-class Paths:
+class BeamPaths:
     """The rays from some points back to the source. The arrays have a row for each."""
 
     def __init__(self, beam: Beam, points_mm: Floats, view: FieldOfView, medium: Medium) -> None:

@@ -141,24 +141,26 @@ def transposed_table(factors: Factors, table: Floats) -> Floats:
     return slopes
 
 
-class Taps(NamedTuple):
+class Stencils(NamedTuple):
     """Value `numbers[n]` gains `gains[n]` times the volume at `places[n]`."""
 
     numbers: Indices
     places: Floats
     gains: Floats
 
-    def where(self, chosen: Indices) -> "Taps":
-        return Taps(self.numbers[chosen], self.places.take(chosen, axis=0), self.gains[chosen])
+    def where(self, chosen: Indices) -> "Stencils":
+        return Stencils(self.numbers[chosen], self.places.take(chosen, axis=0), self.gains[chosen])
 
     @staticmethod
-    def join(parts: Sequence["Taps"]) -> "Taps":
-        none = Taps(np.empty(0, np.int32), np.empty((0, 3), np.float32), np.empty(0, np.float32))
-        return Taps(*map(np.concatenate, zip(none, *parts, strict=True)))
+    def join(parts: Sequence["Stencils"]) -> "Stencils":
+        none = Stencils(
+            np.empty(0, np.int32), np.empty((0, 3), np.float32), np.empty(0, np.float32)
+        )
+        return Stencils(*map(np.concatenate, zip(none, *parts, strict=True)))
 
 
 @kernel
-def _taps(view: View, first: Floats, step: Floats, shape: Indices, offset: int) -> Taps:
+def _stencils(view: View, first: Floats, step: Floats, shape: Indices, offset: int) -> Stencils:
     index, x_mm, y_mm, depth_mm, fluence = view
     kept, places = np.empty_like(index), np.empty((len(index), 3), np.float32)
     gains, count = np.empty_like(fluence), 0
@@ -169,7 +171,7 @@ def _taps(view: View, first: Floats, step: Floats, shape: Indices, offset: int) 
             places[count, 0], places[count, 1], places[count, 2] = j, i, d + offset
             kept[count], gains[count] = index[n], fluence[n]
             count += 1
-    return Taps(kept[:count], places[:count], gains[:count])
+    return Stencils(kept[:count], places[:count], gains[:count])
 
 
 def _mix(variances: Floats, basis: Floats) -> Floats:
@@ -256,13 +258,13 @@ class PencilBeam:
     def table(self, weights: Floats) -> Floats:
         return table_of(self.factors, weights.astype(np.float32))
 
-    def taps(self, view: View, of_let: bool = False) -> Taps:
+    def stencils(self, view: View, of_let: bool = False) -> Stencils:
         """Where the points read their dose in the table, or that times LET."""
-        return _taps(view, self._first, self._step, self._shape, of_let * int(self._shape[2]))
+        return _stencils(view, self._first, self._step, self._shape, of_let * int(self._shape[2]))
 
     def read(self, table: Floats, view: View, of_let: bool, count: int) -> Floats:
-        taps, values = self.taps(view, of_let), np.zeros(count, np.float32)
-        values[taps.numbers] = taps.gains * cubic.gather(table, taps.places, True)
+        stencils, values = self.stencils(view, of_let), np.zeros(count, np.float32)
+        values[stencils.numbers] = stencils.gains * cubic.gather(table, stencils.places, True)
         return values
 
 
@@ -272,9 +274,9 @@ def _single(factor: Floats) -> Floats:
     return np.ascontiguousarray(np.where(is_tiny, 0, factor), np.float32)
 
 
-def cropped(factors: Factors, taps: Taps) -> tuple[Factors, Taps]:
-    """Only that part of the table which the taps read."""
-    places, kept = taps.places.copy(), []
+def cropped(factors: Factors, stencils: Stencils) -> tuple[Factors, Stencils]:
+    """Only that part of the table which the stencils read."""
+    places, kept = stencils.places.copy(), []
     for axis, length in enumerate((len(factors.y), factors.x.shape[1], factors.depth.shape[2])):
         whole = places[:, axis].astype(np.int32)
         is_read = np.convolve(np.bincount(whole, minlength=length), np.ones(4))[1:-2] > 0
@@ -282,4 +284,4 @@ def cropped(factors: Factors, taps: Taps) -> tuple[Factors, Taps]:
         places[:, axis] -= np.cumsum(~is_read, dtype=np.float32)[whole]
         kept.append(np.flatnonzero(is_read))
     y, x, depth = (factor.take(kept[axis], axis) for axis, factor in enumerate(factors[:3]))
-    return factors._replace(y=y, x=x, depth=depth), taps._replace(places=places)
+    return factors._replace(y=y, x=x, depth=depth), stencils._replace(places=places)

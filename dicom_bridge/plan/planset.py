@@ -24,7 +24,17 @@ from dicom_bridge.simulation.figures import SimulationFigures
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`protons` has an entry for every spot of the case; it and the dose are for one fraction."""
+    """One plan of a set.
+
+    Attributes
+    ----------
+    number, fractions : int
+        Its number in the set, and how often it is given.
+    protons : ndarray
+        Of every spot of the case, in one fraction.
+    physical_dose : ndarray
+        Of one fraction, in Gy, indexed [z, y, x].
+    """
 
     number: int
     beams: tuple[int, ...]
@@ -36,7 +46,21 @@ class Plan:
 
 @dataclass(frozen=True)
 class Goal:
-    """What was asked of a structure, and what the exported weights reach."""
+    """What was asked of a structure, and what the exported weights reach.
+
+    Attributes
+    ----------
+    structure, kind, quantity : str
+        Where it holds, its kind as in summary.json, and what it bounds in words.
+    asked, reached : float
+        In `unit`. `relation` is "<=" or ">=".
+    met : bool
+        Whether it holds, to within 0.5%.
+    miss : float
+        The share by which it is missed; negative if it is met with room.
+    scenario, plan, worst_mm
+        The scenario, the plan's number and the point in which it is worst, where those apply.
+    """
 
     structure: str
     kind: str
@@ -98,7 +122,7 @@ class Goal:
         if not self.met:
             return f"MISSED by {self.miss:.1%}"
         if not self.is_decided:
-            return "within noise" + f" ({self.miss:.1%} off)" * bool(self.miss >= 5e-4)
+            return "within noise" + (f" ({self.miss:.1%} off)" if self.miss >= 5e-4 else "")
         return "met" if self.miss < 5e-5 else f"met (within {self.tolerance:.1%})"
 
 
@@ -111,7 +135,19 @@ class TargetFigures:
 
 @dataclass(frozen=True)
 class StructureFigures:
-    """Dose is the course's, in Gy(RBE); BED is in Gy."""
+    """A structure's dose in Gy(RBE) and BED in Gy, over the whole course.
+
+    Attributes
+    ----------
+    structure : str
+        Its name.
+    volume_cc, mean_dose, max_dose, mean_bed, max_bed : float
+        Of all its volume.
+    d2_dose, d95_dose, d98_dose : float
+        What that percent of it gets at least.
+    dose_at_0_03_cc, dose_at_2_cc, bed_at_0_03_cc, bed_at_2_cc : float or None
+        What its hottest 0.03 cc and 2 cc get at least; None if it is smaller.
+    """
 
     structure: str
     volume_cc: float
@@ -122,7 +158,6 @@ class StructureFigures:
     max_bed: float
     d2_dose: float
     d98_dose: float
-    # The least that the hottest 0.03 cc and 2 cc get; None if the structure is smaller
     dose_at_0_03_cc: float | None
     dose_at_2_cc: float | None
     bed_at_0_03_cc: float | None
@@ -198,7 +233,8 @@ class RobustFigures:
     def __str__(self) -> str:
         lines = [
             f"{worst.structure}: worst D95 under errors is {worst.d95_percent:.1f}% of the "
-            f"prescription ({f'plan {worst.plan}' if worst.plan else 'the course'}, {worst.scenario})."
+            f"prescription ({f'plan {worst.plan}' if worst.plan else 'the course'}, "
+            f"{worst.scenario})."
             for worst in self.targets
         ]
         return "\n".join(

@@ -11,7 +11,7 @@ from dicom_bridge.delivery.nozzle import shifter_ids, snout_position_mm
 from dicom_bridge.delivery.settings import Machine
 from dicom_bridge.dose.model import DoseModel
 from dicom_bridge.dose.obstacle import Obstacle
-from dicom_bridge.dose.paths import FieldOfView, Paths, peaks_mm, sampled_spots
+from dicom_bridge.dose.paths import BeamPaths, FieldOfView, peaks_mm, sampled_spots
 from dicom_bridge.parallel import thread_map
 
 
@@ -41,7 +41,7 @@ class BeamSetup:
         return f"{self.gantry:g}" + (f" (couch {self.couch:g})" if self.couch else "")
 
 
-def _crossed(paths: Paths) -> dict[str, float]:
+def _crossed(paths: BeamPaths) -> dict[str, float]:
     figures = {
         "water_left_out_mm": paths.water_left_out_mm.mean(),
         "most_water_left_out_mm": paths.water_left_out_mm.max(),
@@ -74,7 +74,7 @@ def beam_setups(
         crossed = {}
         if view:
             sample = sampled_spots(course_protons[used])
-            crossed = _crossed(Paths(beam, ends_mm[sample], view, medium))
+            crossed = _crossed(BeamPaths(beam, ends_mm[sample], view, medium))
         width_mm, length_mm = np.ptp(spots.positions_mm(used), axis=0).round(1).tolist()
         return BeamSetup(
             beam=number,

@@ -9,7 +9,17 @@ from dicom_bridge.simulation.gamma import Gamma
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Verification:
-    """The two sets have the same goals, in the same order. The first `gamma` is the course's."""
+    """A plan set as it was planned, beside its Monte Carlo simulation.
+
+    Attributes
+    ----------
+    planned, simulated : PlanSet
+        They have the same goals, in the same order.
+    goals, goals_met, verdict
+        Those of the simulated dose.
+    gamma : tuple of Gamma
+        The pass rate of the course, and then of each plan.
+    """
 
     planned: PlanSet
     simulated: PlanSet

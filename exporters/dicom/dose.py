@@ -82,7 +82,7 @@ def write_dose(
         DoseGridScaling=scaling,
         ReferencedRTPlanSequence=[referring_to(plan) for plan in plans],
     )
-    if comments := [comment] * bool(matrad_name) + [study.caveat] * bool(study.caveat):
+    if comments := ([comment] if matrad_name else []) + ([study.caveat] if study.caveat else []):
         dataset.ImageComments = ". ".join(comments)
     if derivation := _BIOLOGICAL if matrad_name else derivation:
         code, scheme, meaning = derivation

@@ -9,6 +9,7 @@ from dicom_bridge.anatomy.structures import VoxelStructure
 from dicom_bridge.delivery.beams import spot_table
 from dicom_bridge.delivery.built_in import CAVEAT
 from dicom_bridge.dose.case import Case
+from dicom_bridge.errors import counted
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes
 from exporters.dicom.base import Study, digest
@@ -82,9 +83,7 @@ def write_dicom(
             folder / f"RD_{stem}.dcm",
             fractions * doses[plan],
             *(volumes.grid, study, references[-1:], 10 + number),
-            study.series_description(
-                f"Dose of {label}", f"{fractions} fraction{'s' * (fractions > 1)}"
-            ),
+            study.series_description(f"Dose of {label}", counted(fractions, "fraction")),
             f"Physical dose times RBE {biology.rbe:g}",
             is_effective=is_effective,
         )

@@ -35,7 +35,15 @@ class Node:
 
 @dataclass(frozen=True)
 class SendReport:
-    """`refused` and `warnings` pair a file with the reason."""
+    """What a DICOM node did with the files of `send`.
+
+    Attributes
+    ----------
+    stored : tuple of Path
+        Those that it took, with or without a warning.
+    refused, warnings : tuple
+        Pairs of a file and the node's reason.
+    """
 
     stored: tuple[Path, ...]
     refused: tuple[tuple[Path, str], ...]
@@ -53,7 +61,7 @@ def _is_stored(status: int) -> bool:
     return status in (0x0000, 0x0001, 0x0107, 0x0116) or 0xB000 <= status <= 0xBFFF
 
 
-class _Link:
+class _Connection:
     """An association, and what became of its connection.
 
     pynetdicom's own flags are set by another thread than the one that reads the socket. They
@@ -103,7 +111,7 @@ class _Link:
 
     @property
     def _loss(self) -> str:
-        return "the connection was lost" + ": the node aborted" * self._is_aborted
+        return "the connection was lost" + (": the node aborted" if self._is_aborted else "")
 
     def send(self, dataset: Dataset) -> tuple[bool, str]:
         """Whether the node stored it, and what there is to say."""
@@ -125,7 +133,7 @@ class _Link:
         if "Status" not in answer:
             return False, self._loss
         status, comment = int(answer.Status), printable(str(answer.get("ErrorComment") or ""))
-        said = f"0x{status:04X}" + f" ({comment})" * bool(comment)
+        said = f"0x{status:04X}" + (f" ({comment})" if comment else "")
         if _is_stored(status):
             return True, f"stored with warning {said}" if status else ""
         return False, f"status {said}"
@@ -142,7 +150,7 @@ def store(
     say: Callable[[str], None],
 ) -> SendReport:
     stored, refused, warnings = [], [], []
-    with closing(_Link([dataset for _, dataset in files], node, calling_title)) as link:
+    with closing(_Connection([dataset for _, dataset in files], node, calling_title)) as link:
         for number, (path, dataset) in enumerate(files, 1):
             say(f"Sending: file {number} of {len(files)}")
             is_stored, remark = link.send(dataset)

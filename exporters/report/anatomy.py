@@ -14,7 +14,7 @@ from dicom_bridge.geometry.grid import Grid, resample_linear
 from dicom_bridge.geometry.rigid import by_slice
 from exporters.report.packing import (
     Box,
-    Record,
+    JsonObject,
     box_of,
     box_round,
     deflated,
@@ -43,13 +43,13 @@ def _sharp_box(grid: Grid, treated_mm: Floats, patient_mm: Floats) -> Box:
     return thinned(grid, box, _MOST_SHARP_VOXELS * 3 // 2)
 
 
-def _block(grid: Grid, hu: NDArray[np.int16]) -> Record:
+def _block(grid: Grid, hu: NDArray[np.int16]) -> JsonObject:
     every_hu = np.arange(2**16, dtype=np.uint16).view(np.int16)
     code_of = np.searchsorted((_HU[1:] + _HU[:-1]) / 2, every_hu).astype(np.uint8)
     return geometry(grid) | packed(code_of[hu.astype(np.uint16)], 1)
 
 
-def ct_record(ct: Ct, treated_mm: Floats) -> Record:
+def ct_record(ct: Ct, treated_mm: Floats) -> JsonObject:
     """The whole CT. A large one is coarser, under a block that has all its voxels."""
     grid, hu = ct.grid, ct.hu
     if not grid.is_even:
@@ -63,20 +63,20 @@ def ct_record(ct: Ct, treated_mm: Floats) -> Record:
     return {"hu": _HU.tolist(), "blocks": [_block(part(grid, box), hu[box]) for box in boxes]}
 
 
-def earlier_ct_record(earlier: EarlierCt, ct: Ct) -> Record:
+def earlier_ct_record(earlier: EarlierCt, ct: Ct) -> JsonObject:
     """Moved onto the planning CT, coarsely: it only has to show whether the two line up."""
     grid, earlier_grid = ct.grid.evened(), earlier.ct.grid
     grid = part(grid, thinned(grid, box_round(grid, grid.bounds_mm), _MOST_EARLIER_VOXELS))
 
     def hu_at(points_mm: Floats) -> Floats:
-        along = zip(earlier.to_own(points_mm).T[::-1], earlier_grid.axes, strict=True)
+        along = zip(earlier.to_its_frame(points_mm).T[::-1], earlier_grid.axes, strict=True)
         places = [np.interp(mm, axis, np.arange(len(axis)), -9, -9) for mm, axis in along]
         return ndimage.map_coordinates(earlier.ct.hu, places, order=1, cval=-1000)
 
     return _block(grid, by_slice(hu_at, grid).astype(np.int16))
 
 
-def _as_drawn(structure: ContourStructure, bounds_mm: Floats) -> Record:
+def _as_drawn(structure: ContourStructure, bounds_mm: Floats) -> JsonObject:
     corners = np.concatenate([p for plane in structure.planes for p in plane.polygons])
     origin = bounds_mm[0, :2]
     step = max(1e-3, float(np.ptp(corners, axis=0).max()) / _CONTOUR_STEPS)
@@ -88,10 +88,10 @@ def _as_drawn(structure: ContourStructure, bounds_mm: Floats) -> Record:
     return {"origin": origin.tolist(), "step": step, "planes": planes, "corners": packed(codes, 1)}
 
 
-def shape_records(structures: Sequence[Structure], grid: Grid) -> list[Record | None]:
+def shape_records(structures: Sequence[Structure], grid: Grid) -> list[JsonObject | None]:
     """Each structure's voxels; or its contours, and their mask on the part of `grid` round it."""
 
-    def record(structure: Structure) -> Record | None:
+    def record(structure: Structure) -> JsonObject | None:
         if (bounds := structure.bounds_mm()) is None:
             return None
         whole = structure.grid.evened() if isinstance(structure, VoxelStructure) else grid

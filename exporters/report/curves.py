@@ -10,14 +10,14 @@ from dicom_bridge.delivery.frames import machine_angles, spot_sign
 from dicom_bridge.goals.listing import goal_specs
 from dicom_bridge.goals.spec import PointGoal
 from dicom_bridge.plan.planset import PlanSet
-from exporters.report.packing import Record, deflated
+from exporters.report.packing import JsonObject, deflated
 
 
 def _rounded(values: Floats | None, decimals: int) -> list[float] | None:
     return None if values is None else np.round(values.astype(float), decimals).tolist()
 
 
-def histogram_records(plan_set: PlanSet) -> list[Record]:
+def histogram_records(plan_set: PlanSet) -> list[JsonObject]:
     return [
         {
             "structure": histogram.structure,
@@ -33,7 +33,7 @@ def histogram_records(plan_set: PlanSet) -> list[Record]:
     ]
 
 
-def marks(plan_set: PlanSet) -> Iterator[Record]:
+def marks(plan_set: PlanSet) -> Iterator[JsonObject]:
     """Where each goal lies on a histogram. A pooled goal has no percent."""
     case, protocol = plan_set.case, plan_set.protocol
     for spec in goal_specs(case, protocol):
@@ -55,13 +55,13 @@ def marks(plan_set: PlanSet) -> Iterator[Record]:
         }
 
 
-def history(plan_set: PlanSet) -> list[Record]:
+def history(plan_set: PlanSet) -> list[JsonObject]:
     """JSON has no infinity, which an iteration that has not started can report."""
     points = map(asdict, plan_set.solver.history if plan_set.solver else ())
     return [point for point in points if np.isfinite(list(point.values())).all()]
 
 
-def spot_maps(plan_set: PlanSet) -> Iterator[Record]:
+def spot_maps(plan_set: PlanSet) -> Iterator[JsonObject]:
     """For each beam, four rows: IEC gantry X and Y in mm, MeV, and protons."""
     case, spots = plan_set.case, plan_set.case.spots
     sign = spot_sign(case.anatomy.position)

@@ -13,7 +13,7 @@ from dicom_bridge.dose.field import Field
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes
-from exporters.report.packing import Record, box_round, geometry, packed, part
+from exporters.report.packing import JsonObject, box_round, geometry, packed, part
 
 _MOST_STEPS, _FEWEST_STEPS = 2**15, 2**8
 
@@ -34,14 +34,14 @@ def arm_fields(plan_set: PlanSet, volumes: CourseVolumes) -> dict[str, Floats]:
 
 def field_records(
     arms: Mapping[str, Mapping[str, Floats]], grid: Grid, characters: int
-) -> dict[str, dict[str, Record]]:
+) -> dict[str, dict[str, JsonObject]]:
     """Each field where it is not zero, in steps as fine as fit into so many characters in all."""
     used = {
         (arm, name): max(1, int(np.count_nonzero(values)))
         for arm, fields in arms.items()
         for name, values in fields.items()
     }
-    records: dict[str, dict[str, Record]] = {arm: {} for arm in arms}
+    records: dict[str, dict[str, JsonObject]] = {arm: {} for arm in arms}
     steps, voxels_left = _MOST_STEPS, sum(used.values())
     for (arm, name), voxels in used.items():
         field = Field(grid, arms[arm][name])
@@ -62,12 +62,12 @@ def field_records(
     return records
 
 
-def tissue_record(plan_set: PlanSet, volumes: CourseVolumes, ct_grid: Grid) -> Record:
+def tissue_record(plan_set: PlanSet, volumes: CourseVolumes, ct_grid: Grid) -> JsonObject:
     """Each alpha/beta with its terms of BED and, if it varies, where it holds on both grids."""
     biology = plan_set.protocol.biology
     values = list(dict.fromkeys([biology.alpha_beta, *biology.structure_alpha_beta.values()]))
 
-    def numbered(alpha_beta: Floats, grid: Grid) -> Record:
+    def numbered(alpha_beta: Floats, grid: Grid) -> JsonObject:
         codes = np.zeros(grid.shape, np.uint8)
         for number, value in enumerate(values[1:], 1):
             codes[alpha_beta == np.float32(value)] = number

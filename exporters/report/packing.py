@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.geometry.grid import Grid
 
-Record = dict[str, Any]
+JsonObject = dict[str, Any]
 Box = tuple[slice, ...]
 
 
@@ -19,7 +19,7 @@ def deflated(array: NDArray[Any], strategy: int = zlib.Z_DEFAULT_STRATEGY) -> st
     return base64.b64encode(stream.compress(array.tobytes()) + stream.flush()).decode()
 
 
-def packed(codes: NDArray[Any], smooth_axes: int) -> Record:
+def packed(codes: NDArray[Any], smooth_axes: int) -> JsonObject:
     """Whole numbers below 2^16, without loss.
 
     They are differenced along the last `smooth_axes` axes, which leaves small numbers of either
@@ -38,7 +38,7 @@ def packed(codes: NDArray[Any], smooth_axes: int) -> Record:
     }
 
 
-def geometry(grid: Grid) -> Record:
+def geometry(grid: Grid) -> JsonObject:
     """An even grid. In the page, every triple is x, y, z."""
     first = [float(axis[0]) for axis in grid.axes[::-1]]
     return {"size": grid.shape[::-1], "first": first, "step": grid.spacing_mm}

@@ -1,8 +1,8 @@
 """All that the page's scripts draw, as one JSON value."""
 
 import json
-from collections.abc import Mapping
-from itertools import starmap, zip_longest
+from collections.abc import Iterator, Mapping
+from itertools import zip_longest
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.goals.limits import LimitGoal
 from dicom_bridge.goals.listing import goal_specs
+from dicom_bridge.goals.quantities import Bed
 from dicom_bridge.goals.spec import GoalSpec, PointGoal
 from dicom_bridge.plan.planset import Goal, PlanSet
 from dicom_bridge.plan.volumes import CourseVolumes, course_volumes
 from exporters.report import curves
 from exporters.report.anatomy import ct_record, earlier_ct_record, shape_records
 from exporters.report.doses import arm_fields, field_records, tissue_record
-from exporters.report.packing import Record, box_of, geometry, part
+from exporters.report.packing import JsonObject, box_of, geometry, part
 from exporters.report.palette import plan_colour, shown_at_first, structure_colours
 from exporters.tables import goal_value
 
@@ -50,19 +51,45 @@ def _volume_of(spec: GoalSpec, is_robust: bool) -> str:
     return name
 
 
-def _goal(goal: Goal, spec: GoalSpec | None) -> Record:
-    """Where a goal is worst, and the volume that shows it. A goal on spots has no `spec`."""
-    has_line = isinstance(spec, LimitGoal) and isinstance(spec, PointGoal)
+def _why_a_point_differs(goal: Goal, spec: GoalSpec, plan_set: PlanSet) -> Iterator[str]:
+    """Reasons why the volume at a goal's worst point need not be the goal's figure."""
+    if not isinstance(spec, PointGoal):
+        yield "the figure is of all the structure's points together"
+    elif spec.exempt_cc(1.0):
+        yield f"the figure leaves out the {'hottest' if spec.sign > 0 else 'coldest'} part"
+    if goal.scenario and spec.quantity.name == "total_bed":
+        yield "the slices show the total BED without errors"
+    elif goal.scenario and not spec.is_voxelwise:
+        yield "the slices show each point's own worst scenario"
+    if goal.scenario and goal.plan and len(plan_set.plans) > 1:
+        yield f"the figure is of plan {goal.plan}, as if that were given every day"
+    if isinstance(spec.quantity, Bed) and plan_set.protocol.biology.structure_alpha_beta:
+        yield "where structures overlap, the slices may use another alpha/beta"
+    if goal.uncertainty is not None:
+        yield "the figure is corrected for the noise of the simulation"
+
+
+def _goal(goal: Goal, spec: GoalSpec | None, plan_set: PlanSet) -> JsonObject:
+    """Where a goal is worst, and the volume that shows it. A goal on delivery has no `spec`."""
+    if spec is None or goal.worst_mm is None:
+        return {}
+    volume = _volume_of(spec, bool(goal.scenario))
+    is_scaled_up = spec.quantity.is_per_plan and volume != "fraction"
+    in_gy = goal.reached * spec.level / goal.asked
     return {
         "structure": goal.structure,
         "name": goal.quantity,
-        "point": None if goal.worst_mm is None else [float(mm) for mm in goal.worst_mm],
+        "point": [float(mm) for mm in goal.worst_mm],
         "extreme": "coldest" if goal.relation == ">=" else "hottest",
-        "quantity": _volume_of(spec, bool(goal.scenario)) if spec else None,
+        "quantity": volume,
         "reached": f"{goal_value(goal.reached)} {goal.unit}",
+        "figure": in_gy * spec.quantity.fractions if is_scaled_up else in_gy,  # in that volume
+        "reasons": list(_why_a_point_differs(goal, spec, plan_set)),
         "plan": goal.plan,
         "scenario": goal.scenario,
-        "bound": goal.asked if has_line else None,
+        "bound": goal.asked
+        if isinstance(spec, LimitGoal) and isinstance(spec, PointGoal)
+        else None,
     }
 
 
@@ -81,7 +108,7 @@ def _tops(volumes: CourseVolumes, dose: Floats) -> dict[str, float]:
     return {name: float(value) for name, value in tops.items()}
 
 
-def _arm(name: str, plan_set: PlanSet) -> Record:
+def _arm(name: str, plan_set: PlanSet) -> JsonObject:
     specs = goal_specs(plan_set.case, plan_set.protocol)
     return {
         "name": name,
@@ -89,14 +116,14 @@ def _arm(name: str, plan_set: PlanSet) -> Record:
             {"number": plan.number, "fractions": plan.fractions, "colour": plan_colour(plan.number)}
             for plan in plan_set.plans
         ],
-        "goals": list(starmap(_goal, zip_longest(plan_set.goals, specs))),
+        "goals": [_goal(goal, spec, plan_set) for goal, spec in zip_longest(plan_set.goals, specs)],
         "histograms": curves.histogram_records(plan_set),
         "history": curves.history(plan_set),
         "spotMaps": list(curves.spot_maps(plan_set)),
     }
 
 
-def _patient(plan_set: PlanSet, volumes: CourseVolumes, dose: Floats) -> Record:
+def _patient(plan_set: PlanSet, volumes: CourseVolumes, dose: Floats) -> JsonObject:
     """What the arms of a comparison share."""
     case, protocol, ct = plan_set.case, plan_set.protocol, plan_set.case.anatomy.ct
     slices, colours = (ct.grid if ct else case.ct_grid).evened(), structure_colours(plan_set)
@@ -121,9 +148,9 @@ def _patient(plan_set: PlanSet, volumes: CourseVolumes, dose: Floats) -> Record:
     }
 
 
-def viewer_data(arms: Mapping[str, PlanSet], difference_share: float = 0.5) -> Record:
+def viewer_data(arms: Mapping[str, PlanSet], difference_share: float = 0.5) -> JsonObject:
     """The colour scale of a difference ends at `difference_share` of the highest value."""
-    data: Record = {}
+    data: JsonObject = {}
     records, fields = [], {}
     for name, plan_set in arms.items():
         volumes = course_volumes(plan_set, plan_set.case.dose_grid)

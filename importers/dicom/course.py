@@ -33,7 +33,7 @@ class Part:
     radiation: frozenset[str]
     rbe: float | None  # for its PHYSICAL doses: the user's for this plan, until `with_rbe`
     quadratic_ratio: float = 1.0  # rbe_quadratic / rbe
-    to_own: Rigid | None = None  # see `registered`
+    to_its_frame: Rigid | None = None  # see `registered`
 
     @property
     def frame(self) -> str:
@@ -105,8 +105,8 @@ def _adopt(dose: RtDose, free: list[_Treatment], notices: list[str]) -> _Treatme
     if len(candidates := beside or list(plans)) != 1:
         return None
     notices.append(
-        f"{dose.file.path.name} names no plan. It is taken as the dose of {_describe(candidates[0])}, "
-        "the only plan that it can belong to."
+        f"{dose.file.path.name} names no plan. It is taken as the dose of "
+        f"{_describe(candidates[0])}, the only plan that it can belong to."
     )
     return plans[candidates[0]]
 
@@ -199,8 +199,11 @@ def _part(
             said += (
                 f" That makes {peak:.3g} Gy a fraction at its peak, "
                 f"not {peak * held / planned:.3g}."
-                + f' If it stopped early, give --delivered "{label}={held}" instead.'
-                * (held < planned)
+                + (
+                    f' If it stopped early, give --delivered "{label}={held}" instead.'
+                    if held < planned
+                    else ""
+                )
             )
         notices.append(said)
     notices += [
@@ -276,8 +279,8 @@ def _given(
             and named.isdisjoint(candidate.names(candidate.doses))
         ):
             left_out.append(
-                f"{_describe(candidate.plan)} is left out: it is {doubts[candidate]}. If it was given, give "
-                f"--delivered {candidate.plan.path.name}=N."
+                f"{_describe(candidate.plan)} is left out: it is {doubts[candidate]}. If it was "
+                f"given, give --delivered {candidate.plan.path.name}=N."
             )
         else:
             counted.append(candidate)
@@ -316,7 +319,7 @@ def _doubts(parts: list[Part], options: CourseOptions) -> Iterator[str]:
 def registered(parts: list[Part], frame: str, joins: Registrations) -> list[Part]:
     """Each part that lies in another frame of reference, with the way there from `frame`."""
     return [
-        replace(part, to_own=joins.motion(frame, part.frame, str(part.doses[0].file.path)))
+        replace(part, to_its_frame=joins.motion(frame, part.frame, str(part.doses[0].file.path)))
         if frame and part.frame not in ("", frame)
         else part
         for part in parts

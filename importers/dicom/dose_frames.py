@@ -31,7 +31,7 @@ def registered_in_frame(
 
     A registration that `came_with_doses` is taken to be theirs, if only one scan is in doubt.
     """
-    unmoved = [part for part in parts if not part.to_own]
+    unmoved = [part for part in parts if not part.to_its_frame]
     if not unmoved or not joins.move_scans_inside(frame):
         return parts
     current = joins.scan_of(anatomy)
@@ -45,7 +45,7 @@ def registered_in_frame(
         name = str(part.doses[0].file.path)
         if registration := joins.motion_inside(frame, current, scan, name, presumed):
             file, motion = registration
-            moved[part] = replace(part, to_own=motion)
+            moved[part] = replace(part, to_its_frame=motion)
             notices.append(
                 f"The registration {file.path} moves {name} by {motion}, inside one frame of "
                 "reference."

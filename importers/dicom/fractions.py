@@ -112,7 +112,7 @@ def one_fraction(
     holds = _holds(first, peak, hot, fractions, stated, notices)
     held = fractions if holds == "course" else 1
     if not (_is_possible(hot / held, fractions) and np.isfinite(peak)):
-        remedy = ", or give --dose-is course if it holds all fractions" * (held < fractions)
+        remedy = ", or give --dose-is course if it holds all fractions" if held < fractions else ""
         raise InputError(
             f"{first.file.path}: {hot / held:.4g} Gy per fraction, {hot / held * fractions:.4g} Gy "
             f"in {fractions} fraction(s), is impossible for a treatment. Check its number of "

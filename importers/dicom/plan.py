@@ -105,8 +105,10 @@ def why_not_given(file: DicomFile) -> str:
         return _NOT_FOR_A_PATIENT[intent]
     if related_plans(file, "VERIFIED_PLAN"):
         return _NOT_FOR_A_PATIENT["VERIFICATION"]
-    return "a QA plan by its label" * bool(
-        not intent and _QA_LABEL.search(file.text("RTPlanLabel"))
+    return (
+        "a QA plan by its label"
+        if not intent and _QA_LABEL.search(file.text("RTPlanLabel"))
+        else ""
     )
 
 

@@ -48,7 +48,11 @@ def leave_out_sum(
     if is_covered and dose.sums_plans:
         notices.append(
             f"{dose.file.path.name} is left out: it sums plans that have their own doses."
-            + " It is weighted for the fractions delivered; they are not." * dose.is_as_delivered
+            + (
+                " It is weighted for the fractions delivered; they are not."
+                if dose.is_as_delivered
+                else ""
+            )
         )
     elif is_covered:
         notices.append(f"{dose.file.path.name} is left out as a sum: {dose.sign_of_sum}.")
@@ -148,7 +152,9 @@ def _preferred(doses: list[RtDose], notices: list[str]) -> list[RtDose]:
             names = ", ".join(
                 rt_dose.file.path.name for rt_dose in ([cover] if cover else taken.values())
             )
-            cause = ", and it is weighted for the fractions delivered" * dose.is_as_delivered
+            cause = (
+                ", and it is weighted for the fractions delivered" if dose.is_as_delivered else ""
+            )
             notices.append(
                 f"{dose.file.path.name} is left out: its treatment's dose is in {names}{cause}."
             )

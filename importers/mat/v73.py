@@ -16,31 +16,31 @@ from importers.mat.disk import NamedSource
 from importers.mat.headers import small_doubles
 from importers.mat.values import MAX_CELLS, MAX_ELEMENTS, Opaque, Record, SparseColumns, Vector
 
-# Nodes are h5py's low-level identifiers: `stf` has a struct for every ray, and its high-level
+# These are h5py's low-level identifiers: `stf` has a struct for every ray, and its high-level
 # objects take several times as long to make.
-Node = Any
+Hdf5Id = Any
 
 
-def _stored_here(node: Node) -> Node:
+def _stored_here(node: Hdf5Id) -> Hdf5Id:
     storage = node.get_create_plist()
     if storage.get_layout() == h5py.h5d.VIRTUAL or storage.get_external_count():
         raise InputError("it points to data in other files, which a MAT file never does.")
     return node
 
 
-def _names(group: Node) -> list[str]:
+def _names(group: Hdf5Id) -> list[str]:
     names: list[bytes] = []
     group.links.iterate(names.append)
     return [name.decode() for name in names]
 
 
-def _member(group: Node, name: str) -> Node:
+def _member(group: Hdf5Id, name: str) -> Hdf5Id:
     if group.links.get_info(name.encode()).type != h5py.h5l.TYPE_HARD:
         raise InputError(f"{name} is a link, which a MAT file never holds.")
     return h5py.h5o.open(group, name.encode())
 
 
-def _has(node: Node, attribute: bytes) -> bool:
+def _has(node: Hdf5Id, attribute: bytes) -> bool:
     return bool(h5py.h5a.exists(node, attribute))
 
 
@@ -56,10 +56,10 @@ class _Reader:
         self._base = self.file.userblock_size
         self._has_long_addresses = self.file.id.get_create_plist().get_sizes() == (8, 8)
 
-    def field(self, group: Node, name: str) -> Any:
+    def field(self, group: Hdf5Id, name: str) -> Any:
         return self._value(_member(group, name))
 
-    def _vector(self, group: Node, name: str) -> Vector:
+    def _vector(self, group: Hdf5Id, name: str) -> Vector:
         dataset = h5py.Dataset(_stored_here(_member(group, name)))
         if dataset.ndim != 1:
             raise ValueError("a sparse matrix's parts must be vectors")
@@ -67,7 +67,7 @@ class _Reader:
             return DeflatedVector(dataset, self._spool, is_index=name == "ir")
         return dataset
 
-    def _sparse(self, group: Node) -> SparseColumns:
+    def _sparse(self, group: Hdf5Id) -> SparseColumns:
         starts = self._vector(group, "jc")
         check_size("a sparse matrix's columns", len(starts) - 1, MAX_SPOTS)
         shape = int(np.ravel(h5py.Group(group).attrs["MATLAB_sparse"])[0]), len(starts) - 1
@@ -76,7 +76,7 @@ class _Reader:
         rows, values = self._vector(group, "ir"), self._vector(group, "data")
         return SparseColumns(shape, starts[:], rows, values)
 
-    def _referred(self, table: Node) -> Callable[[int], Any]:
+    def _referred(self, table: Hdf5Id) -> Callable[[int], Any]:
         """The means to read each value that a table of references points to."""
         shape = table.shape
         check_size("an array's elements", math.prod(shape), MAX_CELLS)
@@ -95,7 +95,7 @@ class _Reader:
 
         return value
 
-    def _struct(self, group: Node) -> Record | list[Record]:
+    def _struct(self, group: Hdf5Id) -> Record | list[Record]:
         """In a struct array, each field is a table of references that has no class of its own."""
         names = _names(group)
         sample = _member(group, names[0]) if names else None
@@ -130,7 +130,7 @@ class _Reader:
             return data["real"] + 1j * data["imag"]
         return data.astype(bool) if kind == "logical" else data
 
-    def _value(self, node: Node) -> Any:
+    def _value(self, node: Hdf5Id) -> Any:
         is_group = isinstance(node, h5py.h5g.GroupID)
         if _has(node, b"MATLAB_object_decode"):
             return Opaque(_class_of(h5py.Group(node) if is_group else h5py.Dataset(node)))

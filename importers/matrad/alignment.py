@@ -93,7 +93,9 @@ def align(
     if is_scattered or fit.miss.max() > allowed:
         if len(layouts) > 1:
             finding += ", with the matrix's rows in matRad's layout or in pyRadPlan 0.5's"
-        twice = " Call dij.to_matrad() only once: each call reorders the rows." * is_pyradplan
+        twice = (
+            " Call dij.to_matrad() only once: each call reorders the rows." if is_pyradplan else ""
+        )
         raise InputError(f"dij does not fit its stf: {finding}. {SAME_RUN}{twice}")
     if fit.miss.max() > max(3, voxel):
         notices.append(f"Check that stf and dij belong together: {finding}.")

@@ -45,23 +45,23 @@ def _translate(
         source = slice(
             sources[column], sources[column] + entries_of_column.stop - entries_of_column.start
         )
-        own_rows, own_values, own_voxels, own_doses = (
+        column_rows, column_values, column_voxels, column_doses = (
             rows[source],
             values[source],
             voxels[entries_of_column],
             doses[entries_of_column],
         )
         faults = 0
-        for k in range(len(own_rows)):  # apart from the look-up, so that it vectorises
-            value = own_values[k]
+        for k in range(len(column_rows)):  # apart from the look-up, so that it vectorises
+            value = column_values[k]
             faults += not (
-                (np.uint64(own_rows[k]) <= last_row) & (value >= 0) & (value <= _LARGEST)
+                (np.uint64(column_rows[k]) <= last_row) & (value >= 0) & (value <= _LARGEST)
             )
-            own_doses[k] = value
+            column_doses[k] = value
         if faults:
             return column
-        for k in range(len(own_rows)):
-            own_voxels[k] = voxel_of_row[np.uint64(own_rows[k])]
+        for k in range(len(column_rows)):
+            column_voxels[k] = voxel_of_row[np.uint64(column_rows[k])]
     return -1
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from math import inf, isnan, nan
 from typing import Any
 
-from dicom_bridge.anatomy.structures import Objective
+from dicom_bridge.anatomy.structures import MatradObjective
 from importers.mat.values import Opaque, is_blank, is_cell, numbers, records, scalar, text
 
 # matRad 2's types: matRad 3's class, and its parameters as fields or as fixed numbers
@@ -63,7 +63,7 @@ def _old(record: Mapping[str, Any]) -> tuple[str, list[float]]:
     return str(kind), parameters
 
 
-def _read(record: Mapping[str, Any]) -> list[Objective]:
+def _read(record: Mapping[str, Any]) -> list[MatradObjective]:
     if "type" in record and "className" not in record:
         kind, parameters = _old(record)
     else:
@@ -78,18 +78,18 @@ def _read(record: Mapping[str, Any]) -> list[Objective]:
         kind = f"{quantity} {kind}"
     elif scalar(record, "penalty") == 0 and not kind.startswith("MinMax"):
         kind = f"zero-penalty {kind}"
-    objectives = [Objective(kind, tuple(parameters))]
+    objectives = [MatradObjective(kind, tuple(parameters))]
     if (robustness := text(record.get("robustness"))).lower() not in ("", "none"):
-        objectives.append(Objective(f"{robustness} robustness of {kind}", tuple(parameters)))
+        objectives.append(MatradObjective(f"{robustness} robustness of {kind}", tuple(parameters)))
     return objectives
 
 
-def read_objectives(value: Any) -> list[Objective]:
+def read_objectives(value: Any) -> list[MatradObjective]:
     """One entry of `cst`'s sixth column. What cannot be read has a kind that says so."""
     if isinstance(value, Opaque):
-        return [Objective("MATLAB object")]
+        return [MatradObjective("MATLAB object")]
     if is_cell(value):
         return [objective for entry in value.ravel("F") for objective in read_objectives(entry)]
     if isinstance(value, Mapping | list):
         return [objective for record in records(value) if record for objective in _read(record)]
-    return [] if is_blank(value) else [Objective("unreadable objective")]
+    return [] if is_blank(value) else [MatradObjective("unreadable objective")]

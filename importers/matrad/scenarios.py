@@ -121,8 +121,11 @@ def _scenarios(
         notices.append(
             f"dij has matrices for {phases + 1} CT phases. Only the first phase is planned and "
             "judged: motion is not taken into account."
-            + " matRad mislabels such a dij's error scenarios, so they are not used."
-            * (len(places) > 1)
+            + (
+                " matRad mislabels such a dij's error scenarios, so they are not used."
+                if len(places) > 1
+                else ""
+            )
         )
     described = _described(child(pln, "multScen"))
     if not places <= described.keys():
@@ -132,8 +135,8 @@ def _scenarios(
     if NOMINAL not in place_of:
         raise InputError(
             f"dij has no nominal scenario: by pln.multScen, each of its {len(places)} has a "
-            f"{'random ' * _is_random(pln)}set-up or range error (the first: {next(iter(place_of))}). "
-            f"{_INCLUDE_NOMINAL}. Then run {_AS_STRUCT}."
+            f"{'random ' if _is_random(pln) else ''}set-up or range error "
+            f"(the first: {next(iter(place_of))}). {_INCLUDE_NOMINAL}. Then run {_AS_STRUCT}."
         )
     if phases:
         if place_of[NOMINAL] != _FIRST:

@@ -53,7 +53,7 @@ def _given_plan(record: Mapping[str, Any]) -> GivenPlan:
         body=stored_cube(record, "body", _EARLIER, grid) > 0 if has_body else None,
         rbe=scalar(record, "RBE"),
         quadratic_ratio=float(required(record, "quadraticRatio", _EARLIER, 1)[0]),
-        to_own=Rigid(matrix.reshape(4, 4).T) if matrix.size else None,
+        to_its_frame=Rigid(matrix.reshape(4, 4).T) if matrix.size else None,
         detail=stored_detail(record, "detail"),
     )
 

@@ -5,7 +5,7 @@ from typing import Any
 from scipy import ndimage
 
 from dicom_bridge.anatomy.sampling import JudgeOn
-from dicom_bridge.anatomy.structures import Objective, Structure
+from dicom_bridge.anatomy.structures import MatradObjective, Structure
 from dicom_bridge.dose.case import Case
 from dicom_bridge.plan.protocol import Target
 
@@ -16,7 +16,7 @@ _PRESCRIBING = (
 )
 
 
-def prescribing_objective(structure: Structure) -> Objective | None:
+def prescribing_objective(structure: Structure) -> MatradObjective | None:
     for kind in _PRESCRIBING:
         for objective in structure.objectives:
             match objective.kind, objective.parameters:

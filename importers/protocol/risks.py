@@ -14,7 +14,7 @@ _SUBMANDIBULAR_PER_GY = 0.0182
 _LARGEST = 1e4
 
 
-class _Reader:
+class _ModelReader:
     """Of one table. What it reads is required, and its problems are the table's."""
 
     def __init__(self, table: Table, names: Names) -> None:
@@ -57,7 +57,7 @@ class _Reader:
         return tuple(self.stated["factors"].items())
 
 
-def _rectal_bleeding(reader: _Reader) -> RiskModel:
+def _rectal_bleeding(reader: _ModelReader) -> RiskModel:
     return Lkb(
         name="Rectal bleeding, grade 2",
         source="LKB, as in CERR's library of models",
@@ -69,7 +69,7 @@ def _rectal_bleeding(reader: _Reader) -> RiskModel:
     )
 
 
-def _oesophagitis(reader: _Reader) -> RiskModel:
+def _oesophagitis(reader: _ModelReader) -> RiskModel:
     return Logistic(
         name="Oesophagitis",
         source="Wijsman's model, as in CERR's library",
@@ -80,7 +80,7 @@ def _oesophagitis(reader: _Reader) -> RiskModel:
     )
 
 
-def _xerostomia(reader: _Reader) -> RiskModel:
+def _xerostomia(reader: _ModelReader) -> RiskModel:
     """Where the submandibular glands are not contoured, the table states their mean dose."""
     terms = [MeanDoseTerm((gland,), 0.0996, 0.5) for gland in reader.structures("parotids", (2,))]
     constants, table = [], reader.table
@@ -104,7 +104,7 @@ def _xerostomia(reader: _Reader) -> RiskModel:
     )
 
 
-def _lkb(reader: _Reader) -> RiskModel:
+def _lkb(reader: _ModelReader) -> RiskModel:
     structure = reader.structures("structure")[0]
     return Lkb(
         name=f"LKB of {structure}",
@@ -116,7 +116,7 @@ def _lkb(reader: _Reader) -> RiskModel:
     )
 
 
-def _logistic(reader: _Reader) -> RiskModel:
+def _logistic(reader: _ModelReader) -> RiskModel:
     structures = reader.structures("structure")
     return Logistic(
         name=f"Logistic model of {structures[0]}",
@@ -127,7 +127,7 @@ def _logistic(reader: _Reader) -> RiskModel:
     )
 
 
-_MODELS: dict[str, Callable[[_Reader], RiskModel]] = {
+_MODELS: dict[str, Callable[[_ModelReader], RiskModel]] = {
     "rectal_bleeding": _rectal_bleeding,
     "oesophagitis": _oesophagitis,
     "xerostomia": _xerostomia,
@@ -150,7 +150,7 @@ def read_risks(top: Table, names: Names) -> Iterator[RiskModel]:
         )
         if not (kind := table.word("model", tuple(_MODELS))) or names.skips(table, typed):
             continue
-        reader, problems = _Reader(table, names), len(table.problems)
+        reader, problems = _ModelReader(table, names), len(table.problems)
         model = _MODELS[kind](reader)
         unused = [key for key in table.values if key not in (*_COMMON_KEYS, *reader.stated)]
         if unused and len(table.problems) == problems:

@@ -113,7 +113,8 @@ class Table:
             )
         ):
             return [(float(a), float(b)) for a, b in rows]
-        self._wrong(key, f"a list of pairs of {'positive ' * positive}numbers, as in {example}")
+        numbers = "positive numbers" if positive else "numbers"
+        self._wrong(key, f"a list of pairs of {numbers}, as in {example}")
         return None
 
     def text(self, key: str) -> str | None:

@@ -20,7 +20,7 @@ from exporters.nifti import write_volumes
 from exporters.staging import check_destination, staged
 from exporters.summary import list_files, write_summary
 from exporters.tables import structure_rows, write_csv
-from importers.anatomy import Choice, chosen_frame, join_identities, read_anatomy
+from importers.anatomy import AnatomyChoice, chosen_frame, join_identities, read_anatomy
 from importers.dicom.course import Part, read_course, registered
 from importers.dicom.dose_frames import registered_in_frame
 from importers.dicom.file import DicomFiles, sort_dicom
@@ -40,7 +40,21 @@ from multi_impt.run import Progress, Run, hash_files
 
 @dataclass(frozen=True, eq=False)
 class BedResult:
-    """`plans` pairs each plan's label with its fractions. Volumes are indexed [z, y, x]."""
+    """What `bed` added up.
+
+    Attributes
+    ----------
+    plans : tuple
+        Each plan's label and its number of fractions.
+    grid : Grid
+        Its axes `x`, `y` and `z` are in mm.
+    bed, eqd2 : ndarray
+        In Gy, indexed [z, y, x].
+    structures : tuple of StructureFigures
+        Of the sum.
+    notices : tuple of str
+        What was assumed or left out.
+    """
 
     plans: tuple[tuple[str, int], ...]
     grid: Grid
@@ -98,7 +112,9 @@ def _planned_on(parts: Sequence[Part], dicom: DicomFiles) -> str | None:
     return str(named_sets[-1].path.resolve()) if len(named_sets) == 1 or are_ours else None
 
 
-def _frame(parts: Sequence[Part], dicom: DicomFiles, choice: Choice, joins: Registrations) -> str:
+def _frame(
+    parts: Sequence[Part], dicom: DicomFiles, choice: AnatomyChoice, joins: Registrations
+) -> str:
     """The frame of reference of the result: the doses' own, unless a registration leads from them
     to the anatomy. Of several with anatomy, the one that the others were registered to."""
     dose_frames = list(dict.fromkeys(part.frame for part in parts if part.frame))
@@ -119,10 +135,10 @@ def _frame(parts: Sequence[Part], dicom: DicomFiles, choice: Choice, joins: Regi
 def _identities(parts: Sequence[Part], frame: str) -> list[tuple[str, Identity]]:
     """Of a dose that is moved, only the patient holds."""
     identities = []
-    for part in sorted(parts, key=lambda part: part.to_own is not None):
+    for part in sorted(parts, key=lambda part: part.to_its_frame is not None):
         for file in (file for dose in part.doses for file in dose.files):
             moved = Identity(patient_id=file.identity.patient_id, frame_uid=frame)
-            identities.append((str(file.path), moved if part.to_own else file.identity))
+            identities.append((str(file.path), moved if part.to_its_frame else file.identity))
     return identities
 
 
@@ -153,13 +169,56 @@ def bed(
     delivered: Mapping[str, int] | None = None,
     plan_rbe: Mapping[str, float] | None = None,
 ) -> BedResult:
-    """Write the BED and EQD2 of all the input's plans, given one after another, to `out`.
+    """Add up the BED and EQD2 of any system's plans, given one after another.
 
-    `fractions` is for doses whose plan is absent; `plan_fractions`, by dose file name or plan
-    label, also overrides a plan, and `delivered` says how many of them were given. `rbe` is applied
-    only to PHYSICAL doses, and not to photons or electrons beside other radiation; `plan_rbe` is
-    one plan's. `dose_is` says whether a file that leaves it in doubt holds one "fraction" or the
-    whole "course". With `separate_bed`, BED and EQD2 go to `dicom_bed` instead of `dicom`.
+    Parameters
+    ----------
+    inputs : path or paths
+        RT Doses with their plans, and any CT, structure set and registrations.
+    out : path
+        The folder to write. It appears whole or not at all.
+    protocol : path, TOML text or mapping, optional
+        Its [biology] and derived structures are used. The other arguments override it.
+    fractions : int, optional
+        For doses whose plan is absent.
+    plan_fractions : mapping, optional
+        By a dose's file name or a plan's label, its number of fractions, whatever the plan says.
+    alpha_beta : float, optional
+        For all tissue, in Gy. The default is 2.
+    structure_alpha_beta : mapping, optional
+        The same, by structure.
+    rbe : float, optional
+        For PHYSICAL doses, but not for photons or electrons beside other radiation.
+    grid : {"dose", "ct"}
+        The voxels of the volumes that are written.
+    force : bool
+        Replace `out` if it exists.
+    ct_series : str, optional
+        Which CT to use if there are several: its UID, description or folder.
+    structure_set : str, optional
+        Which structure set to use if there are several: its UID, label or file.
+    progress : callable, optional
+        It is called with a line of text at each stage.
+    dose_is : {"fraction", "course"}, optional
+        What a dose holds, where its file leaves that in doubt.
+    separate_bed : bool
+        Put BED and EQD2 in `dicom_bed`, where no folder import takes them for dose.
+    delivered : mapping, optional
+        By a plan's name, how many of its fractions were given.
+    plan_rbe : mapping, optional
+        By a plan's name, its RBE.
+
+    Returns
+    -------
+    BedResult
+        The volumes, and each structure's figures.
+
+    Raises
+    ------
+    InputError
+        If a dose cannot be counted truly. The message names the argument that settles it.
+    OutputError
+        If `out` cannot be written. Nothing is changed then.
     """
     run, notices, paths = Run(progress), list[str](), expanded(inputs)
     check_destination(Path(out), force, paths)
@@ -179,14 +238,14 @@ def bed(
     ]
     dicom = sort_dicom(files.dicom)
     parts, joins = read_course(dicom, course, notices), Registrations(dicom)
-    frame = _frame(parts, dicom, Choice(ct_series, structure_set), joins)
+    frame = _frame(parts, dicom, AnatomyChoice(ct_series, structure_set), joins)
     parts = registered(parts, frame, joins)
     dicom.others = [file for file in dicom.others if not is_registration(file)]
     doses = [dose for part in parts for dose in part.doses]
     dose_files = [file for dose in doses for file in dose.files]
     sources = _identities(parts, frame)
-    unmoved = [part for part in parts if not part.to_own]
-    choice = Choice(ct_series, structure_set or _planned_on(unmoved, dicom))
+    unmoved = [part for part in parts if not part.to_its_frame]
+    choice = AnatomyChoice(ct_series, structure_set or _planned_on(unmoved, dicom))
     anatomy = read_anatomy(dicom, choice, notices, doses=join_identities(sources))
     sources.insert(len(sources) * bool(unmoved), ("The CT or structure set", anatomy.identity))
     identity = join_identities(sources)
@@ -207,7 +266,9 @@ def bed(
     run.say("Accumulating")
     total = Accumulation(parts, dose_grid, settings.anatomy, biology, settings.judge_on, notices)
     volumes, figures = total.volumes(grid), tuple(map(total.figures, total.measured))
-    notices += [f"{plan} is moved to the frame {frame}." for plan in total.plans if plan.to_own]
+    notices += [
+        f"{plan} is moved to the frame {frame}." for plan in total.plans if plan.to_its_frame
+    ]
 
     references = list(dict.fromkeys(part.plan for part in parts if part.plan))
     copies = _copies(parts, anatomy)

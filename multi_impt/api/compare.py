@@ -14,7 +14,7 @@ from exporters.report import write_report
 from exporters.staging import staged
 from exporters.summary import describe, write_summary
 from exporters.tables import angles, write_csv
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.discovery import PathLike, Paths
 from importers.protocol.suggest import Targets
 from importers.protocol.text import GivenProtocol
@@ -29,7 +29,13 @@ from optimizer.planning import Outcome, OutOfReachError
 
 
 class Comparison(dict[str, PlanSet]):
-    """The arms by name."""
+    """The plan sets of `compare`, by the names "multi-impt", "arc" and "impt".
+
+    Attributes
+    ----------
+    curve : tuple of CurvePoint
+        Organ BED against minutes a fraction, if that was drawn.
+    """
 
     curve: tuple[CurvePoint, ...] = ()
 
@@ -110,15 +116,71 @@ def compare(
     curve: bool = False,
     **counting: Unpack[Counting],
 ) -> Comparison:
-    """Plan the case three ways, into the folders `multi-impt`, `arc` and `impt` of `out`.
+    """Plan a case as multi-IMPT, as ARC and as one IMPT plan, and set the three side by side.
 
-    With uneven fractions or a budget of layers, the single plan's beams are always chosen, and
-    organ BED is drawn against delivery time. With `curve`, beams are also chosen for 1, 2 and 4 a
-    day, each of which takes a search.
+    They go into the folders `multi-impt`, `arc` and `impt` of `out`. With uneven fractions or a
+    budget of layers, the single plan's beams are always chosen, and organ BED is drawn against
+    delivery time.
+
+    Parameters
+    ----------
+    inputs : path or paths
+        MAT files, DICOM files, NIfTI files, or folders of them.
+    out : path
+        The folder to write. It appears whole or not at all.
+    protocol : path, TOML text or mapping, optional
+        The prescription and the goals. The default is what `init` prints.
+    per_fraction : bool
+        Write an RT Ion Plan for each fraction, and not for each plan.
+    grid : {"dose", "ct"}
+        The voxels of the volumes that are written.
+    force : bool
+        Replace `out` if it exists.
+    ct_series : str, optional
+        Which CT to use if there are several: its UID, description or folder.
+    structure_set : str, optional
+        Which structure set to use if there are several: its UID, label or file.
+    progress : callable, optional
+        It is called with a line of text at each stage.
+    targets : str, list or mapping, optional
+        In place of a protocol: the targets and their course doses in Gy, as in "CTV=60" or {"CTV":
+        60}.
+    fractions : int, optional
+        In place of a protocol: the length of the course.
+    separate_bed : bool
+        Put BED and EQD2 in `dicom_bed`, where no folder import takes them for dose.
+    earlier : path or paths, optional
+        RT Doses with their plans, or a set, that the patient has had. Limits then concern the
+        total.
+    curve : bool
+        Also choose beams for 1, 2 and 4 a day. Each of those takes a search.
+    **counting
+        `delivered`, `plan_fractions`, `rbe`, `plan_rbe` and `dose_is` say how `earlier` is counted,
+        as for `bed`.
+
+    Returns
+    -------
+    Comparison
+        The three plan sets.
+
+    Raises
+    ------
+    InputError
+        If a file, the protocol or an argument cannot be used. The message names the cause.
+    OutputError
+        If `out` cannot be written. Nothing is changed then.
     """
     run, notices = Run(progress), list[str]()
     job = Job.read(
-        run, inputs, protocol, out, force, grid, Choice(ct_series, structure_set), earlier, counting
+        run,
+        inputs,
+        protocol,
+        out,
+        force,
+        grid,
+        AnatomyChoice(ct_series, structure_set),
+        earlier,
+        counting,
     )
     protocol_of_course = planning_protocol(job.case, job.protocol_text, notices, targets, fractions)
     model, arms = planning_model(run, job.case, protocol_of_course, notices), Comparison()

@@ -8,7 +8,7 @@ from typing import Unpack
 from dicom_bridge.dose.case import StoredWeights
 from dicom_bridge.errors import InputError
 from exporters.staging import staged
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.discovery import PathLike, Paths
 from importers.exported_set import read_summary
 from importers.matrad.weights import CarriedWeights
@@ -50,12 +50,53 @@ def convert(
     earlier: Paths | None = None,
     **counting: Unpack[Counting],
 ) -> PlanSet:
-    """Write `resultGUI.w` or a result.mat to `out`. Stated goals are judged, never sought.
+    """Write weights that already exist as a plan set. Goals are judged, and never sought.
 
-    With another CT of its patient, a finished set is recomputed there. If that CT has another
-    frame of reference, a rigid Spatial Registration must be among the inputs.
+    With another CT of its patient, a finished set is recomputed there. If that CT has another frame
+    of reference, a rigid Spatial Registration must be among the inputs.
+
+    Parameters
+    ----------
+    inputs : path or paths
+        The patient or export, and the weights: `resultGUI.w`, a result.mat or a set's folder.
+    out : path
+        The folder to write. It appears whole or not at all.
+    protocol : path, TOML text or mapping, optional
+        The goals to judge. The default is the protocol that is stored with the weights, if any.
+    per_fraction : bool
+        Write an RT Ion Plan for each fraction, and not for each plan.
+    grid : {"dose", "ct"}
+        The voxels of the volumes that are written.
+    force : bool
+        Replace `out` if it exists.
+    ct_series : str, optional
+        Which CT to use if there are several: its UID, description or folder.
+    structure_set : str, optional
+        Which structure set to use if there are several: its UID, label or file.
+    progress : callable, optional
+        It is called with a line of text at each stage.
+    separate_bed : bool
+        Put BED and EQD2 in `dicom_bed`, where no folder import takes them for dose.
+    earlier : path or paths, optional
+        RT Doses with their plans, or a set, that the patient has had. Limits then concern the
+        total.
+    **counting
+        `delivered`, `plan_fractions`, `rbe`, `plan_rbe` and `dose_is` say how `earlier` is counted,
+        as for `bed`.
+
+    Returns
+    -------
+    PlanSet
+        The plans, their dose and the verdict. A missed goal is no error: `goals_met` is then false.
+
+    Raises
+    ------
+    InputError
+        If a file, the protocol or an argument cannot be used. The message names the cause.
+    OutputError
+        If `out` cannot be written. Nothing is changed then.
     """
-    run, choice = Run(progress), Choice(ct_series, structure_set)
+    run, choice = Run(progress), AnatomyChoice(ct_series, structure_set)
     job = Job.read(
         run, inputs, protocol, out, force, grid, choice, earlier, counting, with_weights=True
     )

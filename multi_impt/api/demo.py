@@ -6,7 +6,7 @@ from pathlib import Path
 import scipy.io
 
 from exporters.staging import check_destination, staged
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.discovery import PathLike
 from multi_impt.api.plan import planning_protocol
 from multi_impt.job import Job, export
@@ -40,7 +40,29 @@ bed = 14
 
 
 def demo(out: PathLike, *, force: bool = False, progress: Progress | None = None) -> PlanSet:
-    """Plan a built-in phantom. It and its protocol are kept in the folder `input` of `out`."""
+    """Plan a built-in phantom. It and its protocol are kept in the folder `input` of `out`.
+
+    Parameters
+    ----------
+    out : path
+        The folder to write. It appears whole or not at all.
+    force : bool
+        Replace `out` if it exists.
+    progress : callable, optional
+        It is called with a line of text at each stage.
+
+    Returns
+    -------
+    PlanSet
+        The plans, their dose and the verdict. A missed goal is no error: `goals_met` is then false.
+
+    Raises
+    ------
+    InputError
+        If `out` exists, and `force` is not given.
+    OutputError
+        If `out` cannot be written. Nothing is changed then.
+    """
     run, notices = Run(progress), list[str]()
     check_destination(Path(out), force)
     with staged(Path(out), force) as folder:
@@ -48,7 +70,7 @@ def demo(out: PathLike, *, force: bool = False, progress: Progress | None = None
         patient.parent.mkdir()
         scipy.io.savemat(patient, Phantom().workspace(), do_compression=True)
         protocol.write_text(_PROTOCOL, encoding="utf-8")
-        job = Job.read(run, patient, protocol, out, force, "dose", Choice(), None, {})
+        job = Job.read(run, patient, protocol, out, force, "dose", AnatomyChoice(), None, {})
         plan_set = optimise(
             run, job.case, planning_protocol(job.case, job.protocol_text, notices), notices
         )

@@ -5,7 +5,7 @@ from typing import Unpack
 from dicom_bridge.errors import InputError, quoted
 from dicom_bridge.plan.preparation import apply_protocol, prepare
 from exporters.protocol_toml import protocol_toml
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.discovery import Paths
 from importers.inputs import Inputs
 from importers.protocol.suggest import Targets, suggest_protocol
@@ -22,13 +22,40 @@ def init(
     earlier: Paths | None = None,
     **counting: Unpack[Counting],
 ) -> str:
-    """The text of a commented protocol: the one that `plan` uses when it is given none.
+    """Write a protocol that fits a patient: the one that `plan` uses when it is given none.
 
-    `targets` is as in `["CTV=60"]` or `{"CTV": 60}`, with course doses in Gy. It and `fractions`
-    replace what the input prescribes.
+    Parameters
+    ----------
+    inputs : path or paths
+        MAT files, DICOM files, NIfTI files, or folders of them.
+    ct_series : str, optional
+        Which CT to use if there are several: its UID, description or folder.
+    structure_set : str, optional
+        Which structure set to use if there are several: its UID, label or file.
+    targets : str, list or mapping, optional
+        The targets and their course doses in Gy, as in "CTV=60" or {"CTV": 60}. They replace what
+        the input prescribes.
+    fractions : int, optional
+        The length of the course, in place of the input's.
+    earlier : path or paths, optional
+        RT Doses with their plans, or a set, that the patient has had. Limits then concern the
+        total.
+    **counting
+        `delivered`, `plan_fractions`, `rbe`, `plan_rbe` and `dose_is` say how `earlier` is counted,
+        as for `bed`.
+
+    Returns
+    -------
+    str
+        The protocol as commented TOML.
+
+    Raises
+    ------
+    InputError
+        If a file, the protocol or an argument cannot be used. The message names the cause.
     """
     case = read_case(
-        Inputs.read(inputs), Choice(ct_series, structure_set), False, earlier, counting
+        Inputs.read(inputs), AnatomyChoice(ct_series, structure_set), False, earlier, counting
     )
     notices: list[str] = []
     protocol = suggest_protocol(case, notices, targets, fractions)
@@ -41,7 +68,8 @@ def init(
     remarks = [
         "A multi-impt protocol. Dose is in Gy(RBE), BED in Gy, volumes in percent.",
         f"Structures: {quoted(structure.name for structure in present)}.",
-        'A [[limit]] has a structure, a kind ("max", "mean" or "volume"), and bed, eqd2 or dose.',
+        'A [[limit]] has a structure, a kind ("max", "mean", "volume" or "eud"), and a bound: bed, '
+        "eqd2, dose or course_dose.",
         *dict.fromkeys(notices),
         *uncovered(case, protocol),
         *used_up(case, protocol),

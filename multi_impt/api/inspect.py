@@ -12,7 +12,7 @@ from dicom_bridge.dose.case import Case
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.preparation import prepare
-from importers.anatomy import AmbiguousInput, Choice
+from importers.anatomy import AmbiguousInput, AnatomyChoice
 from importers.dicom.ct import describe_series
 from importers.dicom.dose import read_dose
 from importers.dicom.file import DicomFile
@@ -116,12 +116,32 @@ def inspect(
     structure_set: str | None = None,
     protocol: GivenProtocol | None = None,
 ) -> dict[str, Any]:
-    """What `inspect --json` prints. `missing` lists what stands in the way of planning.
+    """Say what some files hold, and what is missing for planning.
 
-    With a protocol, `matches` gives the structure that each of its names means, or None.
+    Parameters
+    ----------
+    inputs : path or paths
+        MAT files, DICOM files, NIfTI files, or folders of them.
+    ct_series : str, optional
+        Which CT to use if there are several: its UID, description or folder.
+    structure_set : str, optional
+        Which structure set to use if there are several: its UID, label or file.
+    protocol : path, TOML text or mapping, optional
+        A protocol whose names are to be matched.
+
+    Returns
+    -------
+    dict
+        What `inspect --json` prints. `missing` lists what stands in the way of planning, and
+        `matches` gives the structure that each of the protocol's names means, or None.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read.
     """
     text = None if protocol is None else protocol_text(protocol)
-    given, choice = Inputs.read(inputs), Choice(ct_series, structure_set)
+    given, choice = Inputs.read(inputs), AnatomyChoice(ct_series, structure_set)
     export, dicom = given.export, given.dicom
     case, anatomy, missing = None, None, list[str]()
     try:

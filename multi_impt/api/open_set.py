@@ -78,8 +78,26 @@ def _stored_figures(stored: StoredSet) -> dict[str, Any]:
 
 
 def open_set(out: PathLike) -> PlanSet:
-    """Read a set of any release, with no other input. Its verdict and figures are those stored.
-    Its histograms are nominal, and taken from its volumes. `validate` checks the files."""
+    """Read a stored plan set of any release, with no other input.
+
+    Its verdict and figures are those that were stored. Its histograms are nominal, and taken from
+    its volumes. To check the files, use `validate`.
+
+    Parameters
+    ----------
+    out : path
+        The folder of a plan set.
+
+    Returns
+    -------
+    PlanSet
+        It has no dose model, and so no scenarios.
+
+    Raises
+    ------
+    InputError
+        If the folder is no plan set, or a file of it cannot be read.
+    """
     stored = stored_set(out, "open")
     figures, result = _stored_figures(stored), stored.result
     planned = read_planned_set(stored.folder, stored.dicom, to_compute=False)

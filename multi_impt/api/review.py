@@ -17,7 +17,7 @@ from exporters.comparison import dose_rows
 from exporters.report import write_review_report
 from exporters.staging import check_destination, staged
 from exporters.summary import describe_dose, write_summary
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.dicom.file import sort_dicom
 from importers.dicom.options import CourseOptions
 from importers.discovery import PathLike, Paths, discover, distinct_names, expanded, is_plan_set
@@ -172,7 +172,7 @@ def review(
     InputError
         If there are fewer than two doses, they are of different patients, or one cannot be counted.
     """
-    run, paths, choice = Run(progress), expanded(inputs), Choice(ct_series, structure_set)
+    run, paths, choice = Run(progress), expanded(inputs), AnatomyChoice(ct_series, structure_set)
     check_destination(Path(out), force, paths)
     run.say("Reading the input")
     files = {path: sort_dicom(discover(path).dicom) for path in paths}

@@ -16,7 +16,31 @@ _ORDER = {"CT": 0, "RTSTRUCT": 1, "RTPLAN": 2}
 def send(
     out: PathLike, to: str, *, calling_title: str = "MULTI_IMPT", progress: Progress | None = None
 ) -> SendReport:
-    """Send the DICOM files of the set `out` to `AET@HOST:PORT`, over one association."""
+    """Store a plan set's DICOM files on a DICOM node, over one association.
+
+    Parameters
+    ----------
+    out : path
+        The folder of a plan set.
+    to : str
+        The node, as AET@HOST:PORT.
+    calling_title : str
+        Our own AE title.
+    progress : callable, optional
+        It is called with a line of text at each stage.
+
+    Returns
+    -------
+    SendReport
+        A file that the node refuses is listed there, and is no error.
+
+    Raises
+    ------
+    InputError
+        If the folder or the address cannot be used.
+    SendError
+        If the node cannot be reached, or rejects the association.
+    """
     node, folder = Node.parse(to), Path(out)
     if (folder / "arc").is_dir() and (folder / "summary.json").exists():
         raise InputError(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from dicom_bridge.errors import InputError
 from dicom_bridge.plan.planset import StructureFigures
 from importers import exported_set
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.discovery import PathLike, Paths
 from importers.inputs import Inputs
 from multi_impt.changes import reasons_for_another_dose
@@ -35,8 +35,23 @@ _CHECKS: dict[str, Check] = {
 
 @dataclass(frozen=True)
 class Validation:
-    """`checks` gives each check's faults. `verdict` repeats the set's own word on its goals,
-    and `notices` say where today's figures differ from it."""
+    """What `validate` found.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether no check found a fault.
+    checks : dict
+        Each check's faults, by its name.
+    skipped : tuple of str
+        What could not be checked, and why.
+    structures : tuple of StructureFigures
+        From the DICOM volumes themselves.
+    verdict : str
+        The set's own word on its goals.
+    notices : tuple of str
+        Such as where today's figures differ from the stored ones.
+    """
 
     checks: dict[str, tuple[str, ...]]
     skipped: tuple[str, ...]
@@ -68,8 +83,31 @@ def validate(
     structure_set: str | None = None,
     progress: Progress | None = None,
 ) -> Validation:
-    """Check the set in `out`; with `against`, also recompute its dose and goals from those
-    inputs."""
+    """Check an exported plan set from its files.
+
+    Parameters
+    ----------
+    out : path
+        The folder of a plan set.
+    against : path or paths, optional
+        The inputs that the set was planned from. Its dose and goals are then computed again.
+    ct_series : str, optional
+        Which CT to use if there are several: its UID, description or folder.
+    structure_set : str, optional
+        Which structure set to use if there are several: its UID, label or file.
+    progress : callable, optional
+        It is called with a line of text at each stage.
+
+    Returns
+    -------
+    Validation
+        A fault of the set is listed there, and is no error.
+
+    Raises
+    ------
+    InputError
+        If the folder is no plan set, or `against` cannot be read.
+    """
     run, stored, checks, skipped = Run(progress), stored_set(out, "validate"), dict(_CHECKS), []
     notices: list[str] = []
     if stored.is_uneven:
@@ -86,7 +124,7 @@ def validate(
     if against and stored.is_simulated:
         skipped.append("dose from the spot maps: it is a simulation's, which `verify` repeats")
     elif against:
-        inputs, choice = Inputs.read(against), Choice(ct_series, structure_set)
+        inputs, choice = Inputs.read(against), AnatomyChoice(ct_series, structure_set)
         inputs.case(choice)  # a fault here is the input's, and not the set's
 
         def recompute(stored: StoredSet) -> Iterable[str]:

@@ -115,10 +115,40 @@ def verify(
     force: bool = False,
     progress: Progress | None = None,
 ) -> Verification:
-    """Simulate the set in the folder `plan_set`, and write the check to `out`.
+    """Simulate a plan set with MCsquare, and judge its goals on that dose.
 
-    What is not given is as in the set's [monte_carlo], or else the default. A missed goal is no
-    error: the files are written, and the result's `goals_met` is false.
+    What is not given is as in the set's [monte_carlo] table, or else the default.
+
+    Parameters
+    ----------
+    plan_set : path
+        The folder that `plan` or `convert` wrote.
+    out : path
+        The folder to write. It appears whole or not at all.
+    mcsquare : path, optional
+        The program. The default is $MCSQUARE, or else the installed one.
+    beam_model : path, optional
+        An MCsquare beam data library. The default is derived from the set's machine.
+    noise_percent : float, optional
+        The standard error of a target voxel's dose in each plan.
+    seed : int, optional
+        Of the random numbers.
+    force : bool
+        Replace `out` if it exists.
+    progress : callable, optional
+        It is called with a line of text at each stage.
+
+    Returns
+    -------
+    Verification
+        A missed goal is no error: `goals_met` is then false.
+
+    Raises
+    ------
+    InputError
+        If a file, the protocol or an argument cannot be used. The message names the cause.
+    OutputError
+        If `out` cannot be written. Nothing is changed then.
     """
     _check_options(noise_percent, seed)
     run, stored = Run(progress), stored_set(plan_set, "verify")

@@ -83,7 +83,7 @@ def _course(parser: argparse.ArgumentParser, has_targets: bool = True) -> None:
         metavar="INPUT",
         help="RT Doses and plans, or a set, that the patient has had; limits are on the total",
     )
-    new = "with no protocol, the length of the course; with a NAME, " * has_targets
+    new = "with no protocol, the length of the course; with a NAME, " if has_targets else ""
     _counting(parser, f"{new}the fractions of that earlier dose file or plan label")
 
 

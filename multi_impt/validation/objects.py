@@ -151,7 +151,7 @@ def dciodvfy_finds_no_error(stored: StoredSet) -> Iterator[str]:
             [program, path.resolve()], capture_output=True, text=True, errors="replace"
         )
         lines = [line for line in run.stderr.splitlines() if line.startswith("Error")]
-        lines = lines or ["dciodvfy failed"] * bool(run.returncode)
+        lines = lines or (["dciodvfy failed"] if run.returncode else [])
         return [f"{path.name}: {line}" for line in lines if not _is_not_ours(line)]
 
     for file_errors in thread_map(errors, ours):

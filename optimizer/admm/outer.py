@@ -14,7 +14,7 @@ from optimizer.admm.state import SolverState
 from optimizer.problem.problem import Problem
 
 Progress = Callable[[str], None]
-Check = Callable[[Floats], tuple[Problem, Floats]]  # see `Formulation.checked`
+GoalCheck = Callable[[Floats], tuple[Problem, Floats]]  # see `Formulation.checked`
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class OuterLoop:
     tolerance: float
     deadline: Deadline
     say: Progress
-    check: Check | None
+    check: GoalCheck | None
     history: list[Checkpoint] = field(default_factory=list)
     best_that_met_goals: SolverState | None = None  # of the deliverable states that were checked
     has_run_late: bool = False  # some stage was cut short

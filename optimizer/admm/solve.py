@@ -21,7 +21,7 @@ from dicom_bridge.plan.solving import SolverRun, SolverStatus
 from optimizer.admm import conflicts
 from optimizer.admm.layers import layers_needed, thin_layers
 from optimizer.admm.loop import Admm
-from optimizer.admm.outer import Check, Deadline, OuterLoop, Progress
+from optimizer.admm.outer import Deadline, GoalCheck, OuterLoop, Progress
 from optimizer.admm.rounding import round_spots
 from optimizer.admm.state import SolverState
 from optimizer.problem.problem import Problem
@@ -235,7 +235,7 @@ def solve(
     tolerance: float,
     *,
     deadline: Deadline | None = None,
-    check: Check | None = None,
+    check: GoalCheck | None = None,
     say: Progress = lambda _: None,
     start: SolverState | None = None,
 ) -> Solution:

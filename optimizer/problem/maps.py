@@ -13,58 +13,58 @@ from scipy.sparse import csc_array, hstack
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.compiled import kernel
 from dicom_bridge.dose.model import DoseModel, ResidualBox
-from dicom_bridge.dose.pencil import Factors, Taps, cropped, table_of, transposed_table
+from dicom_bridge.dose.pencil import Factors, Stencils, cropped, table_of, transposed_table
 from dicom_bridge.dose.scenarios import Scenario
 from dicom_bridge.geometry import cubic
 from optimizer.problem.problem import DoseMap
 from optimizer.problem.rows import Lookup
 
 
-def _selected(taps: Taps, position: Indices) -> Taps:
-    moved = position[taps.numbers]
-    return taps._replace(numbers=moved).where(np.flatnonzero(moved >= 0))
+def _selected(stencils: Stencils, position: Indices) -> Stencils:
+    moved = position[stencils.numbers]
+    return stencils._replace(numbers=moved).where(np.flatnonzero(moved >= 0))
 
 
 @kernel
-def _add_values(volume: Floats, taps: Taps, is_spline: bool, rows: Floats) -> None:
-    values = cubic.gather(volume, taps.places, is_spline)
+def _add_values(volume: Floats, stencils: Stencils, is_spline: bool, rows: Floats) -> None:
+    values = cubic.gather(volume, stencils.places, is_spline)
     for n in range(len(values)):
-        rows[taps.numbers[n]] += taps.gains[n] * values[n]
+        rows[stencils.numbers[n]] += stencils.gains[n] * values[n]
 
 
 @kernel
 def _spread_values(
-    shape: tuple[int, int, int], taps: Taps, is_spline: bool, rows: Floats
+    shape: tuple[int, int, int], stencils: Stencils, is_spline: bool, rows: Floats
 ) -> Floats:
     volume = np.zeros(shape, np.float32)
-    cubic.spread(volume, taps.places, taps.gains * rows[taps.numbers], is_spline)
+    cubic.spread(volume, stencils.places, stencils.gains * rows[stencils.numbers], is_spline)
     return volume
 
 
 @kernel
-def _pencil_forward(factors: Factors, taps: Taps, weights: Floats, rows: Floats) -> None:
-    _add_values(table_of(factors, weights), taps, True, rows)
+def _pencil_forward(factors: Factors, stencils: Stencils, weights: Floats, rows: Floats) -> None:
+    _add_values(table_of(factors, weights), stencils, True, rows)
 
 
 @kernel
-def _pencil_transposed(factors: Factors, taps: Taps, rows: Floats) -> Floats:
+def _pencil_transposed(factors: Factors, stencils: Stencils, rows: Floats) -> Floats:
     shape = len(factors.y), factors.x.shape[1], factors.depth.shape[2]
-    return transposed_table(factors, _spread_values(shape, taps, True, rows))
+    return transposed_table(factors, _spread_values(shape, stencils, True, rows))
 
 
 @dataclass(frozen=True, eq=False)
 class PencilMap:
     factors: Factors
-    taps: Taps
+    stencils: Stencils
 
     def add_to(self, rows: Floats, weights: Floats) -> None:
-        _pencil_forward(self.factors, self.taps, weights, rows)
+        _pencil_forward(self.factors, self.stencils, weights, rows)
 
     def transposed(self, rows: Floats) -> Floats:
-        return _pencil_transposed(self.factors, self.taps, rows)
+        return _pencil_transposed(self.factors, self.stencils, rows)
 
     def select(self, position: Indices) -> DoseMap:
-        return PencilMap(*cropped(self.factors, _selected(self.taps, position)))
+        return PencilMap(*cropped(self.factors, _selected(self.stencils, position)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,22 +75,22 @@ class ResidualMap:
     box: ResidualBox
     matrix: csc_array
     pencil: PencilMap | None
-    taps: Taps
+    stencils: Stencils
 
     def add_to(self, rows: Floats, weights: Floats) -> None:
         residual = self.matrix @ weights
         if self.pencil:
             self.pencil.add_to(residual, -weights)
-        _add_values(self.box.padded(residual), self.taps, False, rows)
+        _add_values(self.box.padded(residual), self.stencils, False, rows)
 
     def transposed(self, rows: Floats) -> Floats:
         nz, ny, nx = (length + 2 * cubic.PAD for length in self.box.grid.shape)
-        residual = self.box.transposed(_spread_values((nz, ny, nx), self.taps, False, rows))
+        residual = self.box.transposed(_spread_values((nz, ny, nx), self.stencils, False, rows))
         slopes = residual @ self.matrix
         return slopes - self.pencil.transposed(residual) if self.pencil else slopes
 
     def select(self, position: Indices) -> DoseMap:
-        return replace(self, taps=_selected(self.taps, position))
+        return replace(self, stencils=_selected(self.stencils, position))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,7 @@ class BeamMaps:
         self._held: dict[tuple[Scenario, bool], ResidualMap] = {}
 
     def _residual(self, scenario: Scenario, of_let: bool) -> ResidualMap:
-        """As yet with no taps."""
+        """As yet with no stencils."""
         if (scenario, of_let) not in self._held:
             model, beam, grid = self._model, self._beam, self._model.case.dose_grid
             pieces = model.influence(scenario, of_let).pieces(beam.columns)
@@ -130,33 +130,33 @@ class BeamMaps:
                 (matrix.data, rows, matrix.indptr), (box.grid.size, len(beam.columns))
             )
             view, pencil = beam.depths.view(box.grid.all_points_mm(), scenario), beam.pencil
-            at_voxels = PencilMap(pencil.factors, pencil.taps(view, of_let)) if pencil else None
-            self._held[scenario, of_let] = ResidualMap(box, matrix, at_voxels, Taps.join([]))
+            at_voxels = PencilMap(pencil.factors, pencil.stencils(view, of_let)) if pencil else None
+            self._held[scenario, of_let] = ResidualMap(box, matrix, at_voxels, Stencils.join([]))
         return self._held[scenario, of_let]
 
     def map(self, lookups: Sequence[Lookup]) -> DoseMap:
         model, depths, pencil = self._model, self._beam.depths, self._beam.pencil
-        in_table, in_residuals = list[Taps](), dict[ResidualMap, list[Taps]]()
+        in_table, in_residuals = list[Stencils](), dict[ResidualMap, list[Stencils]]()
         for rows, points_mm, scenario, mix in lookups if self._beam.columns.size else ():
             view = depths.view(points_mm, scenario)
             for of_let, factor in ((False, mix[0]), (True, mix[1])):
                 if factor and pencil:
-                    index, places, gains = pencil.taps(view, of_let)
-                    in_table.append(Taps(rows[index], places, np.float32(factor) * gains))
+                    index, places, gains = pencil.stencils(view, of_let)
+                    in_table.append(Stencils(rows[index], places, np.float32(factor) * gains))
                 if factor and not model.fits_well:
                     residual = self._residual(model.matrix_scenario(scenario), of_let)
                     is_mapped = model.is_estimated(scenario)
                     read_mm = depths.mapped(points_mm, view) if is_mapped else points_mm
                     places = cubic.places(residual.box.grid, read_mm)
-                    taps = Taps(rows, places, np.full(len(rows), factor, np.float32))
+                    stencils = Stencils(rows, places, np.full(len(rows), factor, np.float32))
                     in_residuals.setdefault(residual, []).append(
-                        taps.where(np.flatnonzero(places[:, 0] >= 0))
+                        stencils.where(np.flatnonzero(places[:, 0] >= 0))
                     )
         parts: list[DoseMap] = []
         if pencil:
-            parts.append(PencilMap(*cropped(pencil.factors, Taps.join(in_table))))
+            parts.append(PencilMap(*cropped(pencil.factors, Stencils.join(in_table))))
         parts += [
-            replace(residual_map, taps=Taps.join(taps))
-            for residual_map, taps in in_residuals.items()
+            replace(residual_map, stencils=Stencils.join(stencils))
+            for residual_map, stencils in in_residuals.items()
         ]
         return parts[0] if len(parts) == 1 else SumMap(parts, len(self._beam.columns))

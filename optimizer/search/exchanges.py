@@ -44,7 +44,7 @@ class Exchanges:
         return apart in (1, len(self._beams) - 1)
 
     def _expected_loss(self, exchange: _Exchange) -> float:
-        """What it lost before. For a new leap, the least that its beam has lost anywhere."""
+        """What it lost before. For a distant beam, the least that it has lost anywhere."""
         if exchange in self._losses or self._is_step(exchange):
             return self._losses.get(exchange, 0.0)
         known = (
@@ -53,7 +53,7 @@ class Exchanges:
         return min(known, default=0.0)
 
     def _in_turns(self, trial: Trial) -> list[_Exchange]:
-        """A step, a leap and an added plan, the most promising beam first."""
+        """A neighbouring beam, a distant one and an added plan, the most promising beam first."""
         plans = [plan.beams for plan in given(trial.choice)]
         free = [
             (k, beam)
@@ -64,10 +64,14 @@ class Exchanges:
         free.sort(key=lambda pair: -self._search.gain(trial, *pair))
         used = [self._search.by_use(trial, k) for k in range(len(plans))]
         every = [_Exchange(plans[k], leaving, beam) for k, beam in free for leaving in used[k]]
-        steps, leaps = filter(self._is_step, every), [e for e in every if not self._is_step(e)]
-        added = [leap._replace(adds_plan=True) for leap in leaps if len(plans) < self._most_plans]
+        steps, distant = filter(self._is_step, every), [e for e in every if not self._is_step(e)]
+        added = [
+            exchange._replace(adds_plan=True)
+            for exchange in distant
+            if len(plans) < self._most_plans
+        ]
         return [
-            exchange for turn in zip_longest(steps, leaps, added) for exchange in turn if exchange
+            exchange for turn in zip_longest(steps, distant, added) for exchange in turn if exchange
         ]
 
     def __call__(self, trial: Trial) -> Iterator[Choice]:

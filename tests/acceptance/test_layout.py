@@ -97,6 +97,21 @@ def test_every_public_name_exists_and_is_documented():
         assert f"`{name}" in page
 
 
+@pytest.mark.parametrize("name", sorted(set(multi_impt.__all__) - {"__version__"}))
+def test_help_on_a_public_name_explains_each_argument(name):
+    public = getattr(multi_impt, name)
+    methods = (getattr(public, k) for k in vars(public) if not k.startswith("_"))
+    assert inspect.getdoc(public)
+    for function in filter(inspect.isfunction, [public, *methods]):
+        if function.__name__ != "of":  # which is internal
+            described = " ".join(
+                re.findall(r"(?m)^\*{0,2}(\w[\w, ]*)(?: :|$)", inspect.getdoc(function))
+            )
+            arguments = set(inspect.signature(function).parameters) - {"self"}
+            assert arguments <= set(re.findall(r"\w+", described)), function
+            assert "Raises" in described
+
+
 def test_help_loads_no_numerical_library():
     done = run(sys.executable, "-X", "importtime", "-m", "multi_impt", "--help")
     assert "not a medical device" in done.stdout
@@ -104,6 +119,6 @@ def test_help_loads_no_numerical_library():
 
 
 def test_links_in_the_docs_resolve():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")):
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / link).exists(), (page.name, link)

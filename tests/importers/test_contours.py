@@ -12,7 +12,7 @@ from matplotlib.path import Path
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.polygons import fill
 from exporters.outlines import outlines
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.inputs import Inputs
 from tests.support import dicom
 from tests.support.dicom import square
@@ -28,7 +28,7 @@ def voxels_per_slice(tmp_path):
         if with_ct:
             dicom.write_ct(tmp_path, np.zeros((4, 21, 21)), AXIS, AXIS, SLICES)
         dicom.write_structures(tmp_path / "rs.dcm", {"S": contours}, **options)
-        (structure,) = Inputs.read(tmp_path).anatomy(Choice()).structures
+        (structure,) = Inputs.read(tmp_path).anatomy(AnatomyChoice()).structures
         return structure.mask(Grid(AXIS, AXIS, SLICES)).sum(axis=(1, 2)).tolist()
 
     return rasterise
@@ -108,7 +108,7 @@ def read(tmp_path):
             dicom.write_ct(tmp_path, np.zeros((len(ct_slices), 2, 2)), axis, axis, ct_slices)
         dicom.write_structures(tmp_path / "rs.dcm", structures)
         inputs = Inputs.read(tmp_path)
-        return inputs.anatomy(Choice()).structures[0], inputs.export.notices
+        return inputs.anatomy(AnatomyChoice()).structures[0], inputs.export.notices
 
     return first
 
@@ -218,7 +218,7 @@ def test_outlines_hold_exactly_the_mask_even_for_a_reader_that_unites_them(mask)
 @pytest.mark.parametrize("folder", ["head_phantom", "breast", "prostate_rtstruct"])
 def test_masks_agree_with_plastimatchs(data, tmp_path, folder):
     source = data / "dicom" / folder
-    anatomy = Inputs.read(source).anatomy(Choice())
+    anatomy = Inputs.read(source).anatomy(AnatomyChoice())
     if anatomy.ct:
         grid = anatomy.ct.grid
     else:

@@ -7,7 +7,7 @@ import pydicom
 import pytest
 
 import multi_impt
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.inputs import Inputs
 from tests.support import dicom, exports
 from tests.support.dicom import square
@@ -36,7 +36,7 @@ def test_a_ct_is_read_in_patient_coordinates_however_it_is_stored(tmp_path, sign
         np.arange(60).reshape(3, 4, 5),
         (np.arange(5) * 2.0 + 7, np.arange(4) * 3.0 - 20, np.arange(3) * 4.0),
     )
-    ct = Inputs.read(dicom.write_ct(tmp_path, hu, *axes, signs)).anatomy(Choice()).ct
+    ct = Inputs.read(dicom.write_ct(tmp_path, hu, *axes, signs)).anatomy(AnatomyChoice()).ct
     assert np.array_equal(ct.hu, hu)
     assert all(np.array_equal(a, b) for a, b in zip(ct.grid.axes[::-1], axes, strict=True))
 
@@ -45,7 +45,7 @@ def test_files_without_a_preamble_are_read(tmp_path, content):
     for path in dicom.write_ct_of(tmp_path, content).iterdir():
         raw = path.read_bytes()
         path.write_bytes(raw[144 + int.from_bytes(raw[140:144], "little") :])
-    assert Inputs.read(tmp_path).anatomy(Choice()).ct.hu.min() == -1000
+    assert Inputs.read(tmp_path).anatomy(AnatomyChoice()).ct.hu.min() == -1000
 
 
 def test_the_output_joins_the_patients_study(tmp_path, content, export):
@@ -135,7 +135,7 @@ def test_a_ct_that_does_not_fit_is_refused(tmp_path, content, export, refused, a
 def test_a_coronal_reformat_beside_the_axial_series_is_passed_over(tmp_path, content):
     dicom.write_ct_of(tmp_path / "a", content, ImageOrientationPatient=[1, 0, 0, 0, 0, -1])
     dicom.write_ct_of(tmp_path / "b", content)
-    assert Inputs.read(tmp_path).anatomy(Choice()).ct.files[0].parent.name == "b"
+    assert Inputs.read(tmp_path).anatomy(AnatomyChoice()).ct.files[0].parent.name == "b"
 
 
 def test_a_sheared_stack_and_a_truncated_slice_are_refused(tmp_path, content, export, refused):

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 from benchmarks.mat73 import MatlabObject, save_v73
-from dicom_bridge.anatomy.structures import Objective
+from dicom_bridge.anatomy.structures import MatradObjective
 from dicom_bridge.dose.scenarios import Scenario
 from dicom_bridge.errors import InputError
 from tests.support import exports
@@ -123,7 +123,7 @@ def test_the_objects_that_octave_saves_are_read(tmp_path):
     content["cst"][1, 5] = as_object({"parameters": 7.0}, "DoseObjectives.matRad_MeanDose")
     case = read(saved(tmp_path, content))
     assert len(case.scenarios) == 4
-    assert case.anatomy.structures[1].objectives == (Objective("MeanDose", (7,)),)
+    assert case.anatomy.structures[1].objectives == (MatradObjective("MeanDose", (7,)),)
 
 
 def test_other_ct_phases_are_left_out_with_a_notice(tmp_path):

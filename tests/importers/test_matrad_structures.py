@@ -5,7 +5,7 @@ from math import inf
 import numpy as np
 import pytest
 
-from dicom_bridge.anatomy.structures import Objective
+from dicom_bridge.anatomy.structures import MatradObjective
 from tests.support import exports
 from tests.support.exports import cell
 
@@ -65,7 +65,7 @@ def matrad_3(name, parameters, **more):
 )
 def test_objectives_in_matrad_3s_terms(content, structures, saved, expected):
     content["cst"][1, 5] = saved
-    assert structures()[1].objectives == tuple(Objective(*entry) for entry in expected)
+    assert structures()[1].objectives == tuple(MatradObjective(*entry) for entry in expected)
 
 
 def test_a_missing_parameter_keeps_its_place(content, structures):

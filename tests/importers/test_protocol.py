@@ -7,7 +7,7 @@ import multi_impt
 from dicom_bridge.errors import InputError
 from dicom_bridge.plan.preparation import prepare
 from exporters.protocol_toml import protocol_toml
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.inputs import Inputs
 from importers.protocol.resolve import resolve_protocol
 from importers.protocol.text import protocol_text
@@ -32,7 +32,7 @@ def case(tmp_path_factory):
     exports.add_structure(content, "CTV", exports.in_structure(content, 0))
     exports.add_structure(content, "Empty", [])
     return Inputs.read(exports.save(tmp_path_factory.mktemp("case") / "a.mat", content)).case(
-        Choice()
+        AnatomyChoice()
     )
 
 

@@ -13,7 +13,7 @@ from dicom_bridge.dose.scenarios import Scenario
 from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.geometry.grid import Grid
 from exporters.protocol_toml import protocol_toml
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.inputs import Inputs
 from importers.protocol.resolve import resolve_for_doses, resolve_protocol
 from importers.protocol.text import parse_protocol
@@ -275,7 +275,7 @@ def test_derived_structures_are_exported_and_known_again(tmp_path, has_ct):
     again = multi_impt.convert([source, out / "result.mat"], tmp_path / "again")
     assert again.protocol == first.protocol
 
-    anatomy = Inputs.read(out / "dicom").anatomy(Choice())
+    anatomy = Inputs.read(out / "dicom").anatomy(AnatomyChoice())
     grid = first.case.dose_grid
     finer = Grid(*(np.arange(axis[0] + 0.1, axis[-1], 4) for axis in grid.axes[::-1]))
     assert np.array_equal(anatomy.find("PRV")[0].mask(grid), ndimage.binary_dilation(inside))

@@ -30,9 +30,9 @@ def test_the_raystation_dose(data, tmp_path, cli):
     assert status == 0
     assert "not applied again" in printed
     dose, places = plastimatch_dose(next(source.glob("RD*")), tmp_path)
-    written, own_places = plastimatch_dose(out / "dicom" / "RD_bed.dcm", tmp_path)
+    written, written_places = plastimatch_dose(out / "dicom" / "RD_bed.dcm", tmp_path)
     assert np.abs(written - dose * (1 + dose / 3)).max() < 1e-4
-    assert all(np.allclose(a, b, atol=1e-3) for a, b in zip(places, own_places, strict=True))
+    assert all(np.allclose(a, b, atol=1e-3) for a, b in zip(places, written_places, strict=True))
     (out / "dicom" / "RP_01.dcm").unlink()  # RayStation's own file
     assert conformance_errors(out / "dicom") == []
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import scipy.io
 
-from importers.anatomy import Choice
+from importers.anatomy import AnatomyChoice
 from importers.inputs import Inputs
 from multi_impt.phantom import cell
 from tests.support.phantom import ExportedPhantom
@@ -64,7 +64,7 @@ def save(path, content, **options):
 
 
 def read(*paths, with_weights=False):
-    return Inputs.read(paths).case(Choice(), with_weights)
+    return Inputs.read(paths).case(AnatomyChoice(), with_weights)
 
 
 def protocol(folder, text=PROTOCOL):

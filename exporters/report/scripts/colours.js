@@ -35,7 +35,7 @@ export class Scale {
   }
 
   get gradient() {
-    const stops = this.colours.filter((_, level) => level % 15 === 0).map((own) => `rgb(${own})`);
+    const stops = this.colours.filter((_, level) => level % 15 === 0).map((colour) => `rgb(${colour})`);
     return `linear-gradient(to right, ${stops})`;
   }
 }

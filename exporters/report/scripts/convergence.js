@@ -7,7 +7,7 @@ function draw(figure, valueOf, axisFor) {
   const values = data.arms.map(({ history }) => history.map(valueOf));
   const across = { label: "Iteration", low: 0, high: Math.max(10, ...steps.flat()) };
   const chart = new Chart(figure, across, axisFor(values.flat()), 210);
-  values.forEach((own, arm) => chart.line(steps[arm], own, "#1c5fa8", DASHES[arm]));
+  values.forEach((series, arm) => chart.line(steps[arm], series, "#1c5fa8", DASHES[arm]));
 }
 
 function decades(exponents) {

@@ -34,8 +34,8 @@ class Course {
   #sum(raster, field, plans, factor) {
     const total = blank(raster);
     for (const plan of plans) {
-      const own = this.fields[`${field} ${plan.number}`].sample(raster), weight = factor(plan);
-      for (let k = 0; k < total.length; k++) total[k] += weight * own[k];
+      const values = this.fields[`${field} ${plan.number}`].sample(raster), weight = factor(plan);
+      for (let k = 0; k < total.length; k++) total[k] += weight * values[k];
     }
     return total;
   }
@@ -56,8 +56,8 @@ class Course {
       const letDose = usesLet ? this.fields[`letDose ${number}`].sample(raster) : none;
       for (let k = 0; k < total.length; k++) {
         if (!dose[k] && !letDose[k]) continue;
-        const own = terms[tissue[k]], y = own[2] * dose[k] + own[3] * letDose[k];
-        total[k] += fractions * (own[0] * dose[k] + own[1] * letDose[k] + (y * y) / alphaBeta[tissue[k]]);
+        const factors = terms[tissue[k]], y = factors[2] * dose[k] + factors[3] * letDose[k];
+        total[k] += fractions * (factors[0] * dose[k] + factors[1] * letDose[k] + (y * y) / alphaBeta[tissue[k]]);
       }
     }
     return total;

@@ -2,4 +2,4 @@
 
 export const data = JSON.parse(document.getElementById("data").textContent);
 export const isComparison = data.arms.length > 1;
-export const structureNamed = new Map(data.structures.map((own) => [own.name, own]));
+export const structureNamed = new Map(data.structures.map((structure) => [structure.name, structure]));

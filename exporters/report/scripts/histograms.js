@@ -14,11 +14,11 @@ const OF_COURSE = [
   ["earlier_bed", "Earlier BED", "Gy"],
   ["total_bed", "Total BED", "Gy"],
 ];
-const all = data.arms.flatMap(({ histograms }, arm) => histograms.map((own) => ({ ...own, arm })));
+const all = data.arms.flatMap(({ histograms }, arm) => histograms.map((histogram) => ({ ...histogram, arm })));
 
 // `percents` at any level, for levels that ascend.
 function percentAt(levels, percents, level) {
-  const next = levels.findIndex((own) => own > level);
+  const next = levels.findIndex((edge) => edge > level);
   if (next <= 0) return next ? 0 : percents[0];
   const share = (level - levels[next - 1]) / (levels[next] - levels[next - 1]);
   return percents[next - 1] + share * (percents[next] - percents[next - 1]);
@@ -35,9 +35,9 @@ function tip(curves, marks, chart, unit, level) {
   const labels = [...new Set(curves.map(({ label }) => label))];
   const byArm = curves.some((curve) => curves.some((other) => other.label === curve.label && other.arm !== curve.arm));
   const rows = labels.map((label) => {
-    const own = curves.filter((curve) => curve.label === label);
-    const cells = byArm ? data.arms.map((_, arm) => own.find((curve) => curve.arm === arm)) : own;
-    return html("tr", {}, html("th", {}, swatch(own[0].colour), label), ...cells.map(cell));
+    const labelled = curves.filter((curve) => curve.label === label);
+    const cells = byArm ? data.arms.map((_, arm) => labelled.find((curve) => curve.arm === arm)) : labelled;
+    return html("tr", {}, html("th", {}, swatch(labelled[0].colour), label), ...cells.map(cell));
   });
   const columns = Math.ceil(rows.length / MOST_TIP_ROWS), length = Math.ceil(rows.length / columns);
   const tables = Array.from({ length: columns }, (_, k) => html(
@@ -71,13 +71,13 @@ function draw(figure, curves, marks, { label, unit, low = 0 }) {
 }
 
 function drawCourse() {
-  for (const [quantity, label, unit] of OF_COURSE.filter(([own]) => find(`#histogram-${own}`))) {
+  for (const [quantity, label, unit] of OF_COURSE.filter(([name]) => find(`#histogram-${name}`))) {
     const curves = state.shown
-      .flatMap((name) => all.filter((own) => own.structure === name && own.quantity === quantity))
-      .map((own) => ({
-        ...own,
-        label: own.structure + (own.excludesTargets ? " outside targets" : ""),
-        colour: structureNamed.get(own.structure).colour,
+      .flatMap((name) => all.filter((histogram) => histogram.structure === name && histogram.quantity === quantity))
+      .map((histogram) => ({
+        ...histogram,
+        label: histogram.structure + (histogram.excludesTargets ? " outside targets" : ""),
+        colour: structureNamed.get(histogram.structure).colour,
       }));
     const marks = data.marks.filter((mark) => mark.quantity === quantity && state.shown.includes(mark.structure));
     draw(find(`#histogram-${quantity}`), curves, marks, { label, unit });
@@ -86,15 +86,15 @@ function drawCourse() {
 
 function drawFractions() {
   for (const figure of document.querySelectorAll("figure[data-target]")) {
-    const isOwn = (own) => own.structure === figure.dataset.target && own.quantity === "fraction";
-    const curves = all.filter(isOwn).map((own) => ({
-      ...own,
-      label: own.arm ? data.arms[own.arm].name : `Plan ${own.plan}`,
-      colour: own.arm ? "#1d2733" : data.arms[0].plans.find(({ number }) => number === own.plan).colour,
+    const belongs = (histogram) => histogram.structure === figure.dataset.target && histogram.quantity === "fraction";
+    const curves = all.filter(belongs).map((histogram) => ({
+      ...histogram,
+      label: histogram.arm ? data.arms[histogram.arm].name : `Plan ${histogram.plan}`,
+      colour: histogram.arm ? "#1d2733" : data.arms[0].plans.find(({ number }) => number === histogram.plan).colour,
     }));
     // The shoulder and the fall are what matters, so the axis starts short of them.
     const shoulder = ({ levels, percent, lowest }) => levels[Math.max(0, (lowest ?? percent).findIndex((value) => value < 99.5))];
-    const marks = data.marks.filter(isOwn);
+    const marks = data.marks.filter(belongs);
     const low = 0.95 * Math.min(...curves.map(shoulder), ...marks.map(({ level }) => level));
     draw(figure, curves, marks, { label: "Dose in one fraction", unit: "Gy(RBE)", low });
   }

@@ -15,7 +15,7 @@ export function structureSwitches(holder) {
   for (const { name, colour } of data.structures) {
     const box = html("input", { type: "checkbox" });
     box.addEventListener("change", () => {
-      update({ shown: names.filter((own) => (own === name ? box.checked : state.shown.includes(own))) });
+      update({ shown: names.filter((other) => (other === name ? box.checked : state.shown.includes(other))) });
     });
     follow(["shown"], () => (box.checked = state.shown.includes(name)));
     holder.append(html("label", {}, box, swatch(colour), html("span", {}, name)));

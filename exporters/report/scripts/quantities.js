@@ -48,5 +48,5 @@ function described(key, { like, decimals = 2, ...rest }) {
 export const quantities = Object.fromEntries(
   Object.entries(ALL)
     .filter(([key]) => data.arms.every((arm) => key in arm.tops || key in arm.fields))
-    .map(([key, own]) => [key, described(key, own)]),
+    .map(([key, quantity]) => [key, described(key, quantity)]),
 );

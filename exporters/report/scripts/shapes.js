@@ -40,7 +40,7 @@ class Shape {
       .sort((a, b) => Math.abs(a.z - z) - Math.abs(b.z - z));
     const path = new Path2D();
     if (!nearest) return path;
-    let k = planes.slice(0, planes.indexOf(nearest)).flatMap((own) => own.counts).reduce((a, b) => a + b, 0);
+    let k = planes.slice(0, planes.indexOf(nearest)).flatMap((earlier) => earlier.counts).reduce((a, b) => a + b, 0);
     for (const length of nearest.counts) {
       path.moveTo(this.corners[k], this.corners[count + k]);
       for (const end = k + length; k < end; k++) path.lineTo(this.corners[k], this.corners[count + k]);

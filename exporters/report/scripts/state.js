@@ -36,7 +36,7 @@ export const state = {
   lines: true,
   contours: true,
   earlierCt: Boolean(data.earlierCt),
-  shown: data.structures.filter((own) => own.shown).map((own) => own.name),
+  shown: data.structures.filter((structure) => structure.shown).map((structure) => structure.name),
   goal: null, // the one that was followed to the cursor
 };
 

@@ -1,26 +1,46 @@
 // The slice viewer: its panes, and the way from a goal to its worst point.
 
+import { courses } from "course.js";
 import { data } from "data.js";
 import { find, html } from "dom.js";
+import { fixed } from "numbers.js";
 import { Pane } from "pane.js";
 import { quantities } from "quantities.js";
 import { sources } from "sources.js";
 import { PLANES, follow, state, update } from "state.js";
+import { pointRaster } from "volume.js";
+
+// Without the worst-case volumes, the nominal one is the nearest.
+const NOMINAL = { highestBed: "bed", highestDose: "dose", lowestDose: "dose" };
+const AGREES = 0.005; // as a share of the goal's figure
 
 function followGoal(arm, goal) {
-  // Without the worst-case volumes, the nominal one is the nearest.
-  const nominal = goal.quantity === "highestBed" ? "bed" : "fraction";
   update({
     goal: { ...goal, arm },
     cursor: goal.point,
     pointer: null,
-    quantity: goal.quantity in quantities ? goal.quantity : nominal,
+    quantity: goal.quantity in quantities ? goal.quantity : NOMINAL[goal.quantity],
     plan: (arm === 0 && goal.plan) || state.plan,
     arms: state.arms.includes(arm) ? state.arms : [0, arm || state.arms[1]],
     shown: data.structures.map(({ name }) => name).filter((name) => name === goal.structure || state.shown.includes(name)),
   });
   find("#slices").scrollIntoView();
   find(".pane.large").focus({ preventScroll: true });
+}
+
+// The goal's figure beside the volume's value at the cross, and why the two differ if they do.
+function agreement(goal) {
+  const { key, unit, decimals } = quantities[state.quantity];
+  const value = courses[goal.arm][key](pointRaster(goal.point), goal.plan)[0];
+  const text = (number) => `${fixed(number, decimals)} ${unit}`;
+  const both = ` In this volume, the figure is ${text(goal.figure)}, and the cross has ${text(value)}`;
+  if (Math.abs(value - goal.figure) <= AGREES * goal.figure) return `${both}.`;
+  const reasons = [
+    ...goal.reasons,
+    ...(key === goal.quantity ? [] : ["the slices show the dose without errors"]),
+    "the slices interpolate the dose grid, while the figure is computed at the points themselves",
+  ];
+  return `${both}. They differ because ${reasons.join("; and ")}.`;
 }
 
 function describeGoal() {
@@ -32,8 +52,7 @@ function describeGoal() {
     `${name && `${name}, `}${goal.structure}, ${goal.name} is ${goal.reached}: the cross is on its ${goal.extreme} point`,
     goal.plan && plans.length > 1 ? ` in plan ${goal.plan}` : "",
     goal.scenario ? ` (scenario: ${goal.scenario}).` : ".",
-    goal.plan && state.quantity !== "fraction" ? " The slices show the whole course." : "",
-    data.interpolation === "cubic" ? " The slices interpolate the dose grid, and may show less of an extreme." : "",
+    agreement(goal),
     goal.bound ? " The white line is the bound." : "",
   ].join("");
 }

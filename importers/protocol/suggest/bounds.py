@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dicom_bridge.anatomy.structures import Objective, Structure
+from dicom_bridge.anatomy.structures import MatradObjective, Structure
 
 _NO_BOUND_GY = 1000  # users write Inf, or any large number, for none
 
@@ -28,22 +28,22 @@ class Bound:
         return self.dose >= 0 and 0 <= (self.volume or 0) <= 100
 
 
-def is_constraint(objective: Objective) -> bool:
+def is_constraint(objective: MatradObjective) -> bool:
     """matRad holds a constraint, and trades the others against each other."""
     return objective.kind.startswith("MinMax")
 
 
-def robust_objective(mark: Objective) -> Objective | None:
+def robust_objective(mark: MatradObjective) -> MatradObjective | None:
     """The importer follows a robust objective with a mark: the objective, if this is one."""
     _, is_mark, kind = mark.kind.partition(" robustness of ")
-    return Objective(kind, mark.parameters) if is_mark else None
+    return MatradObjective(kind, mark.parameters) if is_mark else None
 
 
-def is_robust(objective: Objective, structure: Structure) -> bool:
+def is_robust(objective: MatradObjective, structure: Structure) -> bool:
     return objective in map(robust_objective, structure.objectives)
 
 
-def bounds_of(objective: Objective) -> list[Bound] | None:
+def bounds_of(objective: MatradObjective) -> list[Bound] | None:
     """None if no goal of ours can say it."""
     match objective.kind, objective.parameters:
         case "SquaredDeviation", (dose, *_):

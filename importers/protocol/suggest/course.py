@@ -29,7 +29,7 @@ _TARGET_NAME = re.compile("[pcgi]tv|target|tumou?r|boost", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Course:
+class PrescribedCourse:
     fractions: int
     doses: Mapping[Structure, float]  # of each target, over the course
 
@@ -107,7 +107,7 @@ def _input_targets(case: Case, notices: list[str]) -> dict[Structure, float | No
 
 def choose_course(
     case: Case, targets: Targets, fractions: int | None, notices: list[str]
-) -> Course:
+) -> PrescribedCourse:
     if fractions is not None and fractions not in range(1, MAX_FRACTIONS + 1):
         raise InputError(f"--fractions must be a whole number from 1 to {MAX_FRACTIONS:,}.")
     prescribed = _named_targets(case, targets) if targets else _input_targets(case, notices)
@@ -117,7 +117,9 @@ def choose_course(
         highest = max(filter(None, stated.values()), default=None)
         count = max(1, round(highest / _USUAL_FRACTION_GY)) if highest else _USUAL_FRACTIONS
         notices.append(f"The input gives no number of fractions: {count} is assumed. Check it.")
-    course = Course(count, {s: float(d or count * _USUAL_FRACTION_GY) for s, d in stated.items()})
+    course = PrescribedCourse(
+        count, {s: float(d or count * _USUAL_FRACTION_GY) for s, d in stated.items()}
+    )
     for target, dose in course.doses.items():
         each = course.dose_per_fraction(target)
         if targets and each < _LOWEST_FRACTION_GY:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from dicom_bridge.anatomy.structures import Objective, Structure
+from dicom_bridge.anatomy.structures import MatradObjective, Structure
 from dicom_bridge.plan.protocol import Target
 from importers.protocol.defaults import prescribing_objective
 from importers.protocol.suggest.bounds import (
@@ -13,7 +13,7 @@ from importers.protocol.suggest.bounds import (
     is_robust,
     robust_objective,
 )
-from importers.protocol.suggest.course import DECIMALS, Course
+from importers.protocol.suggest.course import DECIMALS, PrescribedCourse
 from importers.protocol.suggest.regions import Regions
 
 _SAME_GY = 10**-DECIMALS
@@ -27,7 +27,7 @@ def _percent_down(share: float) -> float:
 class Translation:
     """The methods that take a `Bound` make it a goal, or return the reason why not."""
 
-    def __init__(self, course: Course, regions: Regions, can_be_robust: bool) -> None:
+    def __init__(self, course: PrescribedCourse, regions: Regions, can_be_robust: bool) -> None:
         self._course, self._regions, self._can_be_robust = course, regions, can_be_robust
         self._targets = {target: self._target(target) for target in course.doses}
         self.tables: dict[str, Any] = {
@@ -36,7 +36,7 @@ class Translation:
             "spare": [],
         }
         self.left_out: list[str] = []
-        self._made_robust: set[tuple[Structure, Objective, Bound]] = set()
+        self._made_robust: set[tuple[Structure, MatradObjective, Bound]] = set()
 
     def _target(self, target: Structure) -> dict[str, Any]:
         """Unless a volume is the prescription itself, it can only raise the usual coverage."""
@@ -55,14 +55,16 @@ class Translation:
             "coverage": round(max([*usual, *volumes.values()]), DECIMALS),
         }
 
-    def _holds_robustly(self, structure: Structure, objective: Objective, bound: Bound) -> bool:
+    def _holds_robustly(
+        self, structure: Structure, objective: MatradObjective, bound: Bound
+    ) -> bool:
         """The first goal that does turns robustness on."""
         if holds := self._can_be_robust and is_robust(objective, structure):
             self.tables["robustness"] = {}
             self._made_robust.add((structure, objective, bound))
         return holds
 
-    def _limit(self, structure: Structure, objective: Objective, bound: Bound) -> None:
+    def _limit(self, structure: Structure, objective: MatradObjective, bound: Bound) -> None:
         kind = "mean" if bound.volume is None else "volume" if bound.volume else "max"
         table = self._regions.limit(structure) | {
             "kind": kind,
@@ -76,7 +78,9 @@ class Translation:
         if table not in self.tables["limit"]:
             self.tables["limit"].append(table)
 
-    def _lower_on_target(self, target: Structure, objective: Objective, bound: Bound) -> str | None:
+    def _lower_on_target(
+        self, target: Structure, objective: MatradObjective, bound: Bound
+    ) -> str | None:
         table, dose = self._targets[target], self._course.doses[target]
         if bound.dose > dose + _SAME_GY:
             return f"it asks for more than the prescription, {dose:g} Gy"
@@ -95,7 +99,9 @@ class Translation:
             table["min_dose"] = max(percent, table.get("min_dose", 0))
         return None
 
-    def _upper_on_target(self, target: Structure, objective: Objective, bound: Bound) -> str | None:
+    def _upper_on_target(
+        self, target: Structure, objective: MatradObjective, bound: Bound
+    ) -> str | None:
         table, dose = self._targets[target], self._course.doses[target]
         percent = _percent_down(bound.dose / dose)
         if percent <= 100 and (bound.volume or 0) < table["coverage"]:
@@ -108,7 +114,7 @@ class Translation:
             self._limit(target, objective, bound)
         return None
 
-    def _on_target(self, target: Structure, objective: Objective, bound: Bound) -> str | None:
+    def _on_target(self, target: Structure, objective: MatradObjective, bound: Bound) -> str | None:
         if objective.kind == "SquaredDeviation":
             if abs(bound.dose - (dose := self._course.doses[target])) >= _SAME_GY:
                 return f"the prescription is {dose:g} Gy"
@@ -117,7 +123,7 @@ class Translation:
         side = self._lower_on_target if bound.side == "lower" else self._upper_on_target
         return side(target, objective, bound)
 
-    def _on_organ(self, organ: Structure, objective: Objective, bound: Bound) -> str | None:
+    def _on_organ(self, organ: Structure, objective: MatradObjective, bound: Bound) -> str | None:
         """A penalty on the tissue round a target is matRad's way to ask for conformity: as a
         bound it could never hold."""
         if bound.side == "lower":
@@ -134,12 +140,12 @@ class Translation:
         if bound.dose >= _SAME_GY:
             self._limit(organ, objective, bound)
             return None
-        spare = {"structure": self._regions.own_part(organ)}
+        spare = {"structure": self._regions.unshared_part(organ)}
         if spare not in self.tables["spare"]:
             self.tables["spare"].append(spare)
         return "no plan gives no dose at all, so it is spared" if is_constraint(objective) else None
 
-    def _why_none(self, structure: Structure, objective: Objective) -> str | None:
+    def _why_none(self, structure: Structure, objective: MatradObjective) -> str | None:
         if objective.kind == "MATLAB object":
             return "only MATLAB can read it; save it with struct() or use the plugin"
         if structure in self._targets:
@@ -150,7 +156,7 @@ class Translation:
             return "it is not among the targets that were named"
         return self._regions.why_empty(structure)
 
-    def _translate(self, structure: Structure, objective: Objective) -> str | None:
+    def _translate(self, structure: Structure, objective: MatradObjective) -> str | None:
         if reason := self._why_none(structure, objective):
             return reason
         bounds = bounds_of(objective)
@@ -167,7 +173,7 @@ class Translation:
             return "; ".join(dict.fromkeys(filter(None, reasons.values())))
         return next((f"its {side} bound, as {why}" for side, why in reasons.items() if why), None)
 
-    def _why_nominal(self, structure: Structure, objective: Objective) -> str | None:
+    def _why_nominal(self, structure: Structure, objective: MatradObjective) -> str | None:
         if not self._can_be_robust:
             return "the input has neither scenarios nor a CT"
         bounds = [bound for bound in bounds_of(objective) or () if not bound.is_void]

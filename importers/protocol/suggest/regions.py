@@ -98,7 +98,7 @@ class Regions:
     def target(self, target: Structure) -> str:
         return self._less(target, self._ceded[target])
 
-    def own_part(self, structure: Structure) -> str:
+    def unshared_part(self, structure: Structure) -> str:
         owners = self.owners(structure)
         return self._less(structure, [] if self._within(structure, owners).all() else owners)
 
@@ -110,4 +110,4 @@ class Regions:
             treated |= self._within(structure, [target]) & ~self._within(structure, owners)
         if structure not in self._doses and ceded.any() and np.array_equal(ceded, treated):
             return {"structure": structure.name, "exclude_target": True}
-        return {"structure": self.own_part(structure), "exclude_target": False}
+        return {"structure": self.unshared_part(structure), "exclude_target": False}
