@@ -60,7 +60,7 @@ class SharpCurves:
     def __init__(self, curves: Mapping[float, Curve]) -> None:
         ranges = np.array([range_mm(curve) for curve in curves.values()])
         shapes = [
-            np.interp(_SHARES * its_range_mm, *curve, right=0) * own_mm / mev
+            np.interp(_SHARES * its_range_mm, *curve, right=0) * its_range_mm / mev
             for (mev, curve), its_range_mm in zip(curves.items(), ranges, strict=True)
         ]
         self._log_mev = CubicSpline(np.log(ranges), np.log(list(curves)))
