@@ -231,5 +231,5 @@ def test_paths_that_are_no_input(tmp_path, refused):
     (tmp_path / "empty").mkdir()
     (tmp_path / "notes.txt").write_text("words")
     assert "no such file" in refused("plan", tmp_path / "absent.mat")
-    assert "no MAT or DICOM file" in refused("plan", tmp_path / "empty")
+    assert "no MAT, DICOM or NIfTI file" in refused("plan", tmp_path / "empty")
     assert "neither a MAT nor a DICOM" in refused("plan", tmp_path / "notes.txt")

@@ -167,7 +167,7 @@ PROBLEMS = [
     ('"max"', '"volume"', "needs volume"),
     ('"max"', '"maximum"', '"max", "mean", "volume"'),
     ('"Core"', '"Cor"', 'Did you mean "Core"?'),
-    ('"Core"', '"Empty"', "no voxel"),
+    ('"Core"', '"Empty"', "which is empty"),
     ('"Core"', '"Target"\nexclude_target = true', "leaves nothing"),
     ("dose_per_fraction", "dose_per_fracton", 'Did you mean "dose_per_fraction"?'),
     ("fractions = 9", "fractions = 9\nFractions = 8", "twice"),
