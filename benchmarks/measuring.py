@@ -1,6 +1,7 @@
 """Running the command as a user would, and printing tables. Peak memory needs Linux."""
 
 import json
+import resource
 import subprocess
 import sys
 import time
@@ -23,8 +24,14 @@ sys.exit(status)
 @dataclass(frozen=True)
 class Measured:
     seconds: float
+    processor_s: float
     peak_gb: float
     summary: dict[str, Any]
+
+
+def _children_processor_s() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def run_command(
@@ -35,7 +42,7 @@ def run_command(
     (file := out.with_suffix(".toml")).write_text(protocol)
     print(f"Running {command} into {out.name}", file=sys.stderr)
     arguments = [command, *map(str, inputs), "-p", str(file), "-o", str(out), "--force", *options]
-    started = time.perf_counter()
+    started, processor_before = time.perf_counter(), _children_processor_s()
     run = subprocess.run(
         [sys.executable, "-c", _REPORTING_PEAK, *arguments], capture_output=True, text=True
     )
@@ -43,7 +50,8 @@ def run_command(
     if run.returncode not in (0, 3):
         sys.exit(run.stderr)
     peak = int(run.stdout.split()[-1]) * 1024 / 1e9
-    return Measured(seconds, peak, json.loads((out / "summary.json").read_text()))
+    summary = json.loads((out / "summary.json").read_text())
+    return Measured(seconds, _children_processor_s() - processor_before, peak, summary)
 
 
 def print_table(title: str, rows: Sequence[Sequence[str]]) -> None:

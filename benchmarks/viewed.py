@@ -8,7 +8,6 @@ one without. It needs the reference data.
 """
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -70,11 +69,6 @@ def _agreement(shared: Path, out: Path, summary: Summary) -> list[str]:
     return [f"{max(differences, key=abs):+.2f}" for differences in (*in_targets, means)]
 
 
-def _processor_seconds() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
 def _organ_bed(summary: Summary, names: list[str]) -> float:
     structures = summary["metrics"]["structures"]
     return float(np.mean([row["mean_bed"] for row in structures if row["structure"] in names]))
@@ -88,9 +82,8 @@ def _restart(inputs: list[Path], text: str, out: Path) -> list[str]:
     run_command("plan", inputs, first, out)
     figures = []
     for options in (), ("--start", str(out)):
-        before, again = _processor_seconds(), out.with_name(f"{out.name}-again")
-        summary = run_command("plan", inputs, changed, again, options).summary
-        figures.append((_processor_seconds() - before, _organ_bed(summary, _spared(text))))
+        run = run_command("plan", inputs, changed, out.with_name(f"{out.name}-again"), options)
+        figures.append((run.processor_s, _organ_bed(run.summary, _spared(text))))
     (cold_s, cold_bed), (warm_s, warm_bed) = figures
     ratios = f"{warm_s / cold_s:.2f}", f"{warm_bed / cold_bed - 1:+.2%}"
     return [f"{cold_s:.0f}", f"{warm_s:.0f}", *ratios]
