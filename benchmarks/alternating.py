@@ -1,10 +1,11 @@
 """What uneven fractions gain on eight public heads and necks, with and without a budget of layers.
 
     python -m benchmarks.alternating --keep FOLDER [--cases NAME ...] [--parts PART ...]
-        [--picture FILE]
+        [--dealt] [--picture FILE]
 
-Each patient takes about 20 minutes of one core. What FOLDER already holds is not run again, and the
-tables are of all that it holds. It needs the reference data.
+Each patient takes about 20 minutes of one core. With --dealt, the set's beams are dealt and not
+chosen, which is quicker. What FOLDER already holds is not run again, and the tables are of all that
+it holds. It needs the reference data.
 """
 
 import json
@@ -35,6 +36,7 @@ class Patient:
 
     file: Path
     folder: Path
+    beam_choice: str
 
     def _protocol(self, max_layers: int | None, **more: Any) -> dict[str, Any]:
         tables = tomllib.loads(self.file.with_suffix(".toml").read_text())
@@ -57,8 +59,9 @@ class Patient:
         return _figures(plan_set) | {"processor_s": time.process_time() - started}
 
     def budget(self) -> dict[str, Figures]:
-        """The three arms of `compare`, with chosen beams."""
-        search = {"beam_choice": "optimise", "beams_per_plan": 3, "max_plans": 4}
+        """The three arms of `compare`. The single plan's beams are always chosen."""
+        search = {"beam_choice": self.beam_choice, "beams_per_plan": 3}
+        search |= {"max_plans": 4} if self.beam_choice == "optimise" else {}
         protocol = self._protocol(_LAYERS, beams={"gantry": _ANGLES}, **search)
         arms = multi_impt.compare(self.file, self.folder / "budget", protocol, force=True)
         figures = {name: _figures(plan_set) for name, plan_set in arms.items()}
@@ -166,6 +169,7 @@ def main() -> None:
     parser.add_argument("--keep", type=Path, required=True, help="the folder of the results")
     parser.add_argument("--cases", nargs="*", choices=OPEN_KBP, default=OPEN_KBP)
     parser.add_argument("--parts", nargs="*", choices=_PARTS, default=list(_PARTS))
+    parser.add_argument("--dealt", action="store_true")
     parser.add_argument("--picture", type=Path, help="draw the part with a budget into this file")
     arguments = parser.parse_args()
     data, folder = cases.shared(arguments) / "data" / "open_kbp", arguments.keep
@@ -174,9 +178,9 @@ def main() -> None:
             if not (file := folder / name / f"{part}.json").exists():
                 print(f"Running {part} for {name}", flush=True)
                 file.parent.mkdir(parents=True, exist_ok=True)
-                file.write_text(
-                    json.dumps(_PARTS[part](Patient(data / f"{name}.mat", file.parent)))
-                )
+                beam_choice = "dealt" if arguments.dealt else "optimise"
+                patient = Patient(data / f"{name}.mat", file.parent, beam_choice)
+                file.write_text(json.dumps(_PARTS[part](patient)))
     _print_ratios(f"{_LAYERS} layers a day", _stored(folder, "budget"), "multi-impt")
     _print_ratios("No budget", _stored(folder, "unlimited"), "multi-impt")
     _print_ratios("One plan, with 60% of its layers", _stored(folder, "thinned"), "60%")

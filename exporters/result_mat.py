@@ -33,14 +33,23 @@ def _sample_points(plan_set: PlanSet) -> np.ndarray:
         for s in case.anatomy.structures
         if len(structure_points := case.points(s, judge_on))
     ]
-    names = "nameUtf8", "x", "y", "z", "spacing", "runStarts", "runLengths", "seed"
+    names = "nameUtf8", "x", "y", "z", "spacing", "runStarts", "runLengths", "seed", "anchor"
     records = np.empty(len(sampled), [(name, object) for name in names])
     for number, (name, points) in enumerate(sampled):
         grid, first = points.grid, np.flatnonzero(np.diff(points.voxels, prepend=-2) != 1)
         runs = points.voxels[first].astype(float), np.diff(first, append=len(points)).astype(float)
         text = np.frombuffer(name.encode(), np.uint8)
         seed = np.empty(0) if points.seed is None else float(points.seed)
-        records[number] = text, grid.x, grid.y, grid.z, np.array(grid.spacing_mm), *runs, seed
+        records[number] = (
+            text,
+            grid.x,
+            grid.y,
+            grid.z,
+            np.array(grid.spacing_mm),
+            *runs,
+            seed,
+            points.anchor_mm,
+        )
     return records
 
 

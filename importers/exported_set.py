@@ -88,7 +88,11 @@ def read_sample_points(folder: Path) -> list[tuple[str, Points]]:
             offsets = (starts - np.cumsum(lengths) + lengths).repeat(lengths.astype(int))
             name = numbers(record["nameUtf8"]).astype(np.uint8).tobytes().decode()
             seed, voxels = scalar(record, "seed"), offsets.astype(int) + np.arange(len(offsets))
-            structures.append((name, Points(grid, voxels, None if seed is None else int(seed))))
+            points = Points(grid, voxels)
+            if seed is not None:
+                x_mm, y_mm, z_mm = required(record, "anchor", "samplePoints")
+                points = Points(grid, voxels, int(seed), np.array([x_mm, y_mm, z_mm], float))
+            structures.append((name, points))
     return structures
 
 

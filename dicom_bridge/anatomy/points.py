@@ -1,6 +1,6 @@
 """Points that stand for a volume: one in each of some cells of an even grid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,12 +22,13 @@ def _hashed(key: np.uint64) -> np.uint64:
 
 
 @kernel
-def _scatter(centres_mm: Floats, spacing_mm: Floats, seed: int) -> None:
-    """Move each centre to a place in its cell that depends only on that centre and the seed."""
+def _scatter(centres_mm: Floats, spacing_mm: Floats, seed: int, anchor_mm: Floats) -> None:
+    """Move each centre to a place in its cell that depends only on the seed, and on where that
+    centre lies from the anchor."""
     for n in range(len(centres_mm)):
         key = np.uint64(seed)
         for axis in range(3):
-            sixteenths = np.int64(np.floor(16 * centres_mm[n, axis] + 0.37))
+            sixteenths = np.int64(np.floor(16 * (centres_mm[n, axis] - anchor_mm[axis]) + 0.37))
             key = _hashed(key + np.uint64(sixteenths) + np.uint64(0x9E3779B97F4A7C15))
         for axis in range(3):
             share = ((key >> np.uint64(16 * axis)) & np.uint64(0xFFFF)) / 0xFFFF
@@ -39,12 +40,14 @@ class Points:
     """Ascending voxel numbers of an even grid. Each point stands for one voxel's volume.
 
     With no `seed` the points are the voxels' centres. With one, each lies at a random place in its
-    voxel. Such points reach a structure's surface, and give its histogram without bias.
+    voxel. Such points reach a structure's surface, and give its histogram without bias. Their
+    `anchor_mm` is the middle of the CT, so a patient with other coordinates has the same points.
     """
 
     grid: Grid
     voxels: Indices
     seed: int | None = None
+    anchor_mm: Floats = field(default_factory=lambda: np.zeros(3))
 
     def __len__(self) -> int:
         return len(self.voxels)
@@ -57,7 +60,7 @@ class Points:
         """As `mm`, but not kept."""
         points_mm = self.grid.points_mm(self.voxels[part]).astype(float, copy=False)
         if self.seed is not None:
-            _scatter(points_mm, np.array(self.grid.spacing_mm), self.seed)
+            _scatter(points_mm, np.array(self.grid.spacing_mm), self.seed, self.anchor_mm)
         return points_mm
 
     @cached_property
@@ -101,7 +104,7 @@ class Points:
         grid, (k, j, i) = Grid(x, y, z), np.unravel_index(self.voxels, self.grid.shape)
         first = np.ravel_multi_index((2 * k, 2 * j, 2 * i), grid.shape)
         steps = np.ravel_multi_index(tuple(np.indices((2, 2, 2)).reshape(3, -1)), grid.shape)
-        return Points(grid, np.sort((first[:, None] + steps).ravel()), self.seed)
+        return replace(self, grid=grid, voxels=np.sort((first[:, None] + steps).ravel()))
 
 
 Where = Points | Floats  # the latter as rows of x, y, z in mm

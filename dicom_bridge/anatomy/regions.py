@@ -159,7 +159,8 @@ class SolidRegion(Region):
         nodes = nodes.where(near.ravel()[cells])
         at_nodes = values(nodes) if nodes else hot.values[:, :0]
         if _side_mm(points) > _TRUSTED_MM and len(nodes) > np.count_nonzero(is_near):
-            points = replace(nodes, seed=points.seed)  # the search goes on from the denser set
+            # The search goes on from the denser set.
+            points = replace(points, grid=nodes.grid, voxels=nodes.voxels)
             hot = replace(hot, where=nodes, values=at_nodes, point_cc=nodes.grid.voxel_cc)
         hot = self._subdivided(points, hot, values, sliver_cc / _POINTS_IN_SLIVER)
         is_kept = (hot.values <= hot.figures[:, None]).all(axis=0)

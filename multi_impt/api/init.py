@@ -3,6 +3,7 @@
 from typing import Unpack
 
 from dicom_bridge.errors import InputError, quoted
+from dicom_bridge.goals.limits import LIMIT_KINDS
 from dicom_bridge.plan.preparation import apply_protocol, prepare
 from exporters.protocol_toml import protocol_toml
 from importers.anatomy import AnatomyChoice
@@ -68,7 +69,7 @@ def init(
     remarks = [
         "A multi-impt protocol. Dose is in Gy(RBE), BED in Gy, volumes in percent.",
         f"Structures: {quoted(structure.name for structure in present)}.",
-        'A [[limit]] has a structure, a kind ("max", "mean", "volume" or "eud"), and a bound: bed, '
+        f"A [[limit]] has a structure, a kind (one of {quoted(LIMIT_KINDS)}), and a bound: bed, "
         "eqd2, dose or course_dose.",
         *dict.fromkeys(notices),
         *uncovered(case, protocol),

@@ -224,7 +224,7 @@ def test_robust_objectives_turn_robustness_on_for_themselves(content, suggest):
     spared = goal("MeanDose", 0, **worst)
     ask(content, CORE, goal("MeanDose", 5, **worst), goal("SquaredOverdosing", 9), spared)
     protocol, notices, _ = suggest()
-    assert protocol.robustness == Robustness()
+    assert protocol.robustness == Robustness(scenarios="combined")
     assert (protocol.targets[0].robust_dose, protocol.targets[0].robust_max_dose) == (97, 115)
     assert [limit.robust for limit in protocol.limits] == [True, False]
     assert re.findall(r"robustness of (\w+\(.*\))", notices) == [
@@ -241,7 +241,12 @@ def test_the_offered_robustness_table_works_once_uncommented(phantom):
         for version in (text, text.replace(offer, re.sub("(?m)^# ", "", offer)))
     )
     assert plain.robustness is None
-    assert robust == replace(plain, robustness=Robustness(), robust_max_dose_outside=115)
+    assert robust == replace(
+        plain,
+        robustness=Robustness(scenarios="combined"),
+        robust_max_dose_outside=115,
+        targets=(replace(plain.targets[0], voxelwise_min_dose=94),),
+    )
 
 
 @pytest.mark.parametrize(

@@ -181,7 +181,7 @@ def test_the_z_step_is_the_projection_onto_the_bed_ball(kind, seed):
     state = GoalState(rho=1, history=RhoHistory(least_rho=1), aim=0, penalty_weight=1e9)
     values, gradient = limit.values(doses, shares), np.zeros((3, 7))
     standing = Standing(constraint=limit, state=state.widened(values.shape), values=values, miss=0)
-    working_set = WorkingSet(standing, shares, 1 / 7, Settings())
+    working_set = WorkingSet(standing, shares, 1 / 7, Settings(), is_settled=False)
     places = np.arange(21).reshape(3, 7)[working_set.plans, working_set.rows]
     working_set.z_step(doses.ravel(), gradient.ravel(), places)
     assert doses - 7 * gradient / shares[:, None] == pytest.approx(z.value, abs=2e-4)
