@@ -180,6 +180,17 @@ def _read_case(
     )
 
 
+def _unweighted_if_unknown(part: Part, notices: list[str]) -> Part:
+    """A dose that is set beside a proton plan is often of photons, and must not get its RBE."""
+    if part.radiation or part.rbe is not None or not part.is_physical:
+        return part
+    notices.append(
+        f'The radiation of "{part.label}" is unknown, so its PHYSICAL dose is taken as it is. If '
+        f"it is of protons, give --rbe {part.doses[0].file.path.name}=1.1."
+    )
+    return replace(part, rbe=1.0)
+
+
 def read_given_courses(
     case: Case, patient: Inputs, paths: Paths, options: CourseOptions, notices: list[str]
 ) -> tuple[EarlierCourses, tuple[Path, ...]]:
@@ -187,6 +198,7 @@ def read_given_courses(
     dicom = _given_dicom(paths, notices)
     parts = read_course(dicom, options, notices)
     parts, files = _in_patient(case, parts, dicom, Registrations(dicom, patient.dicom), notices)
+    parts = [_unweighted_if_unknown(part, notices) for part in parts]
     return _Courses(parts, case.anatomy, None, None), files
 
 

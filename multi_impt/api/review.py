@@ -139,6 +139,7 @@ def review(
     progress: Progress | None = None,
     fractions: int | None = None,
     plan_fractions: Mapping[str, int] | None = None,
+    plan_rbe: Mapping[str, float] | None = None,
 ) -> dict[str, PlanSet]:
     """Judge several doses of one patient by one protocol, and write them into one report.
 
@@ -161,6 +162,8 @@ def review(
         For a dose whose plan is absent.
     plan_fractions : mapping, optional
         By a dose's file name, its number of fractions, whatever its plan says.
+    plan_rbe : mapping, optional
+        By a PHYSICAL dose's file name, its RBE. Otherwise only protons get one: the protocol's.
 
     Returns
     -------
@@ -182,9 +185,13 @@ def review(
             f"A review needs two doses or more, and {len(dosed)} of the inputs hold one. Give each "
             "as a set, a folder or a file of its own."
         )
-    counts, dose_names = plan_fractions or {}, [f.path.name for p in dosed for f in files[p].doses]
-    if unknown := [name for name in counts if name not in dose_names]:
-        raise InputError(f"--fractions names no dose file. {suggest(unknown[0], dose_names)}")
+    stated = CourseOptions(
+        fractions=fractions, plan_fractions=plan_fractions or {}, plan_rbe=plan_rbe or {}
+    )
+    dose_names = [file.path.name for path in dosed for file in files[path].doses]
+    for name, option in stated.names.items():
+        if name not in dose_names:
+            raise InputError(f"{option} names no dose file. {suggest(name, dose_names)}")
     patient, notices = _patient(paths), list[str]()
     case = patient.case(choice)
     protocol = protocol or next((p / "protocol.toml" for p in paths if is_plan_set(p)), None)
@@ -197,8 +204,10 @@ def review(
         run.say(f"Judging {name}")
         said = list(notices)
         names = {file.path.name for file in files[path].doses}
-        options = CourseOptions(
-            fractions=fractions, plan_fractions={k: n for k, n in counts.items() if k in names}
+        options = replace(
+            stated,
+            plan_fractions={k: count for k, count in stated.plan_fractions.items() if k in names},
+            plan_rbe={k: rbe for k, rbe in stated.plan_rbe.items() if k in names},
         )
         courses, dose_files = read_given_courses(case, patient, [path, *shared], options, said)
         plans = courses.plans(goals.biology, protocol is not None, said)

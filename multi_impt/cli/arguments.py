@@ -151,6 +151,13 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="[FILE=]N",
         help="for doses without a plan; or, overriding, for that dose file",
     )
+    review.add_argument(
+        "--rbe",
+        action="append",
+        default=[],
+        metavar="FILE=R",
+        help="for that PHYSICAL dose (default: the protocol's for protons, and else 1)",
+    )
     _choices(review)
     _output(review)
 

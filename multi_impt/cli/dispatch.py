@@ -45,6 +45,10 @@ def _split_named(command: str, options: dict[str, Any]) -> None:
         options["rbe"], options["plan_rbe"] = _split("--rbe", options["rbe"], float)
         count, options["delivered"] = _split("--delivered", options["delivered"], int)
         options["delivered"] |= {} if count is None else {"": count}
+    if command == "review":
+        rbe, options["plan_rbe"] = _split("--rbe", options.pop("rbe"), float)
+        if rbe is not None:
+            raise InputError(f"--rbe {rbe:g}: name the dose file, as in RD.dcm={rbe:g}.")
     if "alpha_beta" in options:
         options["alpha_beta"], options["structure_alpha_beta"] = _split(
             "--alpha-beta", options["alpha_beta"], float

@@ -44,7 +44,7 @@ def test_each_dose_has_its_own_figures_under_the_first_protocol(sets, tmp_path, 
     assert (status, f"{back - front:+.1f}" in printed, back > front + 10) == (0, True, True)
 
 
-def test_a_photon_plan_is_reviewed_beside_a_copy_with_half_its_dose(data, tmp_path):
+def test_a_photon_dose_gets_no_rbe_unless_one_is_given_for_it(data, tmp_path):
     lung = data / "dicom" / "lung"
     files = (pydicom.dcmread(path) for path in lung.rglob("*") if path.is_file())
     (tmp_path / "half").mkdir()
@@ -52,18 +52,27 @@ def test_a_photon_plan_is_reviewed_beside_a_copy_with_half_its_dose(data, tmp_pa
         if file.Modality == "RTDOSE":
             file.DoseGridScaling = f"{file.DoseGridScaling / 2:.8e}"
         file.save_as(tmp_path / "half" / f"{file.SOPInstanceUID}.dcm")
-    doses = multi_impt.review([lung, tmp_path / "half"], tmp_path / "out", fractions=35)
+    (halved,) = (p.name for p in (tmp_path / "half").iterdir() if "PixelData" in pydicom.dcmread(p))
+    for_protons = {"fractions": 35, "target": [{"structure": "CTV-1", "dose_per_fraction": 2}]}
+    doses = multi_impt.review(
+        [lung, tmp_path / "half"],
+        tmp_path / "out",
+        for_protons | {"biology": {"rbe": 1.1}},
+        fractions=35,
+        plan_rbe={halved: 1.2},
+    )
     whole, half = ({row.structure: row.mean_dose for row in d.structures} for d in doses.values())
     summed = {
         row.structure: row.mean_dose
         for row in multi_impt.bed(lung, tmp_path / "bed", fractions=35).structures
     }
     assert whole["CTV-1"] == pytest.approx(summed["CTV-1"], rel=0.003)
-    assert half["Heart"] == pytest.approx(whole["Heart"] / 2, rel=1e-4)
+    assert half["Heart"] == pytest.approx(1.2 * whole["Heart"] / 2, rel=1e-4)
 
 
 def test_one_dose_or_another_patients_is_refused(sets, planned, refused):
     first = next(iter(sets))
     assert "needs two doses or more" in refused("review", first)
     assert "names no dose file" in refused("review", *sets, "--fractions", "RD.dcm=3")
+    assert "name the dose file" in refused("review", *sets, "--rbe", "1.1")
     assert "does not belong with" in refused("review", first, planned[1])
