@@ -37,7 +37,7 @@ export class Volume {
 
   // Four voxels and weights for each position. Those from `from` up to `to` are within reach, and
   // they use the voxels from `low` to `high`.
-  #taps(axis, positions) {
+  #stencils(axis, positions) {
     const last = this.size[axis] - 1, reach = this.kernel.reach(this.step[axis]);
     const voxels = new Int32Array(4 * positions.length), weights = new Float32Array(voxels.length);
     let from = positions.length, to = 0, low = last, high = 0;
@@ -58,8 +58,8 @@ export class Volume {
   // Writes the raster's values into `out`, where the volume reaches. One axis is done at a time.
   sample(raster, out = blank(raster), least = 0) {
     const { plane, us, vs, at } = raster, width = us.length;
-    const u = this.#taps(plane.across, us), v = this.#taps(plane.down, vs);
-    const n = this.#taps(plane.normal, [at]);
+    const u = this.#stencils(plane.across, us), v = this.#stencils(plane.down, vs);
+    const n = this.#stencils(plane.normal, [at]);
     if (!u.to || !v.to || !n.to) return out;
     const line = new Float32Array(u.high + 1), rows = new Float32Array((v.high + 1 - v.low) * width);
     const { codes } = this;
