@@ -148,6 +148,14 @@ class SolidRegion(Region):
         voxels = voxels.where(cells.mask().ravel()[cells.grid.nearest(voxels.positions_mm())])
         return voxels.where(self.contains(voxels.positions_mm()))
 
+    def _ct_voxels_at(self, sliver_mm: Floats) -> Floats:
+        """A fine CT's voxel could hide in a sliver. These are the centres of those that it reaches
+        into, as far as the region holds them."""
+        if self.ct_grid.voxel_cc > _SLIVER_CC or not len(sliver_mm):
+            return np.empty((0, 3))
+        centres_mm = self.ct_grid.points_mm(np.unique(self.ct_grid.nearest(sliver_mm)))
+        return centres_mm[self.contains(centres_mm)]
+
     def _maximum(self, values: Values) -> HotPoints:
         """The value that only a sliver exceeds, or that of the hottest node if it is higher. So no
         voxel of the exported dose exceeds the maximum, unless it is centred on the surface."""
@@ -167,9 +175,11 @@ class SolidRegion(Region):
         counts = np.asarray((at_nodes <= hot.figures[:, None]).all(axis=0))
         around_mm = nodes.mm[~counts, None] + _SURFACE_MM * np.vstack([np.eye(3), -np.eye(3)])
         counts[~counts] = self.contains(around_mm.reshape(-1, 3)).reshape(-1, 6).all(axis=1)
+        voxels_mm = self._ct_voxels_at(millimetres(hot.where)[~is_kept])
+        at_voxels = values(voxels_mm) if len(voxels_mm) else hot.values[:, :0]
         return HotPoints(
-            where=np.vstack([millimetres(hot.where)[is_kept], nodes.mm[counts]]),
-            values=np.hstack([hot.values[:, is_kept], at_nodes[:, counts]]),
+            where=np.vstack([millimetres(hot.where)[is_kept], nodes.mm[counts], voxels_mm]),
+            values=np.hstack([hot.values[:, is_kept], at_nodes[:, counts], at_voxels]),
             point_cc=hot.point_cc,
             volume_cc=0.0,
         )

@@ -155,9 +155,10 @@ def test_a_click_on_a_goal_goes_to_its_worst_point(feet_first, opened):
     goal, title, values = follow("Box", "max")
     assert title == "BED (McNamara)"
     assert f"max BED is {goal.reached:.2f} Gy" in report.text("#followed")
-    volume = load_nifti(feet_first[1] / "nifti" / "bed.nii.gz")[0]
-    bed = Field(plan_set.grid, volume).at(np.array([goal.worst_mm]), False)
-    assert values["bed"][0] == pytest.approx(bed, rel=0.05)  # of the volume, in voxels of 6 mm
+    # From the stored doses. The BED volume has another alpha/beta beside this point, outside Box.
+    stored = multi_impt.open_set(feet_first[1]).course
+    bed = stored.dose_and_bed(np.array([goal.worst_mm]), 1.5)[1]
+    assert values["bed"] == pytest.approx(bed, rel=0.05)
     goal, title, values = follow("Target", "max_dose")
     assert title == f"One fraction of plan {goal.plan}"
     field = Field(plan_set.grid, 1.1 * plan_set.plans[goal.plan - 1].physical_dose)
