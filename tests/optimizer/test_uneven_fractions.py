@@ -106,7 +106,7 @@ def test_unevenness_does_not_count_towards_a_targets_bed(patient, uneven, tmp_pa
 
 def test_the_search_finds_that_an_uneven_set_wins(patient):
     choice = 'beam_choice = "optimise"\nbeams_per_plan = 1\nfraction_spread = 40\n'
-    text = choice + patients.TARGET + SPARED + "[beams]\ngantry = [90, 270]\n"
+    text = choice + patients.TARGET + SPARED + "max_layers = 6\n[beams]\ngantry = [90, 270]\n"
     result = multi_impt.optimise(multi_impt.load(patient), text)
     assert result.goals_met
     assert len(result.plans) == 2
