@@ -159,7 +159,7 @@ def _draw(patients: Mapping[str, Mapping[str, Figures]], file: Path) -> None:
         axes.axhline(float(np.median(beds)), color=colour, lw=1, ls=":", label=f"{label}, median")
     axes.set_title(f"{len(patients)} heads and necks, robust, {_LAYERS} energy layers a day")
     axes.set(xlabel="Minutes a fraction", ylabel="Organ BED, % of the single plan's", xlim=0)
-    axes.legend(loc="lower left", frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(file, dpi=110)
 

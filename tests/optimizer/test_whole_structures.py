@@ -222,12 +222,12 @@ def test_a_search_leaves_half_of_the_time_limit_to_the_final_solve(coarse, monke
         began.append(time.monotonic())
         return solve_plans(*arguments, deadline=deadline)
 
-    text = f'beam_choice = "optimise"\n{patients.TARGET}[solver]\ntime_limit_s = 3000\n'
+    text = f'beam_choice = "optimise"\n{patients.TARGET}[solver]\ntime_limit_s = 5000\n'
     task = Task(*patients.model_of(exports.read(coarse), text), Settings())
     monkeypatch.setattr(PencilMap, "add_to", counted)
     monkeypatch.setattr(time, "monotonic", lambda: ticks[0])
     monkeypatch.setattr("optimizer.search.search.solve_plans", timed)
     outcome = planning.optimise(task, lambda _: None)
-    assert began[0] < 1600
-    assert ticks[0] < 3100
+    assert 2400 < began[0] < 2600
+    assert ticks[0] < 5100
     assert outcome.run.status in ("converged", "goals_met")
