@@ -148,6 +148,7 @@ def test_a_terminal_gets_one_bar_with_the_stage_and_the_time(phantom, tmp_path):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
     command = [sys.executable, "-m", "multi_impt", "plan", phantom, "-o", tmp_path / "out"]
+    command += ["-p", exports.protocol(tmp_path)]
     with subprocess.Popen(command, stderr=theirs, stdout=subprocess.DEVNULL) as process:
         os.close(theirs)
         shown = b""
