@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from dicom_bridge.anatomy.points import Points, Where, millimetres
 from dicom_bridge.arrays import Floats, Indices, Mask
@@ -162,7 +161,7 @@ class SolidRegion(Region):
         sliver_cc = min(_SLIVER_SHARE * self.volume_cc, _SLIVER_CC)
         points, hot = self.points, _measured(self.points, values, sliver_cc)
         is_near = _is_promising(hot, max(_side_mm(points), _TRUSTED_MM))
-        near = ndimage.maximum_filter(points.where(is_near).mask(), 3)
+        near = points.where(is_near).with_neighbours().mask()
         nodes, cells = self._nodes_and_their_cells
         nodes = nodes.where(near.ravel()[cells])
         at_nodes = values(nodes) if nodes else hot.values[:, :0]

@@ -15,7 +15,7 @@ from dicom_bridge.anatomy.points import Points
 from dicom_bridge.anatomy.regions import Region, SolidRegion
 from dicom_bridge.anatomy.structures import ContourStructure, Structure, union_contains, union_mask
 from dicom_bridge.arrays import Floats, Mask
-from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.geometry.grid import Grid, in_box
 
 JudgeOn = Literal["patient", "dose_grid"]
 _Parts = tuple[Structure, ...]
@@ -98,13 +98,11 @@ class Sampling:
         return np.array([low, high]) if (low < high).all() else None
 
     def _contains(self, within: _Parts, without: _Parts, box_mm: Floats, points_mm: Floats) -> Mask:
-        is_inside = np.ones(len(points_mm), bool)
-        for coordinates, low, high in zip(points_mm.T, *box_mm, strict=True):
-            is_inside &= (coordinates >= low) & (coordinates <= high)
+        is_inside = in_box(points_mm, box_mm)
         if within:
-            is_inside[is_inside] = union_contains(within, points_mm[is_inside])
+            is_inside &= union_contains(within, points_mm)
         if without:
-            is_inside[is_inside] = ~union_contains(without, points_mm[is_inside])
+            is_inside[is_inside] = ~union_contains(without, points_mm.compress(is_inside, axis=0))
         return is_inside
 
     def _solid_region(self, within: _Parts, without: _Parts, box_mm: Floats) -> SolidRegion:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.geometry.grid import Grid, box_round, nearest_on_axis, resample_nearest
+from dicom_bridge.geometry.grid import Grid, box_round, in_box, nearest_on_axis, resample_nearest
 from dicom_bridge.geometry.polygons import fill, holds, outline_tree, painting_order
 
 Role = Literal["target", "organ", "body", "other"]
@@ -79,11 +79,9 @@ def union_contains(structures: Iterable[Structure], points_mm: Floats) -> Mask:
     is_inside = np.zeros(len(points_mm), bool)
     for structure in structures:
         if (bounds := structure.bounds_mm()) is not None:
-            is_open = ~is_inside
-            for coordinates, low, high in zip(points_mm.T, *bounds, strict=True):
-                is_open &= (coordinates >= low - 1e-3) & (coordinates <= high + 1e-3)
-            if is_open.any():
-                is_inside[is_open] = structure.contains(points_mm[is_open])
+            is_near = in_box(points_mm, bounds + np.array([[-1e-3], [1e-3]]))
+            if (tested := np.flatnonzero(is_near & ~is_inside)).size:
+                is_inside[tested] = structure.contains(points_mm.take(tested, axis=0))
     return is_inside
 
 
@@ -112,7 +110,8 @@ class VoxelStructure(Structure):
         (k, in_z), (j, in_y), (i, in_x) = map(
             nearest_on_axis, grid.axes, self.grid.spacing_mm[::-1], points_mm.T[::-1]
         )
-        return np.asarray(mask[k, j, i] & in_x & in_y & in_z)
+        voxels = (k * mask.shape[1] + j) * mask.shape[2] + i
+        return np.asarray(mask.take(voxels) & in_x & in_y & in_z)
 
     @cached_property
     def _bounds_mm(self) -> Floats:

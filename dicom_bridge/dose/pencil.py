@@ -1,13 +1,8 @@
 """A beam's pencil-beam dose, with no matrix.
 
 The dose is a table over Y, X and water-equivalent depth, which each point reads at its own ray and
-depth. Spots lie on a lattice, and every Gaussian is a mix of a few fixed ones, k. So the table is
-
-    T[Y, X, d] = sum over k, y, x, l of  Gy[Y, k, y] Gx[k, X, x] W[x, y, l] A[l, k, d]
-
-for the weights W of the spots at (x, y) in layer l. W is sparse, so the sum over l is taken spot by
-spot, and two dense products follow. The table holds the coefficients of a cubic B-spline, and a
-second run of depths holds dose times LET.
+depth. `table.py` builds it from the spots' weights. It holds the coefficients of a cubic B-spline,
+and a second stretch of depths holds dose times LET.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,16 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dicom_bridge.arrays import Floats, Indices
-from dicom_bridge.compiled import inlined, kernel
+from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.compiled import kernel
 from dicom_bridge.delivery.base_data import depth_at
 from dicom_bridge.dose.depth import View
+from dicom_bridge.dose.table import Factors, TableProducts
 from dicom_bridge.geometry import cubic
 
 _STEP_PER_SIGMA = 0.8  # across the beam and along it; the spline is then right to 0.3%
 _DEPTH_STEP_MM = (0.4, 2.0)
 _SIGMA_RATIO = 1.5  # at most, between two of the fixed Gaussians
 _NEGLIGIBLE = 1e-3  # of a spot's highest dose
+_TAIL = 1e-4  # of a fixed Gaussian's peak; it is cut off there, 4.3 sigmas from its centre
 _WIDEST_SIGMA_MM, _REACH_MM = 32.0, 66.0
 _MOST_POSITIONS = 160  # along X or Y; with more, spots are moved to the nearest half millimetre
 
@@ -74,73 +71,6 @@ class SpotKernel:
         return depth_at(self.depths_mm, self.dose, _NEGLIGIBLE)
 
 
-class Factors(NamedTuple):
-    """Gy, Gx and A, and the spots' places in W."""
-
-    y: Floats
-    x: Floats
-    depth: Floats
-    spots: Indices  # a row for each, sorted by y: its number, its x and its layer
-    row_starts: Indices  # where those of each y begin, and where the last end
-
-
-@inlined
-def _copy(source: Floats, first: int, to: Floats, first_to: int, count: int) -> None:
-    """Unsigned indices let the loop vectorise."""
-    for n in range(np.uint64(count)):
-        to[np.uint64(first_to) + n] = source[np.uint64(first) + n]
-
-
-@kernel
-def table_of(factors: Factors, weights: Floats) -> Floats:
-    gy, gx, along, spots, row_starts = factors
-    (tall, basis, rows), (_, wide, columns), deep = gy.shape, gx.shape, along.shape[2]
-    by_row, rays = (
-        np.empty((basis, rows, wide, deep), np.float32),
-        np.empty((columns, deep), np.float32),
-    )
-    curves, length = along.ravel(), np.uint64(basis * deep)
-    all_rays, flat_rays = np.empty(columns * basis * deep, np.float32), rays.ravel()
-    for row in range(rows):
-        all_rays[:] = 0
-        for spot in range(row_starts[row], row_starts[row + 1]):
-            weight = weights[spots[spot, 0]]
-            if weight != 0:
-                ray, curve = np.uint64(spots[spot, 1]) * length, np.uint64(spots[spot, 2]) * length
-                for n in range(length):
-                    all_rays[ray + n] += weight * curves[curve + n]
-        for k in range(basis):
-            for column in range(columns):
-                _copy(all_rays, (column * basis + k) * deep, flat_rays, column * deep, deep)
-            np.dot(gx[k], rays, by_row[k, row])
-    table = np.dot(gy.reshape(tall, -1), by_row.reshape(basis * rows, -1))
-    return table.reshape(tall, wide, deep)
-
-
-@kernel
-def transposed_table(factors: Factors, table: Floats) -> Floats:
-    gy, gx, along, spots, row_starts = factors
-    (tall, basis, rows), (_, wide, columns), deep = gy.shape, gx.shape, along.shape[2]
-    by_row = np.dot(gy.reshape(tall, -1).T, table.reshape(tall, -1)).reshape(
-        basis, rows, wide, deep
-    )
-    slopes, rays = np.empty(len(spots), np.float32), np.empty((columns, deep), np.float32)
-    curves, length = along.ravel(), np.uint64(basis * deep)
-    all_rays, flat_rays = np.empty(columns * basis * deep, np.float32), rays.ravel()
-    for row in range(rows):
-        for k in range(basis):
-            np.dot(gx[k].T, by_row[k, row], rays)
-            for column in range(columns):
-                _copy(flat_rays, column * deep, all_rays, (column * basis + k) * deep, deep)
-        for spot in range(row_starts[row], row_starts[row + 1]):
-            ray, curve = np.uint64(spots[spot, 1]) * length, np.uint64(spots[spot, 2]) * length
-            total = np.float32(0)
-            for n in range(length):
-                total += all_rays[ray + n] * curves[curve + n]
-            slopes[spots[spot, 0]] = total
-    return slopes
-
-
 class Stencils(NamedTuple):
     """Value `numbers[n]` gains `gains[n]` times the volume at `places[n]`."""
 
@@ -159,19 +89,36 @@ class Stencils(NamedTuple):
         return Stencils(*map(np.concatenate, zip(none, *parts, strict=True)))
 
 
+class _Axes(NamedTuple):
+    """Of a table, along Y, X and depth. Each has three float32."""
+
+    first_mm: tuple[float, ...]
+    per_mm: tuple[float, ...]
+    last: tuple[float, ...]  # the highest place that has its neighbours
+
+
 @kernel
-def _stencils(view: View, first: Floats, step: Floats, shape: Indices, offset: int) -> Stencils:
+def _stencils(view: View, axes: _Axes, offset: int) -> Stencils:
     index, x_mm, y_mm, depth_mm, fluence = view
+    (first, per_mm, last), one = axes, np.float32(1)
     kept, places = np.empty_like(index), np.empty((len(index), 3), np.float32)
-    gains, count = np.empty_like(fluence), 0
+    gains, count = np.empty_like(fluence), np.uint64(0)
     for n in range(len(index)):
-        j, i = (y_mm[n] - first[0]) / step[0], (x_mm[n] - first[1]) / step[1]
-        d = (depth_mm[n] - first[2]) / step[2]
-        if min(j, i, d) >= 1 and max(j - shape[0], i - shape[1], d - shape[2]) < -2.01:
-            places[count, 0], places[count, 1], places[count, 2] = j, i, d + offset
-            kept[count], gains[count] = index[n], fluence[n]
-            count += 1
+        j = (np.float32(y_mm[n]) - first[0]) * per_mm[0]
+        i = (np.float32(x_mm[n]) - first[1]) * per_mm[1]
+        d = (np.float32(depth_mm[n]) - first[2]) * per_mm[2]
+        places[count, 0], places[count, 1], places[count, 2] = j, i, d + np.float32(offset)
+        kept[count], gains[count] = index[n], fluence[n]
+        is_inside = (j >= one) & (i >= one) & (d >= one)
+        count += np.uint64(is_inside & (j < last[0]) & (i < last[1]) & (d < last[2]))
     return Stencils(kept[:count], places[:count], gains[:count])
+
+
+@kernel
+def add_values(volume: Floats, stencils: Stencils, is_spline: bool, values: Floats) -> None:
+    read = cubic.gather(volume, stencils.places, is_spline)
+    for n in range(len(read)):
+        values[np.uint32(stencils.numbers[n])] += stencils.gains[n] * read[n]
 
 
 def _mix(variances: Floats, basis: Floats) -> Floats:
@@ -224,12 +171,12 @@ class PencilBeam:
         gaps = np.log(max(widest / narrowest, 1.1)) / np.log(_SIGMA_RATIO)
         basis = np.geomspace(narrowest, max(widest, 1.1 * narrowest), max(3, int(gaps + 2))) ** 2
         along = np.einsum("lgd,lgdk->lkd", doses, _mix(variances.clip(*basis[[0, -1]]), basis))
-        runs = (
+        stretches = (
             [along, along * np.array([[spot_kernel.let] for spot_kernel in kernels])]
             if with_let
             else [along]
         )
-        runs = [ndimage.spline_filter1d(run, axis=2, mode="nearest") for run in runs]
+        stretches = [ndimage.spline_filter1d(each, axis=2, mode="nearest") for each in stretches]
 
         step, reach = _STEP_PER_SIGMA * narrowest, min(3.5 * widest, _REACH_MM)
         (x, columns), (y, rows) = map(_positions, spots_mm.T)
@@ -243,29 +190,36 @@ class PencilBeam:
             / np.sqrt(2 * np.pi * sharpened)
             for axis, spot_mm in zip(axes, (y, x), strict=True)
         )
-        by_row = np.argsort(rows, kind="stable")
+        by_layer = np.argsort(layers, kind="stable")
         self.factors = Factors(
-            y=_single(gy.transpose(1, 0, 2)),
-            x=_single(gx),
-            depth=_single(np.concatenate(runs, axis=2)),
-            spots=np.column_stack([by_row, columns[by_row], layers[by_row]]).astype(np.int32),
-            row_starts=np.searchsorted(rows[by_row], np.arange(len(y) + 1)),
+            y=_without_tails(gy),
+            x=_without_tails(gx),
+            depth=_single(np.concatenate(stretches, axis=2)),
+            spots=np.column_stack([by_layer, rows[by_layer], columns[by_layer]]).astype(np.uint32),
+            layer_starts=np.searchsorted(layers[by_layer], np.arange(len(kernels) + 1)),
         )
-        self._first = np.array([axes[0][0], axes[1][0], depths[0]])
-        self._step = np.array([step, step, depth_step])
-        self._shape = np.array([len(axes[0]), len(axes[1]), len(depths)])
+        self._products = TableProducts(self.factors)
+        first_mm, steps_mm = [axes[0][0], axes[1][0], depths[0]], [step, step, depth_step]
+        last = np.array([len(axes[0]), len(axes[1]), len(depths)]) - 2.01
+        triples = np.array([first_mm, np.reciprocal(steps_mm), last], np.float32)
+        self._axes, self._depth_count = _Axes(*map(tuple, triples)), len(depths)
 
     def table(self, weights: Floats) -> Floats:
-        return table_of(self.factors, weights.astype(np.float32))
+        return self._products.table(weights.astype(np.float32))
 
     def stencils(self, view: View, of_let: bool = False) -> Stencils:
         """Where the points read their dose in the table, or that times LET."""
-        return _stencils(view, self._first, self._step, self._shape, of_let * int(self._shape[2]))
+        return _stencils(view, self._axes, of_let * self._depth_count)
 
     def read(self, table: Floats, view: View, of_let: bool, count: int) -> Floats:
-        stencils, values = self.stencils(view, of_let), np.zeros(count, np.float32)
-        values[stencils.numbers] = stencils.gains * cubic.gather(table, stencils.places, True)
+        values = np.zeros(count, np.float32)
+        add_values(table, self.stencils(view, of_let), True, values)
         return values
+
+
+def _without_tails(gaussians: Floats) -> Floats:
+    is_tail = gaussians < _TAIL * gaussians.max(axis=(1, 2), keepdims=True)
+    return np.where(is_tail, 0, gaussians).astype(np.float32)
 
 
 def _single(factor: Floats) -> Floats:
@@ -274,14 +228,32 @@ def _single(factor: Floats) -> Floats:
     return np.ascontiguousarray(np.where(is_tiny, 0, factor), np.float32)
 
 
+@kernel
+def _mark_planes(places: Floats, is_read: Mask) -> None:
+    """By axis and plane."""
+    for n in range(len(places)):
+        for axis in range(3):
+            plane = int(places[n, axis])
+            is_read[axis, plane - 1] = is_read[axis, plane] = True
+            is_read[axis, plane + 1] = is_read[axis, plane + 2] = True
+
+
+@kernel
+def _move_down(places: Floats, left_out: Floats) -> None:
+    for n in range(len(places)):
+        for axis in range(3):
+            places[n, axis] -= left_out[axis, np.uint32(places[n, axis])]
+
+
 def cropped(factors: Factors, stencils: Stencils) -> tuple[Factors, Stencils]:
     """Only that part of the table which the stencils read."""
-    places, kept = stencils.places.copy(), []
-    for axis, length in enumerate((len(factors.y), factors.x.shape[1], factors.depth.shape[2])):
-        whole = places[:, axis].astype(np.int32)
-        is_read = np.convolve(np.bincount(whole, minlength=length), np.ones(4))[1:-2] > 0
-        is_read[0] = True  # so that no product is empty
-        places[:, axis] -= np.cumsum(~is_read, dtype=np.float32)[whole]
-        kept.append(np.flatnonzero(is_read))
-    y, x, depth = (factor.take(kept[axis], axis) for axis, factor in enumerate(factors[:3]))
+    lengths = factors.y.shape[1], factors.x.shape[1], factors.depth.shape[2]
+    places, is_read = stencils.places.copy(), np.zeros((3, max(lengths)), bool)
+    is_read[:, 0] = True  # so that no product is empty
+    _mark_planes(places, is_read)
+    _move_down(places, np.cumsum(~is_read, axis=1, dtype=np.float32))
+    y, x, depth = (
+        factor.take(np.flatnonzero(planes), axis)
+        for factor, planes, axis in zip(factors[:3], is_read, (1, 1, 2), strict=True)
+    )
     return factors._replace(y=y, x=x, depth=depth), stencils._replace(places=places)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.compiled import kernel
 
 POSITION_TOLERANCE_MM = 0.01
 
@@ -89,8 +90,10 @@ class Grid:
 
     def points_mm(self, voxels: Indices) -> Floats:
         """The x, y, z of each voxel number, a row each."""
-        k, j, i = np.unravel_index(voxels, self.shape)
-        return np.column_stack([self.x[i], self.y[j], self.z[k]])
+        if len(voxels) and not 0 <= voxels.min() <= voxels.max() < self.size:
+            raise IndexError("A voxel number is not on the grid.")
+        z, y, x = (np.ascontiguousarray(axis, float) for axis in self.axes)
+        return _centres(x, y, z, np.ascontiguousarray(voxels, np.int64))
 
     def all_points_mm(self) -> Floats:
         points = np.empty((*self.shape, 3))
@@ -123,6 +126,44 @@ class Grid:
         return f"{counts} voxels of {spacing} mm from ({first})"
 
 
+@kernel
+def _centres(x: Floats, y: Floats, z: Floats, voxels: Indices) -> Floats:
+    """Neighbouring voxels share a row, which saves most of the divisions."""
+    centres, row_start, j, k = np.empty((len(voxels), 3)), 0, 0, 0
+    for n, voxel in enumerate(voxels):
+        if not row_start <= voxel < row_start + len(x):
+            row = voxel // len(x)
+            row_start, j, k = row * len(x), row % len(y), row // len(y)
+        centres[n, 0], centres[n, 1], centres[n, 2] = x[voxel - row_start], y[j], z[k]
+    return centres
+
+
+@kernel
+def _places_among(edges: Floats, step: float, points: Floats) -> Indices:
+    """How many of the edges, which are about a `step` apart, are at or below each point."""
+    places, per_mm = np.zeros(len(points), np.int64), 1 / step
+    for n in range(len(points) if len(edges) else 0):
+        guess = (points[n] - edges[0]) * per_mm + 1
+        place = int(min(guess, len(edges))) if guess > 0 else 0
+        while place > 0 and points[n] < edges[place - 1]:
+            place -= 1
+        while place < len(edges) and points[n] >= edges[place]:
+            place += 1
+        places[n] = place
+    return places
+
+
+@kernel
+def in_box(points_mm: Floats, bounds_mm: Floats) -> Mask:
+    """Which rows of x, y, z lie between two corners."""
+    is_inside = np.ones(len(points_mm), np.bool_)
+    for n in range(len(points_mm)):
+        for axis in range(3):
+            mm = points_mm[n, axis]
+            is_inside[n] &= (bounds_mm[0, axis] <= mm) & (mm <= bounds_mm[1, axis])
+    return is_inside
+
+
 def box_round(mask: Mask, margin: int) -> tuple[slice, ...]:
     """The index of a box that holds a mask and so many voxels round it. It is never empty."""
     plane, box = np.asarray(mask.any(axis=0)), []
@@ -139,7 +180,7 @@ def nearest_on_axis(
 
     A point halfway between two voxels takes the higher, as matRad's `interp3` does.
     """
-    index = np.searchsorted((axis[1:] + axis[:-1]) / 2, points + 1e-9, side="right")
+    index = _places_among((axis[1:] + axis[:-1]) / 2, step, points + 1e-9)
     reach = reach * step + 1e-6
     return index, (points >= axis[0] - reach) & (points <= axis[-1] + reach)
 

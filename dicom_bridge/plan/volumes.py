@@ -68,13 +68,14 @@ class CourseVolumes:
         return dict(zip(EARLIER_VOLUMES, volumes, strict=True))
 
 
-def _continued_past_skin(volume: Floats, in_patient: Mask) -> Floats:
+def _continued_past_skin(volumes: Floats, in_patient: Mask) -> list[Floats]:
     """A viewer that interpolates would draw the dose in the skin down towards the zeros outside, or
     ring beside them. So the voxels just outside repeat the nearest one inside."""
-    box, volume = box_round(volume != 0, _SKIN_VOXELS), volume.copy()
+    box, continued = box_round(np.asarray(volumes.any(axis=0)), _SKIN_VOXELS), list(volumes.copy())
     outside, inside = continuation(in_patient[box], _SKIN_VOXELS)
-    volume[box].flat[outside] = volume[box].flat[inside]
-    return volume
+    for volume in continued:
+        volume[box].flat[outside] = volume[box].flat[inside]
+    return continued
 
 
 def physical_volumes(
@@ -85,8 +86,7 @@ def physical_volumes(
     if judge_on == "patient":
         volumes, case = course.volumes(grid, of_let), course.case
         if isinstance(course, ComputedCourse) and case.influence is None and not ends_at_skin:
-            in_patient = case.patient_points(grid).mask()
-            return [_continued_past_skin(volume, in_patient) for volume in volumes]
+            return _continued_past_skin(volumes, case.patient_points(grid).mask())
         return list(volumes)
     dose_grid = course.case.dose_grid
     return [

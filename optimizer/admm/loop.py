@@ -84,7 +84,7 @@ class Admm:
         ]
         for working_set in self._working_sets:
             is_used[working_set.plans, working_set.rows] = True
-        self._products = Products(problem, self._pool, is_used)
+        self._products = Products(problem, self._pool, (is_used, self.state.upper > 0))
         position = self._products.position
         for squares in self._squares:
             squares.place(position)

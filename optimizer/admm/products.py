@@ -7,25 +7,31 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.parallel import WORKERS
-from optimizer.problem.problem import DoseMap, Problem
+from optimizer.problem.problem import BeamTerms, DoseMap, Problem
 
 
 class Products:
     """For the working set: those of each plan's rows that are used. Doses are one vector, in which
     each such row has its `position`."""
 
-    def __init__(self, problem: Problem, pool: Executor, is_used: Mask | None = None) -> None:
-        """By default all rows are used."""
+    def __init__(
+        self, problem: Problem, pool: Executor, working_set: tuple[Mask, Mask] | None = None
+    ) -> None:
+        """`working_set` has the rows that are used, and the spots that may have weight. By default
+        those are all."""
         self._problem, self._pool = problem, pool
         self._maps: Sequence[DoseMap] = [beam.map for beam in problem.beams]
         self._offset = np.ravel(problem.offset)
         counts = np.full(len(problem.counts), problem.rows)
-        if is_used is not None:
+        if working_set is not None:
+            is_used, is_open = working_set
             counts = is_used.sum(axis=1)
             in_plan = np.where(is_used, np.cumsum(is_used, axis=1, dtype=np.int32) - 1, -1)
-            self._maps = list(
-                pool.map(lambda beam: beam.map.select(in_plan[beam.plan]), problem.beams)
-            )
+
+            def select(beam: BeamTerms, span: slice) -> DoseMap:
+                return beam.map.select(in_plan[beam.plan], is_open[span])
+
+            self._maps = list(pool.map(select, problem.beams, problem.spans))
             self.position = np.where(is_used, in_plan + (np.cumsum(counts) - counts)[:, None], -1)
             if isinstance(problem.offset, np.ndarray):
                 self._offset = problem.offset[is_used]

@@ -10,26 +10,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csc_array, hstack
 
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.compiled import kernel
 from dicom_bridge.dose.model import DoseModel, ResidualBox
-from dicom_bridge.dose.pencil import Factors, Stencils, cropped, table_of, transposed_table
+from dicom_bridge.dose.pencil import Stencils, add_values, cropped
 from dicom_bridge.dose.scenarios import Scenario
+from dicom_bridge.dose.table import Factors, TableProducts
 from dicom_bridge.geometry import cubic
 from optimizer.problem.problem import DoseMap
 from optimizer.problem.rows import Lookup
 
 
-def _selected(stencils: Stencils, position: Indices) -> Stencils:
-    moved = position[stencils.numbers]
-    return stencils._replace(numbers=moved).where(np.flatnonzero(moved >= 0))
-
-
 @kernel
-def _add_values(volume: Floats, stencils: Stencils, is_spline: bool, rows: Floats) -> None:
-    values = cubic.gather(volume, stencils.places, is_spline)
-    for n in range(len(values)):
-        rows[stencils.numbers[n]] += stencils.gains[n] * values[n]
+def _selected(stencils: Stencils, position: Indices) -> Stencils:
+    numbers, places = np.empty_like(stencils.numbers), np.empty_like(stencils.places)
+    gains, count = np.empty_like(stencils.gains), 0
+    for n in range(len(numbers)):
+        numbers[count], gains[count] = position[stencils.numbers[n]], stencils.gains[n]
+        for axis in range(3):
+            places[count, axis] = stencils.places[n, axis]
+        count += numbers[count] >= 0
+    return Stencils(numbers[:count], places[:count], gains[:count])
 
 
 @kernel
@@ -37,34 +38,29 @@ def _spread_values(
     shape: tuple[int, int, int], stencils: Stencils, is_spline: bool, rows: Floats
 ) -> Floats:
     volume = np.zeros(shape, np.float32)
-    cubic.spread(volume, stencils.places, stencils.gains * rows[stencils.numbers], is_spline)
+    values = np.empty(len(stencils.numbers), np.float32)
+    for n in range(len(values)):
+        values[n] = stencils.gains[n] * rows[np.uint32(stencils.numbers[n])]
+    cubic.spread(volume, stencils.places, values, is_spline)
     return volume
 
 
-@kernel
-def _pencil_forward(factors: Factors, stencils: Stencils, weights: Floats, rows: Floats) -> None:
-    _add_values(table_of(factors, weights), stencils, True, rows)
-
-
-@kernel
-def _pencil_transposed(factors: Factors, stencils: Stencils, rows: Floats) -> Floats:
-    shape = len(factors.y), factors.x.shape[1], factors.depth.shape[2]
-    return transposed_table(factors, _spread_values(shape, stencils, True, rows))
-
-
-@dataclass(frozen=True, eq=False)
 class PencilMap:
-    factors: Factors
-    stencils: Stencils
+    def __init__(self, factors: Factors, stencils: Stencils, spot_count: int) -> None:
+        self._factors, self._stencils = cropped(factors, stencils)
+        self._products = TableProducts(self._factors, self._stencils.places)
+        self._spot_count = spot_count
 
     def add_to(self, rows: Floats, weights: Floats) -> None:
-        _pencil_forward(self.factors, self.stencils, weights, rows)
+        add_values(self._products.table(weights), self._stencils, True, rows)
 
     def transposed(self, rows: Floats) -> Floats:
-        return _pencil_transposed(self.factors, self.stencils, rows)
+        table = _spread_values(self._products.shape, self._stencils, True, rows)
+        return self._products.transposed(table, self._spot_count)
 
-    def select(self, position: Indices) -> DoseMap:
-        return PencilMap(*cropped(self.factors, _selected(self.stencils, position)))
+    def select(self, position: Indices, is_open: Mask) -> DoseMap:
+        stencils = _selected(self._stencils, position)
+        return PencilMap(self._factors.of_spots(is_open), stencils, self._spot_count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +77,7 @@ class ResidualMap:
         residual = self.matrix @ weights
         if self.pencil:
             self.pencil.add_to(residual, -weights)
-        _add_values(self.box.padded(residual), self.stencils, False, rows)
+        add_values(self.box.padded(residual), self.stencils, False, rows)
 
     def transposed(self, rows: Floats) -> Floats:
         nz, ny, nx = (length + 2 * cubic.PAD for length in self.box.grid.shape)
@@ -89,7 +85,7 @@ class ResidualMap:
         slopes = residual @ self.matrix
         return slopes - self.pencil.transposed(residual) if self.pencil else slopes
 
-    def select(self, position: Indices) -> DoseMap:
+    def select(self, position: Indices, is_open: Mask) -> DoseMap:
         return replace(self, stencils=_selected(self.stencils, position))
 
 
@@ -105,8 +101,8 @@ class SumMap:
     def transposed(self, rows: Floats) -> Floats:
         return sum((part.transposed(rows) for part in self.parts), np.zeros(self.spots, np.float32))
 
-    def select(self, position: Indices) -> DoseMap:
-        return SumMap([part.select(position) for part in self.parts], self.spots)
+    def select(self, position: Indices, is_open: Mask) -> DoseMap:
+        return SumMap([part.select(position, is_open) for part in self.parts], self.spots)
 
 
 class BeamMaps:
@@ -130,7 +126,10 @@ class BeamMaps:
                 (matrix.data, rows, matrix.indptr), (box.grid.size, len(beam.columns))
             )
             view, pencil = beam.depths.view(box.grid.all_points_mm(), scenario), beam.pencil
-            at_voxels = PencilMap(pencil.factors, pencil.stencils(view, of_let)) if pencil else None
+            at_voxels = None
+            if pencil:
+                stencils = pencil.stencils(view, of_let)
+                at_voxels = PencilMap(pencil.factors, stencils, len(beam.columns))
             self._held[scenario, of_let] = ResidualMap(box, matrix, at_voxels, Stencils.join([]))
         return self._held[scenario, of_let]
 
@@ -154,7 +153,9 @@ class BeamMaps:
                     )
         parts: list[DoseMap] = []
         if pencil:
-            parts.append(PencilMap(*cropped(pencil.factors, Stencils.join(in_table))))
+            parts.append(
+                PencilMap(pencil.factors, Stencils.join(in_table), len(self._beam.columns))
+            )
         parts += [
             replace(residual_map, stencils=Stencils.join(stencils))
             for residual_map, stencils in in_residuals.items()

@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats, Indices, Mask
 from optimizer.problem.constraint import Constraint
 
 
@@ -27,8 +27,9 @@ class DoseMap(typing.Protocol):
 
     def transposed(self, rows: Floats) -> Floats: ...
 
-    def select(self, position: Indices) -> "DoseMap":
-        """Row i becomes row `position[i]`, or is left out if that is negative."""
+    def select(self, position: Indices, is_open: Mask) -> "DoseMap":
+        """Row i becomes row `position[i]`, or is left out if that is negative. A spot that is not
+        open will have no weight, and its slope may be anything."""
         ...
 
 

@@ -162,7 +162,9 @@ def test_the_solvers_rows_are_the_models_values(fine_ct, monkeypatch, is_held):
     for beam, span in zip(problem.beams, problem.spans, strict=True):
         beam.map.add_to(rows, weights[span])
         position = np.where(is_kept, np.cumsum(is_kept) - 1, -1).astype(np.int32)
-        beam.map.select(position).add_to(selected, weights[span])
+        is_open = weights[span] > 3
+        beam.map.select(position, is_open).add_to(selected, weights[span] * is_open)
+        beam.map.select(position, ~is_open).add_to(selected, weights[span] * ~is_open)
         products += beam.map.transposed(other) @ weights[span]
     assert selected == pytest.approx(rows[is_kept], abs=1e-5)
     assert products == pytest.approx(rows @ other, rel=1e-4)

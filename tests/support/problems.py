@@ -32,7 +32,7 @@ class MatrixMap:
     def transposed(self, rows):
         return rows @ self.matrix
 
-    def select(self, position):
+    def select(self, position, is_open):
         return MatrixMap(self.matrix[position >= 0])
 
 
