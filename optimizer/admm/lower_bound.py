@@ -18,6 +18,10 @@ def most_descent(iterates: Sequence[Iterate], ridge: Floats, lower: Floats, uppe
     of those, whose minimum has a closed form. The gradients swing about from step to step, so a
     well-chosen mean bounds far more tightly than the last tangent does.
     """
+    if not (is_open := upper > lower).all():
+        moving = np.flatnonzero(is_open)
+        ridge, lower, upper = ridge[moving], lower[moving], upper[moving]
+        iterates = [Iterate(x[moving], value, gradient[moving]) for x, value, gradient in iterates]
     last = iterates[-1]
     steps = last.x - np.array([iterate.x for iterate in iterates])
     gradients, bends = np.array([iterate.gradient for iterate in iterates]), steps * ridge

@@ -75,9 +75,10 @@ class Formulation:
             margin=task.settings.margin * (2 if is_local or goal.is_voxelwise else 1),
         )
         is_sparse = isinstance(goal, PooledGoal) and goal.needs_few_points
-        # Where some places are exempt in all scenarios, those share one sample. Checks add them.
-        shares_places = goal.is_voxelwise and exempt_cc
-        for scenario in range(1 if shares_places else len(self.scenarios_of(goal))):
+        if goal.is_voxelwise and not is_local:  # checks add the points that come near its bound
+            first = region.points.thinned(sampler.count(region.volume_cc, is_sparse=True))
+            return self._with_points(constraint, 0, first.mm, first.grid.voxel_cc)[0]
+        for scenario in range(len(self.scenarios_of(goal))):
             if goal.structure is None:  # hot spots begin beside the targets
                 sample = task.objective.shell_sample(sampler, scenario)
             else:
@@ -192,15 +193,22 @@ class Formulation:
         listed = worst[is_near], points_mm[points], point_cc[points]
         return self._with_listed_points(constraint, *listed)[0]
 
+    def _with_points_near_bound(self, constraint: Constraint, measurer: Measurer) -> Constraint:
+        """For a voxel-wise goal that exempts a volume. So many points end on its bound that the
+        solver would fit any sample, and not the structure. It gets the structure's own points."""
+        goal, points = constraint.goal, measurer.region(constraint.goal).points
+        misses = goal.miss(goal.values(measurer.course, self.scenarios_of(goal), points)).max(axis=0)
+        near_mm = points.mm[misses > -self.task.settings.band / 2]
+        point_cc = np.full(len(near_mm), points.grid.voxel_cc)
+        return self._in_worst_scenarios(constraint, measurer, near_mm, point_cc)
+
     def _with_violating_points(self, constraint: Constraint, measurer: Measurer) -> Constraint:
         """Constraint generation."""
         goal = constraint.goal
         if constraint.is_pooled:
             return constraint
         if not constraint.is_local and goal.is_voxelwise:
-            is_sample = constraint.scenario == 0
-            sample = constraint.points_mm[is_sample], constraint.point_cc[is_sample]
-            return self._in_worst_scenarios(constraint, measurer, *sample)
+            return self._with_points_near_bound(constraint, measurer)
         if not constraint.is_local:
             return self._with_larger_sample(constraint, measurer.region(goal))
         groups = goal.held_in(self.task.scenarios)
