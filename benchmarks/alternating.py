@@ -1,99 +1,89 @@
-"""What uneven fractions gain on eight public heads and necks, with and without a budget of layers.
+"""More about a finished study of alternating plans: its picture, and variants of its runs.
 
-    python -m benchmarks.alternating --keep FOLDER [--cases NAME ...] [--parts PART ...]
-        [--dealt] [--picture FILE]
+    python -m benchmarks.alternating STUDY [PATIENT ...] [--parts PART ...] [--picture FILE]
 
-Each patient takes about 20 minutes of one core. With --dealt, the set's beams are dealt and not
-chosen, which is quicker. What FOLDER already holds is not run again, and the tables are of all that
-it holds. It needs the reference data.
+STUDY is the folder that `multi-impt cohort` wrote with the four protocols of examples/open_kbp.
+Each PATIENT is one of its inputs. The parts' figures are kept in STUDY and not run again, and the
+tables are of all that it holds.
 """
 
+import argparse
+import csv
 import json
 import time
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import multi_impt
-from benchmarks import cases
 from benchmarks.measuring import print_table
-from benchmarks.viewed import OPEN_KBP
 from optimizer.evaluation.organs import OrganBed
 
-_ANGLES, _LAYERS, _SPREAD, _COURSES = list(range(0, 360, 30)), 70, 25, 100
-_ARMS = {"impt": "Best single plan", "multi-impt": "Uneven set", "arc": "ARC"}
+_GOALS = Path(__file__).parents[1] / "examples" / "open_kbp" / "goals.toml"
+_ARMS = {"single": "Best single plan", "even": "Even set", "uneven": "Uneven set", "arc": "ARC"}
+_COLOURS = "#d55e00", "#888888", "#0072b2", "#009e73"
+_SPREAD, _COURSES = 25, 100
 
 Figures = dict[str, Any]
+Patients = Mapping[str, Mapping[str, Figures]]  # by patient and arm
 
 
 @dataclass(frozen=True)
 class Patient:
     """Each part returns the figures of some plan sets, by name."""
 
-    file: Path
-    folder: Path
-    beam_choice: str
+    source: Path
+    study: Path
 
-    def _protocol(self, max_layers: int | None, **more: Any) -> dict[str, Any]:
-        tables = tomllib.loads(self.file.with_suffix(".toml").read_text())
-        delivery = tables["delivery"] | {"max_layers": max_layers}
-        return tables | {"delivery": delivery, "robustness": {}, "fraction_spread": _SPREAD} | more
+    @cached_property
+    def _case(self) -> multi_impt.Case:
+        return multi_impt.load(self.source)
+
+    def _set_of(self, arm: str) -> Path:
+        return self.study / "runs" / self.source.stem / arm / "set"
+
+    def _planned(self, max_layers: int | None, **more: Any) -> Figures:
+        protocol, started = tomllib.loads(_GOALS.read_text()) | more, time.process_time()
+        protocol["delivery"]["max_layers"] = max_layers
+        plan_set = multi_impt.optimise(self._case, protocol)
+        return {
+            "organ_bed": OrganBed(plan_set.case, plan_set.protocol)(plan_set.course),
+            "goals_missed": sum(not goal.met for goal in plan_set.goals),
+            "layers": max(delivery.energy_layers for delivery in plan_set.delivery),
+            "processor_s": time.process_time() - started,
+        }
 
     def _plans_of(self, arm: str) -> list[dict[str, Any]]:
-        stored = json.loads((self.folder / "budget" / arm / "summary.json").read_text())["plans"]
-        return [
-            {
-                "gantry": [float(g) for g in plan["angles"].split(";")],
-                "fractions": plan["fractions"],
-            }
-            for plan in stored
-        ]
-
-    def _planned(self, max_layers: int | None, plans: list[dict[str, Any]]) -> Figures:
-        started, protocol = time.process_time(), self._protocol(max_layers, plan=plans)
-        plan_set = multi_impt.optimise(multi_impt.load(self.file), protocol)
-        return _figures(plan_set) | {"processor_s": time.process_time() - started}
-
-    def budget(self) -> dict[str, Figures]:
-        """The three arms of `compare`. The single plan's beams are always chosen."""
-        search = {"beam_choice": self.beam_choice, "beams_per_plan": 3}
-        search |= {"max_plans": 4} if self.beam_choice == "optimise" else {}
-        protocol = self._protocol(_LAYERS, beams={"gantry": _ANGLES}, **search)
-        arms = multi_impt.compare(self.file, self.folder / "budget", protocol, force=True)
-        figures = {name: _figures(plan_set) for name, plan_set in arms.items()}
-        for name in arms:
-            summary = json.loads((self.folder / "budget" / name / "summary.json").read_text())
-            figures[name]["seconds"] = sum(summary["seconds"].values())
-        return figures
+        plans = json.loads((self._set_of(arm) / "summary.json").read_text())["plans"]
+        return [{"gantry": [float(g) for g in plan["angles"].split(";")]} for plan in plans]
 
     def unlimited(self) -> dict[str, Figures]:
-        """The chosen set's beams, and ARC, with all their layers."""
+        """The uneven set and ARC, with all their layers."""
         return {
-            "multi-impt": self._planned(None, self._plans_of("multi-impt")),
-            "arc": self._planned(None, [{"gantry": _ANGLES}]),
+            "uneven": self._planned(None, plan=self._plans_of("uneven"), fraction_spread=_SPREAD),
+            "arc": self._planned(None, plan=self._plans_of("arc")),
         }
 
     def thinned(self) -> dict[str, Figures]:
         """The best single plan with all its layers, and with 60% of them."""
-        whole = self._planned(None, self._plans_of("impt"))
-        return {
-            "all": whole,
-            "60%": self._planned(int(0.6 * whole["layers"]), self._plans_of("impt")),
-        }
+        plans = self._plans_of("single")
+        whole = self._planned(None, plan=plans)
+        return {"all": whole, "60%": self._planned(int(0.6 * whole["layers"]), plan=plans)}
 
     def courses(self) -> dict[str, Figures]:
-        """Simulated courses of the single plan and of the set."""
+        """Simulated courses of the single plan and of the uneven set, in the target that does
+        worst."""
         figures = {}
-        for arm in "impt", "multi-impt":
-            stored = self.folder / "budget" / arm
+        for arm in "single", "uneven":
+            stored, out = self._set_of(arm), self._set_of(arm).with_name("courses")
             protocol = tomllib.loads((stored / "protocol.toml").read_text())
             protocol["robustness"]["courses"] = _COURSES
-            out = self.folder / "courses" / arm
-            multi_impt.convert([self.file, stored / "result.mat"], out, protocol, force=True)
+            multi_impt.convert([self.source, stored / "result.mat"], out, protocol, force=True)
             summary = json.loads((out / "summary.json").read_text())
             d98 = [target["d98_percent"] for target in summary["courses"]["targets"]]
             figures[arm] = {"d98": min(d98), "seconds": summary["seconds"]["courses"]}
@@ -101,30 +91,29 @@ class Patient:
 
 
 _PARTS: dict[str, Callable[[Patient], dict[str, Figures]]] = {
-    "budget": Patient.budget,
     "unlimited": Patient.unlimited,
     "thinned": Patient.thinned,
     "courses": Patient.courses,
 }
 
 
-def _figures(plan_set: multi_impt.PlanSet) -> Figures:
-    return {
-        "organ_bed": OrganBed(plan_set.case, plan_set.protocol)(plan_set.course),
-        "goals_missed": sum(not goal.met for goal in plan_set.goals),
-        "plans": len(plan_set.plans),
-        "layers": max(delivery.energy_layers for delivery in plan_set.delivery),
-        "minutes": float(np.mean([delivery.seconds for delivery in plan_set.delivery])) / 60,
-    }
+def _cohort(study: Path) -> Patients:
+    """Those patients for whom every arm ran."""
+    patients: dict[str, dict[str, Figures]] = {}
+    with (study / "cohort.csv").open(newline="", encoding="utf-8-sig") as file:
+        for row in csv.DictReader(file):
+            if row["status"] != "error":
+                figures = {key: float(row[key]) for key in ("organ_bed", "minutes", "goals_missed")}
+                patients.setdefault(row["patient"], {})[row["protocol"]] = figures
+    return {name: arms for name, arms in patients.items() if arms.keys() >= _ARMS.keys()}
 
 
-def _stored(folder: Path, part: str) -> dict[str, dict[str, Figures]]:
-    """By patient and arm."""
-    files = sorted(folder.glob(f"*/{part}.json"))
+def _stored(study: Path, part: str) -> Patients:
+    files = sorted(study.glob(f"runs/*/{part}.json"))
     return {file.parent.name: json.loads(file.read_text()) for file in files}
 
 
-def _print_ratios(title: str, patients: Mapping[str, Mapping[str, Figures]], arm: str) -> None:
+def _print_ratios(title: str, patients: Patients, arm: str) -> None:
     """Organ BED in Gy, starred if a goal is missed; and that arm's against each other one."""
     if not patients:
         return
@@ -146,51 +135,51 @@ def _print_ratios(title: str, patients: Mapping[str, Mapping[str, Figures]], arm
     print_table(title, rows)
 
 
-def _draw(patients: Mapping[str, Mapping[str, Figures]], file: Path) -> None:
+def _draw(patients: Patients, file: Path) -> None:
+    """A dot for each run, which is hollow if a goal is missed."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 3.8), layout="constrained")
     axes = figure.subplots()
-    for (arm, label), colour in zip(_ARMS.items(), ("#d55e00", "#0072b2", "#009e73"), strict=True):
+    for (arm, label), colour in zip(_ARMS.items(), _COLOURS, strict=True):
         minutes = [arms[arm]["minutes"] for arms in patients.values()]
-        beds = [100 * a[arm]["organ_bed"] / a["impt"]["organ_bed"] for a in patients.values()]
+        beds = [100 * a[arm]["organ_bed"] / a["single"]["organ_bed"] for a in patients.values()]
         faces = ["white" if arms[arm]["goals_missed"] else colour for arms in patients.values()]
-        axes.scatter(minutes, beds, 28, faces, edgecolors=colour)
-        axes.axhline(float(np.median(beds)), color=colour, lw=1, ls=":", label=f"{label}, median")
-    axes.set_title(f"{len(patients)} heads and necks, robust, {_LAYERS} energy layers a day")
+        axes.scatter(minutes, beds, 24, faces, edgecolors=colour)
+        axes.axhline(float(np.median(beds)), color=colour, lw=1.2, ls=":", label=label)
+    axes.set_title(f"{len(patients)} heads and necks, robust, with the same energy layers a day")
     axes.set(xlabel="Minutes a fraction", ylabel="Organ BED, % of the single plan's", xlim=0)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, title="Medians")
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(file, dpi=110)
 
 
 def main() -> None:
-    parser = cases.options(__doc__)
-    parser.add_argument("--keep", type=Path, required=True, help="the folder of the results")
-    parser.add_argument("--cases", nargs="*", choices=OPEN_KBP, default=OPEN_KBP)
-    parser.add_argument("--parts", nargs="*", choices=_PARTS, default=list(_PARTS))
-    parser.add_argument("--dealt", action="store_true")
-    parser.add_argument("--picture", type=Path, help="draw the part with a budget into this file")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("study", type=Path)
+    parser.add_argument("patients", nargs="*", type=Path)
+    parser.add_argument("--parts", nargs="+", choices=_PARTS, default=list(_PARTS))
+    parser.add_argument("--picture", type=Path, help="draw the study into this file")
     arguments = parser.parse_args()
-    data, folder = cases.shared(arguments) / "data" / "open_kbp", arguments.keep
-    for part in arguments.parts:
-        for name in arguments.cases:
-            if not (file := folder / name / f"{part}.json").exists():
-                print(f"Running {part} for {name}", flush=True)
-                file.parent.mkdir(parents=True, exist_ok=True)
-                beam_choice = "dealt" if arguments.dealt else "optimise"
-                patient = Patient(data / f"{name}.mat", file.parent, beam_choice)
+    study = arguments.study
+    for source in arguments.patients:
+        patient = Patient(source, study)
+        for part in arguments.parts:
+            if not (file := study / "runs" / source.stem / f"{part}.json").exists():
+                print(f"Running {part} for {source.stem}", flush=True)
                 file.write_text(json.dumps(_PARTS[part](patient)))
-    _print_ratios(f"{_LAYERS} layers a day", _stored(folder, "budget"), "multi-impt")
-    _print_ratios("No budget", _stored(folder, "unlimited"), "multi-impt")
-    _print_ratios("One plan, with 60% of its layers", _stored(folder, "thinned"), "60%")
+    _print_ratios("The study", _cohort(study), "uneven")
+    _print_ratios("No budget", _stored(study, "unlimited"), "uneven")
+    _print_ratios("One plan, with 60% of its layers", _stored(study, "thinned"), "60%")
     rows = [
         [name, *(f"{figures['d98']:.1f}" for figures in arms.values())]
-        for name, arms in _stored(folder, "courses").items()
+        for name, arms in _stored(study, "courses").items()
     ]
     print_table("The D98 that 90% of courses reach", [["Patient", "Single plan", "Set"], *rows])
     if arguments.picture:
-        _draw(_stored(folder, "budget"), arguments.picture)
+        _draw(_cohort(study), arguments.picture)
 
 
 if __name__ == "__main__":

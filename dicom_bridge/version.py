@@ -1,6 +1,6 @@
 """The product's version, and the versions of the formats that it stores."""
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 
 PROTOCOL_FORMAT = 4
 RESULT_FORMAT = 4

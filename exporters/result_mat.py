@@ -1,10 +1,15 @@
 """result.mat: the weights, the schedule, and cubes in matRad's axis order."""
 
+import io
+import struct
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import scipy.io
+from isal import isal_zlib
 
 from dicom_bridge.anatomy.planning_scan import PlanningScan
 from dicom_bridge.arrays import Floats
@@ -19,6 +24,18 @@ from dicom_bridge.plan.volumes import CourseVolumes
 from dicom_bridge.version import RESULT_FORMAT, VERSION
 from exporters.dicom.plan_set import study_of
 from exporters.machine_mat import machine_record
+
+_HEADER_BYTES, _COMPRESSED = 128, 15  # of a MAT file, and the type of a compressed element
+
+
+def _append_variable(file: BinaryIO, name: str, value: object) -> None:
+    """SciPy's own compression would take several times as long, for a file of about this size."""
+    scipy.io.savemat(plain := io.BytesIO(), {name: value}, oned_as="column")
+    if file.tell() == 0:
+        file.write(plain.getbuffer()[:_HEADER_BYTES])
+    deflated = isal_zlib.compress(plain.getbuffer()[_HEADER_BYTES:])
+    file.write(struct.pack("=II", _COMPRESSED, len(deflated)))
+    file.write(deflated)
 
 
 def _cube(volume: Floats) -> Floats:
@@ -166,10 +183,7 @@ def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol
         "protocolUtf8": np.frombuffer(protocol_text.encode(), np.uint8),
     }
     with path.open("wb") as file:
-        # scipy writes the file's header only at position 0, so further calls append variables.
-        def put(name: str, value: object) -> None:
-            scipy.io.savemat(file, {name: value}, do_compression=True, oned_as="column")
-
+        put = partial(_append_variable, file)
         put("multiImpt", record)
         put("plannedOn", _planned_on(plan_set))
         if case.base_data and record["doseModel"] != "fitted":

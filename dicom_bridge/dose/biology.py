@@ -107,3 +107,10 @@ def dose_for_bed(bed_of_fraction: Any, quadratic: Any) -> Any:
 def eqd2(bed: Floats, alpha_beta: Any) -> Floats:
     """The photon dose in 2 Gy fractions that has the same BED."""
     return bed / (1 + 2 / alpha_beta)
+
+
+def equivalent_uniform(values: Floats, exponent: float) -> Floats:
+    """The generalised equivalent uniform dose, (mean of v^a)^(1/a), along the last axis."""
+    highest = values.max(axis=-1, initial=1e-12)  # dividing by it keeps the powers finite
+    powers = (np.maximum(values, 0) / highest[..., None]) ** exponent
+    return highest * powers.mean(axis=-1) ** (1 / exponent)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.biology import equivalent_uniform
 
 # From a structure and an alpha/beta, to its dose at points that fill it evenly, and its volume in
 # cc. With no alpha/beta that is the course's dose, and with one it is EQD2.
@@ -65,8 +66,7 @@ class Lkb(RiskModel):
 
     def _probability(self, doses: Doses) -> tuple[float, str]:
         values = doses(self.structure, self.alpha_beta)[0].astype(float)
-        highest = max(values.max(), 1e-12)  # dividing by it keeps the powers finite
-        eud = highest * np.mean((values / highest) ** (1 / self.n)) ** self.n
+        eud = float(equivalent_uniform(values, 1 / self.n))
         inputs = f"gEUD of {self._quantity} in {self.structure} is {eud:.1f} Gy"
         return float(ndtr((eud - self.td50) / (self.m * self.td50))), inputs
 

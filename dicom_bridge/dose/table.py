@@ -183,20 +183,34 @@ class TableProducts:
         depth[..., :deep] = factors.depth
         along = depth.reshape(layers, basis, runs, RUN).transpose(2, 0, 1, 3).copy()
         reaches = np.ascontiguousarray(along.any(axis=(2, 3)))
-        of_spots = along, reaches, factors.spots, factors.layer_starts
 
         first_range = [0, wide] if places is None else [_BEYOND, 0]
         read = np.full((runs, self.shape[0] // _TILE, 2), first_range, np.intp)
         if places is not None:
             _widen_to(places, read)
         all_rows = np.full((max(wide, columns), 2), [0, rows], np.intp)
-        y_lines = np.repeat(read[:, None], basis, axis=1)
+        (y_tiles, y_spans), (x_tiles, x_spans) = _banded(factors.y), _banded(factors.x)
         self._forward = _Stages(
-            *_banded(factors.y), *_banded(factors.x), y_lines, all_rows, *of_spots
+            y_tiles=y_tiles,
+            y_spans=y_spans,
+            x_tiles=x_tiles,
+            x_spans=x_spans,
+            y_lines=np.repeat(read[:, None], basis, axis=1),
+            x_lines=all_rows,
+            along=along,
+            reaches=reaches,
+            spots=factors.spots,
+            layer_starts=factors.layer_starts,
         )
-        gy, gx = _banded(factors.y.swapaxes(1, 2)), _banded(factors.x.swapaxes(1, 2))
-        y_lines = np.ascontiguousarray(_ranges_that_meet(read, gy[1]))
-        self._backward = _Stages(*gy, *gx, y_lines, all_rows, *of_spots)
+        y_tiles, y_spans = _banded(factors.y.swapaxes(1, 2))
+        x_tiles, x_spans = _banded(factors.x.swapaxes(1, 2))
+        self._backward = self._forward._replace(
+            y_tiles=y_tiles,
+            y_spans=y_spans,
+            x_tiles=x_tiles,
+            x_spans=x_spans,
+            y_lines=np.ascontiguousarray(_ranges_that_meet(read, y_spans)),
+        )
 
     def _in_runs(self, table: Floats) -> Floats:
         return table.reshape(*self.shape[:2], -1, RUN).transpose(2, 1, 0, 3)

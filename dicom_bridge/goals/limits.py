@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from dicom_bridge.arrays import Floats
+from dicom_bridge.dose.biology import equivalent_uniform
 from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.goals.quantities import Bed, CourseDose, Quantity
 from dicom_bridge.goals.spec import FIRST, MAXIMA, GoalSpec, PointGoal, PooledGoal
@@ -81,9 +82,7 @@ class EudLimit(LimitGoal, PooledGoal):
         return f"EUD (a = {self._exponent:g}) of {quantity}"
 
     def figure(self, values: Floats) -> Floats:
-        highest = values.max(axis=-1, initial=1e-12)  # dividing by it keeps the powers finite
-        powers = (np.maximum(values, 0) / highest[..., None]) ** self._exponent
-        return highest * powers.mean(axis=-1) ** (1 / self._exponent)
+        return equivalent_uniform(values, self._exponent)
 
     def gradient(self, values: Floats) -> Floats:
         eud = np.maximum(self.figure(values), 1e-12)[..., None]

@@ -197,7 +197,9 @@ class Formulation:
         """For a voxel-wise goal that exempts a volume. So many points end on its bound that the
         solver would fit any sample, and not the structure. It gets the structure's own points."""
         goal, points = constraint.goal, measurer.region(constraint.goal).points
-        misses = goal.miss(goal.values(measurer.course, self.scenarios_of(goal), points)).max(axis=0)
+        misses = goal.miss(goal.values(measurer.course, self.scenarios_of(goal), points)).max(
+            axis=0
+        )
         near_mm = points.mm[misses > -self.task.settings.band / 2]
         point_cc = np.full(len(near_mm), points.grid.voxel_cc)
         return self._in_worst_scenarios(constraint, measurer, near_mm, point_cc)

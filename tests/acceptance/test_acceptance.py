@@ -1,6 +1,7 @@
 """Real exports, judged by the independent checker."""
 
 import json
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -12,28 +13,41 @@ from tests.support import exports
 from tests.support.outside import ROOT, check_planset, conformance_errors, program, run, unavailable
 
 
-@pytest.mark.parametrize("options", [(), ("--per-fraction",)], ids=["by plan", "by fraction"])
-@pytest.mark.parametrize(
-    ("name", "export", "plans", "fractions", "hottest"),
-    [
-        ("prostate", "prostate", 6, 25, 106),
-        ("prostate_tight", "prostate", 6, 25, 106),
-        ("oblique", "oblique.mat", 2, 15, 110),
+class ReferenceCase(NamedTuple):
+    protocol: str
+    export: str
+    plans: int
+    fractions: int
+    hottest: float
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
+        ReferenceCase("prostate", "prostate", 6, 25, 106),
+        ReferenceCase("prostate_tight", "prostate", 6, 25, 106),
+        ReferenceCase("oblique", "oblique.mat", 2, 15, 110),
     ],
+    ids=lambda case: case.protocol,
 )
-def test_reference_cases(
-    shared, data, tmp_path, cli, name, export, plans, fractions, hottest, options
-):
-    protocol, export, out = (
-        shared / "protocols" / f"{name}.toml",
-        data / "matrad" / export,
-        tmp_path / "out",
-    )
-    assert cli("plan", export, "-p", protocol, "-o", out, *options)[0] == 0
+def reference(request, shared, data, tmp_path_factory):
+    """A case, its protocol and export, and the folder of its set."""
+    case, out = request.param, tmp_path_factory.mktemp("reference") / "out"
+    protocol, export = shared / "protocols" / f"{case.protocol}.toml", data / "matrad" / case.export
+    assert multi_impt.plan(export, out, protocol).goals_met
+    return case, protocol, export, out
+
+
+@pytest.mark.parametrize("per_fraction", [False, True], ids=["by plan", "by fraction"])
+def test_reference_cases(shared, tmp_path, cli, reference, per_fraction):
+    case, protocol, export, out = reference
+    if per_fraction:
+        result, out = out / "result.mat", tmp_path / "out"
+        assert cli("convert", export, result, "-o", out, "--per-fraction")[0] == 0
     figures = check_planset(shared, out, protocol, export)
-    assert figures["plans"] == (fractions if options else plans)
+    assert figures["plans"] == (case.fractions if per_fraction else case.plans)
     assert figures["ci"] >= 0.90
-    assert figures["dmax_percent"] <= hottest
+    assert figures["dmax_percent"] <= case.hottest
     summary = json.loads((out / "summary.json").read_text())
     assert summary["metrics"]["targets"][0]["conformity_index"] == pytest.approx(
         figures["ci"], abs=1e-3

@@ -102,12 +102,18 @@ def test_a_limit_just_within_reach_does_not_yield_to_the_objective():
         assert check_solution(variant, solve(variant))[0] <= 1.03 * least * 1.005
 
 
-@pytest.mark.parametrize("priority", [0, 1, 7])
-def test_an_idle_limit_changes_nothing(priority):
+@pytest.fixture(scope="module")
+def without_idle_limit():
     problem = binding(0.8, uncovered=2, minimum=0.05)
+    return problem, solve(problem).weights
+
+
+@pytest.mark.parametrize("priority", [0, 1, 7])
+def test_an_idle_limit_changes_nothing(without_idle_limit, priority):
+    problem, weights = without_idle_limit
     idle = replace(problems.limit(TARGET, "max", 50, 0, priority), number=4)
     more = replace(problem, constraints=(*problem.constraints, idle))
-    assert np.array_equal(solve(problem).weights, solve(more).weights)
+    assert np.array_equal(weights, solve(more).weights)
 
 
 @pytest.mark.parametrize("seed", range(3))
