@@ -38,6 +38,8 @@ class Admm:
             self._squares.append(CourseSquares(problem.course_terms, problem.shares))
         self._quasi_newton = QuasiNewton(len(shares), settings.memory)
         self.goals: list[Standing] = []
+        # One from each of the last rounds, for as long as the convex problem stays the same
+        self._earlier_tangents: list[Iterate] = []
         self.move_to(state or first_state(problem, settings))
 
     def move_to(self, state: SolverState) -> None:
@@ -62,9 +64,10 @@ class Admm:
         self.state = replace(self.state, goals=tuple(states), has_objective=has_objective)
         pairs = zip(self.goals, self.state.goals, strict=True)
         self.goals = [replace(standing, state=state) for standing, state in pairs]
+        self._earlier_tangents = []
 
     def _observe(self, doses: Floats) -> None:
-        self._doses, self.goals = doses, []
+        self._doses, self.goals, self._earlier_tangents = doses, [], []
         for constraint, state in zip(self.problem.constraints, self.state.goals, strict=True):
             values = constraint.values(doses, self.problem.shares)
             miss, state = constraint.miss(constraint.worst(values)), state.widened(values.shape)
@@ -91,7 +94,7 @@ class Admm:
         self._places = [position[each.plans, each.rows] for each in self._working_sets]
 
     def _lagrangian(self, x: Floats) -> Iterate:
-        """The augmented Lagrangian, after a z-step."""
+        """The augmented Lagrangian, after a z-step, plus the working sets' constants."""
         doses = self._products.doses(x * self._per_x)
         self._row_gradient = gradient = np.zeros(doses.shape)
         if self.state.has_objective:
@@ -108,12 +111,13 @@ class Admm:
         value = self._objective + sum(projection.penalty for projection in self._projections)
         return Iterate(x, value, slopes + self._products.transposed(gradient) * self._per_x)
 
-    def _duality_gap(self, at: Iterate, descent: float, objective: float) -> float:
-        """No point of the convex problem is below the augmented Lagrangian's minimum. The gap is
-        relative to the objective, with the penalties on all violations. Weights that use some of a
-        goal's margin may lie below that minimum, and then have no gap."""
+    def _duality_gap(self, value: float, descent: float, objective: float) -> float:
+        """Whatever the multipliers, the augmented Lagrangian is nowhere above the convex problem's
+        objective. So the tangents of several rounds bound the optimum: it is at most `descent`
+        under the Lagrangian's `value`. The gap is relative to the objective, with the penalties on
+        all violations. Weights that use some of a goal's margin may lie below the optimum, and then
+        have no gap."""
         primal = size = objective + sum(s.penalty_weight * s.slack for s in self.state.goals)
-        value = at.value - sum(working_set.constant for working_set in self._working_sets)
         self.cost_of_feasibility = value / objective - 1  # an estimate, relative to the objective
         for goal in self.goals:
             violation = abs(goal.aimed_level - goal.constraint.level) if goal.state.aim > 0 else 0
@@ -153,7 +157,9 @@ class Admm:
         lower, upper, x = (self._scale * [state.lower, state.upper, state.weights]).astype("f4")
         self._start, self._cost = x, self._spot_cost + np.float32(extra_cost * self._per_x)
         at = self._lagrangian(x)
-        tangents = [at]
+        constant = sum(working_set.constant for working_set in self._working_sets)
+        earlier = self._earlier_tangents[-self.settings.stall_rounds :]
+        tangents = [*(each._replace(value=each.value + constant) for each in earlier), at]
         for _ in range(self.settings.inner_iterations):
             moved = self._quasi_newton.step(self._lagrangian, at, lower, upper)  # u, then z
             at, self.iterations = moved or self._lagrangian(at.x), self.iterations + 1
@@ -165,12 +171,14 @@ class Admm:
         self.move_to(replace(state, weights=weights, goals=goals))
         objective, gap, descent = self._objective, np.inf, np.inf
         if state.has_objective:
-            descent = most_descent(tangents, self._ridge, lower, upper)
+            descent, mean = most_descent(tangents, self._ridge, lower, upper)
             objective += sum(squares.unseen(self._doses) for squares in self._squares)
-            gap = self._duality_gap(at, descent, objective)
+            gap = self._duality_gap(at.value - constant, descent, objective)
         self.state = replace(self.state, objective=objective, gap=gap)
         self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
         self._adapt_rho(descent, tolerance)
+        if state.has_objective and not np.any(extra_cost):
+            self._earlier_tangents = [*earlier, mean._replace(value=mean.value - constant)]
 
     @property
     def open_spots(self) -> Mask:
