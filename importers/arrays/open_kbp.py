@@ -28,7 +28,7 @@ def _table(path: Path, header_rows: int, columns: int) -> Floats:
 
 
 def _voxels(path: Path, listed: Floats) -> Indices:
-    if not np.isin(listed, np.arange(_SIDE**3)).all():
+    if not np.array_equal(listed, listed.round().clip(0, _SIDE**3 - 1)):
         raise InputError(f"{path}: its first column holds numbers that are no voxels of OpenKBP.")
     y, x, z = np.unravel_index(listed.astype(int), (_SIDE,) * 3)
     return np.ravel_multi_index((_SIDE - 1 - z, y, x), (_SIDE,) * 3)
