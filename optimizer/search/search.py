@@ -25,6 +25,8 @@ from optimizer.starting import resumed, start_from
 Choice = tuple[PlanSpec, ...]  # a plan with no fractions is not given
 Misses = Sequence[tuple[int, float]]  # each goal's priority, and the share by which it is missed
 
+_CLEAR_GAIN = 0.01  # of organ BED
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trial:
@@ -97,7 +99,9 @@ class Search:
         say: Progress,
     ) -> None:
         self.task, self.settings, self.deadline = task, task.settings, deadline
-        self.min_gain = task.protocol.solver.tolerance  # a smaller gain could be the solves' error
+        # A smaller gain could be the solves' error. A loose tolerance only spares a solve the proof
+        # of its gap, long after its objective has settled, and so must not blunt the search.
+        self.min_gain = min(task.protocol.solver.tolerance, _CLEAR_GAIN)
         # Where the search makes up the plans, each must earn its place.
         self._plan_cost = self.min_gain if task.protocol.chooses_beams else 0.0
         self._final_deadline, self._pool, self._say = final_deadline, pool, say
