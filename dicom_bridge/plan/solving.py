@@ -87,7 +87,7 @@ class BeamChoice:
     single_organ_bed: float
     single_meets_goals: bool
     dealt_plans: int
-    dealt_organ_bed: float | None  # None if one does not reach the targets, or time ran out
+    dealt_organ_bed: float | None  # None if they were not solved
     dealt_meets_goals: bool
     choices_tried: int
 

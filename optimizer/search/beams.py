@@ -153,8 +153,11 @@ def choose_beams(
     if several and search.result(several).rank < (shortfall, bed * (1 - search.min_gain)):
         best = several
     dealt = tuple(given(protocol.plans))
-    is_solved = all(covers(plan.beams) for plan in dealt) and not search.deadline.has_passed()
-    if is_solved and beam_search.is_allowed(dealt) and len(dealt) <= most_plans:
+    may_win = beam_search.is_allowed(dealt) and len(dealt) <= most_plans
+    # Choosing the layers of a mere yardstick would take longer than the search did.
+    is_solved = may_win or not protocol.delivery.max_layers
+    is_solved &= all(covers(plan.beams) for plan in dealt) and not search.deadline.has_passed()
+    if is_solved and may_win:
         best = search.best_of([best, dealt])
     about = BeamChoice(
         plans=len(given(best)),
