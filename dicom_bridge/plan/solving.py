@@ -90,6 +90,7 @@ class BeamChoice:
     dealt_organ_bed: float | None  # None if they were not solved
     dealt_meets_goals: bool
     choices_tried: int
+    max_plans: int | None = None  # the protocol's
 
     def __str__(self) -> str:
         def beside(what: str, bed: float | None, meets_goals: bool) -> str:
@@ -101,6 +102,8 @@ class BeamChoice:
         text += f"{self.organ_bed:.3g} Gy" + beside(
             dealt, self.dealt_organ_bed, self.dealt_meets_goals
         )
+        if self.max_plans == 1:
+            return text + "."
         if self.plans == 1:
             return text + ". One plan is best: alternating plans gains nothing here."
         single = self.single_organ_bed, self.single_meets_goals

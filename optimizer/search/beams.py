@@ -168,5 +168,6 @@ def choose_beams(
         dealt_organ_bed=search.result(dealt).organ_bed if is_solved else None,
         dealt_meets_goals=is_solved and search.result(dealt).meets_goals,
         choices_tried=len(search.trials),
+        max_plans=protocol.max_plans,
     )
     return best, single, about

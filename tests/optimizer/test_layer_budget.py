@@ -48,6 +48,7 @@ def test_every_arm_keeps_the_budget_and_the_minimum_spot_in_its_files(compared):
 def test_the_single_plan_has_chosen_beams_and_bed_is_drawn_against_time(compared):
     arms, out = compared
     assert arms["impt"].schedule_choice.choices_tried > 4
+    assert "gains nothing" not in str(arms["impt"].schedule_choice)  # it tried no set
     assert [point.delivered for point in arms.curve] == ["one plan", "alternating", "ARC"]
     assert "against minutes a fraction" in (out / "report.html").read_text()
 
