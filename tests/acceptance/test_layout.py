@@ -21,16 +21,24 @@ MAY_IMPORT = {
 # Released. Parameters may be added after these, but none may go or move.
 SET_OPTIONS = "inputs out protocol per_fraction grid force ct_series structure_set progress"
 RELEASED = {
-    "plan": SET_OPTIONS,
-    "convert": SET_OPTIONS,
-    "compare": SET_OPTIONS,
+    "plan": f"{SET_OPTIONS} targets fractions separate_bed earlier start counting",
+    "convert": f"{SET_OPTIONS} separate_bed earlier counting",
+    "compare": f"{SET_OPTIONS} targets fractions separate_bed earlier curve counting",
     "demo": "out force progress",
-    "init": "inputs ct_series structure_set",
-    "inspect": "inputs ct_series structure_set",
+    "init": "inputs ct_series structure_set targets fractions earlier counting",
+    "inspect": "inputs ct_series structure_set protocol",
     "validate": "out against ct_series structure_set progress",
     "send": "out to calling_title progress",
     "bed": "inputs out protocol fractions plan_fractions alpha_beta structure_alpha_beta rbe grid "
-    "force ct_series structure_set progress",
+    "force ct_series structure_set progress dose_is separate_bed delivered plan_rbe",
+    "cohort": "patients out protocols jobs scheduler machine force progress",
+    "install_mcsquare": "progress",
+    "load": "inputs ct_series structure_set earlier counting",
+    "open_set": "out",
+    "optimise": "case protocol targets fractions progress start",
+    "review": "inputs out protocol force ct_series structure_set progress fractions "
+    "plan_fractions plan_rbe",
+    "verify": "plan_set out mcsquare beam_model noise_percent seed force progress",
 }
 
 
