@@ -71,7 +71,10 @@ class CourseVolumes:
 def _continued_past_skin(volumes: Floats, in_patient: Mask) -> list[Floats]:
     """A viewer that interpolates would draw the dose in the skin down towards the zeros outside, or
     ring beside them. So the voxels just outside repeat the nearest one inside."""
-    box, continued = box_round(np.asarray(volumes.any(axis=0)), _SKIN_VOXELS), list(volumes.copy())
+    # Dose is carried up to a cube's diagonal from where it is, unless another voxel is nearer.
+    # A box with twice that margin holds all of them, so other plans do not change a volume.
+    box = box_round(np.asarray(volumes.any(axis=0)), 4 * _SKIN_VOXELS)
+    continued = list(volumes.copy())
     outside, inside = continuation(in_patient[box], _SKIN_VOXELS)
     for volume in continued:
         volume[box].flat[outside] = volume[box].flat[inside]

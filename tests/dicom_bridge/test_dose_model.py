@@ -154,7 +154,8 @@ def test_limits_hold_at_every_pixel_of_a_fine_ct(clinic, tmp_path):
     bed = np.sort(load_nifti(out / "nifti" / "bed.nii.gz")[0][mask])[::-1]
     reached = [goal.reached for goal in result.goals if goal.structure == "Stem"]
     assert result.goals_met
-    assert bed[0] <= reached[0] <= 1.05 * bed[0]  # the contour lies beyond the last pixels
+    # The file rounds to single precision, and the contour lies beyond the last pixels.
+    assert bed[0] * (1 - 1e-6) <= reached[0] <= 1.05 * bed[0]
     assert reached[1] == pytest.approx(bed[int(0.5 / (0.8 * 0.8 * 3e-3))], rel=5e-3)
 
 
