@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dicom_bridge.anatomy.points import millimetres
+from dicom_bridge.anatomy.points import Points, millimetres
 from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.dose.course import Course
@@ -37,6 +37,7 @@ class Formulation:
             self._book, self._sampler, task.scenarios
         )
         self._maps: dict[int, tuple[int, DoseMap]] = {}
+        self._dense_samples: dict[int, Points] = {}  # by the number of a voxel-wise goal
         # In an order of their own, so that the order of the protocol's tables changes nothing
         goals = sorted(enumerate(task.goals), key=lambda pair: _sort_key(pair[1]))
         self.constraints = [
@@ -76,7 +77,8 @@ class Formulation:
         )
         is_sparse = isinstance(goal, PooledGoal) and goal.needs_few_points
         if goal.is_voxelwise and not is_local:  # checks add the points that come near its bound
-            first = region.points.thinned(sampler.count(region.volume_cc, is_sparse=True))
+            self._dense_samples[number] = dense = region.sample(len(region.points))
+            first = dense.thinned(sampler.count(region.volume_cc, is_sparse=True))
             return self._with_points(constraint, 0, first.mm, first.grid.voxel_cc)[0]
         for scenario in range(len(self.scenarios_of(goal))):
             if goal.structure is None:  # hot spots begin beside the targets
@@ -195,12 +197,11 @@ class Formulation:
 
     def _with_points_near_bound(self, constraint: Constraint, measurer: Measurer) -> Constraint:
         """For a voxel-wise goal that exempts a volume. So many points end on its bound that the
-        solver would fit any sample, and not the structure. It gets the structure's own points."""
-        goal, points = constraint.goal, measurer.region(constraint.goal).points
-        misses = goal.miss(goal.values(measurer.course, self.scenarios_of(goal), points)).max(
-            axis=0
-        )
-        near_mm = points.mm[misses > -self.task.settings.band / 2]
+        solver would fit a thin sample, and not the structure. Its sample is therefore as dense as
+        the verdict's points, and it gets the part that is near the bound."""
+        goal, points = constraint.goal, self._dense_samples[constraint.number]
+        values = goal.values(measurer.course, self.scenarios_of(goal), points)
+        near_mm = points.mm[goal.miss(values).max(axis=0) > -self.task.settings.band / 2]
         point_cc = np.full(len(near_mm), points.grid.voxel_cc)
         return self._in_worst_scenarios(constraint, measurer, near_mm, point_cc)
 
