@@ -64,9 +64,11 @@ class Patient:
 
     def unlimited(self) -> dict[str, Figures]:
         """The uneven set and ARC, with all their layers."""
+        plans = self._plans_of("uneven")
+        arc = {"gantry": sorted(angle for plan in plans for angle in plan["gantry"])}
         return {
-            "uneven": self._planned(None, plan=self._plans_of("uneven"), fraction_spread=_SPREAD),
-            "arc": self._planned(None, plan=self._plans_of("arc")),
+            "uneven": self._planned(None, plan=plans, fraction_spread=_SPREAD),
+            "arc": self._planned(None, plan=[arc]),
         }
 
     def thinned(self) -> dict[str, Figures]:

@@ -38,11 +38,15 @@ def test_every_arm_keeps_the_budget_and_the_minimum_spot_in_its_files(compared):
     assert all(arm.goals_met for arm in arms.values())
     paths = list(out.glob("*/dicom/RP_*"))
     assert len(paths) == 4
+    counts = []
     for path in paths:
         beams = pydicom.dcmread(path).IonBeamSequence
         layers = [point for beam in beams for point in beam.IonControlPointSequence[::2]]
-        assert len(layers) == 12
+        counts.append(len(layers))
         assert min(np.min(layer.ScanSpotMetersetWeights) for layer in layers) >= 2e6
+    # The budget binds. A layer that was kept can still lose all its spots to the minimum spot.
+    assert max(counts) == 12
+    assert min(counts) >= 11
 
 
 def test_the_single_plan_has_chosen_beams_and_bed_is_drawn_against_time(compared):
