@@ -37,6 +37,7 @@ class Constraint:
     earlier: Floats  # what earlier courses add to the quantity
     exempt_cc: float = 0.0  # how much of each group may break the bound
     is_local: bool = False  # it hangs on a few points, which only a check can find
+    stragglers_cc: float = 0.0  # how much more than that its figure leaves out
     margin: float  # how far inside its bound the solver aims, as a share of that
     bias: Floats | float = 0.0  # the figures of the whole structure, less those of these points
 
@@ -104,31 +105,31 @@ class Constraint:
         """From all the problem's rows, of each plan."""
         return self.evaluate(doses[:, self.rows].swapaxes(0, 1), shares, slice(None))[0]
 
-    def _worst_first(self, badness: Floats, part: Indices) -> tuple[Indices, int]:
+    def _worst_first(self, badness: Floats, part: Indices, exempt_cc: float) -> tuple[Indices, int]:
         """A group's worst points in order, and how many of them fit in the exempt volume."""
-        count = min(int(self.exempt_cc / self.point_cc[part].min() + 1e-6) + 1, len(part))
+        count = min(int(exempt_cc / self.point_cc[part].min() + 1e-6) + 1, len(part))
         worst = part[np.argpartition(-badness[part], count - 1)[:count]]
         worst = worst[np.argsort(-badness[worst], kind="stable")]
-        exempt = np.searchsorted(np.cumsum(self.point_cc[worst]), self.exempt_cc * (1 + 1e-9))
+        exempt = np.searchsorted(np.cumsum(self.point_cc[worst]), exempt_cc * (1 + 1e-9))
         return worst, min(int(exempt), count - 1)
 
-    def exempt(self, badness: Floats) -> Mask:
-        """In each row and group, the worst points, as many as may break the bound."""
-        is_exempt = np.zeros(badness.shape, bool)
+    def exempt(self, badness: Floats, more_cc: float = 0.0) -> Mask:
+        """In each row and group, the worst points that may break the bound, and `more_cc`."""
+        is_exempt, exempt_cc = np.zeros(badness.shape, bool), self.exempt_cc + more_cc
         for row, is_exempt_in_row in zip(badness, is_exempt, strict=True):
-            if self.exempt_cc and self.goal.is_voxelwise:
-                is_exempt_in_row[:] = self._exempt_places(row)
+            if exempt_cc and self.goal.is_voxelwise:
+                is_exempt_in_row[:] = self._exempt_places(row, exempt_cc)
                 continue
-            for part in self.groups if self.exempt_cc else ():
-                worst, count = self._worst_first(row, part)
+            for part in self.groups if exempt_cc else ():
+                worst, count = self._worst_first(row, part, exempt_cc)
                 is_exempt_in_row[worst[:count]] = True
         return is_exempt
 
-    def _exempt_places(self, badness: Floats) -> Mask:
+    def _exempt_places(self, badness: Floats, exempt_cc: float) -> Mask:
         """A place counts once, with its worst scenario, and is exempt in all of them."""
         order = np.argsort(-badness, kind="stable")
         worst_of_each = order[np.unique(self._place[order], return_index=True)[1]]
-        worst, count = self._worst_first(badness, worst_of_each)
+        worst, count = self._worst_first(badness, worst_of_each, exempt_cc)
         return np.isin(self._place, self._place[worst[:count]])
 
     def figures(self, values: Floats) -> Floats:
@@ -136,7 +137,7 @@ class Constraint:
         if self.is_pooled:
             return values
         badness = self.goal.sign * values
-        badness[self.exempt(badness)] = -np.inf
+        badness[self.exempt(badness, self.stragglers_cc)] = -np.inf
         worst = [badness[:, part].max(axis=1) for part in self.groups]
         return self.goal.sign * np.column_stack(worst)
 

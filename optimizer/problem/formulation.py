@@ -26,6 +26,10 @@ from optimizer.problem.task import Task
 
 _FEW_POINTS = 10  # a sample cannot measure a volume in which it has fewer
 _WORST_SCENARIOS = 2  # in which a check adds a point of a voxel-wise goal
+# Each check gives a voxel-wise goal a few points that break its bound. They would set the sample's
+# figure and not the structure's, so the bias would swing from check to check. That figure therefore
+# leaves out this share more than the goal does. The points are still held to the bound.
+_STRAGGLERS = 0.1
 
 
 class Formulation:
@@ -79,6 +83,7 @@ class Formulation:
         if goal.is_voxelwise and not is_local:  # checks add the points that come near its bound
             self._dense_samples[number] = dense = region.sample(len(region.points))
             first = dense.thinned(sampler.count(region.volume_cc, is_sparse=True))
+            constraint = replace(constraint, stragglers_cc=_STRAGGLERS * exempt_cc)
             return self._with_points(constraint, 0, first.mm, first.grid.voxel_cc)[0]
         for scenario in range(len(self.scenarios_of(goal))):
             if goal.structure is None:  # hot spots begin beside the targets
