@@ -2,7 +2,7 @@
 
     python -m benchmarks.sparing
 
-It needs the reference data. `benchmarks.claim` spares a phantom's core, from a fresh clone.
+It needs the reference data.
 """
 
 import tempfile

@@ -3,8 +3,8 @@
     python -m benchmarks.viewed [--cases NAME ...] [--parotids | --restart] [--keep FOLDER]
 
 With --parotids, both parotids get a mean limit of 10 Gy at priority 2, which conflicts with the
-targets. With --restart, a parotid's limit is lowered by 5%, and a run with --start is timed against
-one without. It needs the reference data.
+targets. With --restart, the spinal cord's limit is lowered by 5%, and a run with --start is timed
+against one without. It needs the reference data.
 """
 
 import json
@@ -22,6 +22,7 @@ from benchmarks.measuring import print_table, run_command
 
 OPEN_KBP = [f"pt_{number}" for number in (1, 2, 3, 4, 5, 6, 7, 9)]
 _PAROTIDS = "LeftParotid", "RightParotid"
+_CORD = 'structure = "SpinalCord"\nkind = "max"\ndose = {}\n'
 _LUNG = """
 fractions = 30
 target = [{ structure = "CTV-1", dose_per_fraction = 2 }]
@@ -47,8 +48,8 @@ def _spared(text: str) -> list[str]:
     return [table["structure"] for table in tomllib.loads(text).get("spare", [])]
 
 
-def _mean_limit(name: str, bound: str, priority: int) -> str:
-    return f'[[limit]]\nstructure = "{name}"\nkind = "mean"\n{bound}\npriority = {priority}\n'
+def _mean_limit(name: str) -> str:
+    return f'[[limit]]\nstructure = "{name}"\nkind = "mean"\ndose = 10\npriority = 2\n'
 
 
 def _agreement(shared: Path, out: Path, summary: Summary) -> list[str]:
@@ -75,11 +76,10 @@ def _organ_bed(summary: Summary, names: list[str]) -> float:
 
 
 def _restart(inputs: list[Path], text: str, out: Path) -> list[str]:
-    """The limit binds: it starts 3% under what the parotid gets without it."""
-    parotid = next(name for name in _spared(text) if name in _PAROTIDS)
-    bed = 0.97 * _organ_bed(run_command("plan", inputs, text, out).summary, [parotid])
-    first, changed = (text + _mean_limit(parotid, f"bed = {k * bed}", 1) for k in (1, 0.95))
-    run_command("plan", inputs, first, out)
+    changed = text.replace(_CORD.format(45), _CORD.format(0.95 * 45))
+    if changed == text:
+        sys.exit(f"The protocol of {out.name} has no limit of 45 Gy on the spinal cord.")
+    run_command("plan", inputs, text, out)
     figures = []
     for options in (), ("--start", str(out)):
         run = run_command("plan", inputs, changed, out.with_name(f"{out.name}-again"), options)
@@ -111,7 +111,7 @@ def main() -> None:
         for name in arguments.cases or OPEN_KBP + ([] if has_parotids else ["lung", "prostate"]):
             (inputs, text), out = _case(shared, name), Path(arguments.keep or work, name)
             for parotid in _spared(text) if arguments.parotids else ():
-                text += _mean_limit(parotid, "dose = 10", 2) if parotid in _PAROTIDS else ""
+                text += _mean_limit(parotid) if parotid in _PAROTIDS else ""
             if arguments.restart:
                 rows.append([name, *_restart(inputs, text, out)])
             else:
