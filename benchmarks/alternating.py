@@ -22,12 +22,14 @@ import numpy as np
 
 import multi_impt
 from benchmarks.measuring import print_table
+from dicom_bridge.plan.planset import PlanSet
+from dicom_bridge.plan.solving import BeamChoice
 from optimizer.evaluation.organs import OrganBed
 
 _GOALS = Path(__file__).parents[1] / "examples" / "open_kbp" / "goals.toml"
 _ARMS = {"single": "Best single plan", "even": "Even set", "uneven": "Uneven set", "arc": "ARC"}
 _COLOURS = "#d55e00", "#888888", "#0072b2", "#009e73"
-_SPREAD, _COURSES = 25, 100
+_SPREAD, _LAYERS, _COURSES = 25, 70, 100
 
 Figures = dict[str, Any]
 Patients = Mapping[str, Mapping[str, Figures]]  # by patient and arm
@@ -47,20 +49,41 @@ class Patient:
     def _set_of(self, arm: str) -> Path:
         return self.study / "runs" / self.source.stem / arm / "set"
 
-    def _planned(self, max_layers: int | None, **more: Any) -> Figures:
+    def _optimised(self, max_layers: int | None, **more: Any) -> tuple[PlanSet, Figures]:
         protocol, started = tomllib.loads(_GOALS.read_text()) | more, time.process_time()
         protocol["delivery"]["max_layers"] = max_layers
         plan_set = multi_impt.optimise(self._case, protocol)
-        return {
+        return plan_set, {
             "organ_bed": OrganBed(plan_set.case, plan_set.protocol)(plan_set.course),
             "goals_missed": sum(not goal.met for goal in plan_set.goals),
             "layers": max(delivery.energy_layers for delivery in plan_set.delivery),
             "processor_s": time.process_time() - started,
         }
 
+    def _planned(self, max_layers: int | None, **more: Any) -> Figures:
+        return self._optimised(max_layers, **more)[1]
+
     def _plans_of(self, arm: str) -> list[dict[str, Any]]:
         plans = json.loads((self._set_of(arm) / "summary.json").read_text())["plans"]
         return [{"gantry": [float(g) for g in plan["angles"].split(";")]} for plan in plans]
+
+    def chosen(self) -> dict[str, Figures]:
+        """The uneven set with beams from the search, and that search's best single plan."""
+        plan_set, figures = self._optimised(
+            _LAYERS,
+            beams={"gantry": list(range(0, 360, 30))},
+            beams_per_plan=3,
+            beam_choice="optimise",
+            max_plans=4,
+            fraction_spread=_SPREAD,
+        )
+        choice = plan_set.schedule_choice
+        assert isinstance(choice, BeamChoice)
+        single = {
+            "organ_bed": choice.single_organ_bed,
+            "goals_missed": not choice.single_meets_goals,
+        }
+        return {"single": single, "uneven": figures}
 
     def unlimited(self) -> dict[str, Figures]:
         """The uneven set and ARC, with all their layers."""
@@ -93,6 +116,7 @@ class Patient:
 
 
 _PARTS: dict[str, Callable[[Patient], dict[str, Figures]]] = {
+    "chosen": Patient.chosen,
     "unlimited": Patient.unlimited,
     "thinned": Patient.thinned,
     "courses": Patient.courses,
@@ -173,6 +197,7 @@ def main() -> None:
                 print(f"Running {part} for {source.stem}", flush=True)
                 file.write_text(json.dumps(_PARTS[part](patient)))
     _print_ratios("The study", _cohort(study), "uneven")
+    _print_ratios("Chosen beams", _stored(study, "chosen"), "uneven")
     _print_ratios("No budget", _stored(study, "unlimited"), "uneven")
     _print_ratios("One plan, with 60% of its layers", _stored(study, "thinned"), "60%")
     rows = [
