@@ -50,7 +50,7 @@ _ON_SCREEN = f"""async ([column, row, frame]) => {{
 _PROBED = """() => cornerstoneTools.annotation.state.getAllAnnotations()
     .filter(annotation => annotation.metadata.toolName == 'Probe')
     .flatMap(annotation => Object.values(annotation.data.cachedStats))
-    .find(found => typeof found.value == 'number')"""
+    .find(entry => typeof entry.value == 'number')"""
 _DRAWING_MS = 4000
 
 

@@ -150,8 +150,8 @@ DICOMPYLER = """
 import json, sys
 from dicompylercore import dicomparser, dvhcalc
 structures, dose = sys.argv[1:]
-found = dicomparser.DicomParser(structures).GetStructures()
-print(json.dumps({s["name"]: dvhcalc.get_dvh(structures, dose, k).mean for k, s in found.items()}))
+rois = dicomparser.DicomParser(structures).GetStructures()
+print(json.dumps({s["name"]: dvhcalc.get_dvh(structures, dose, k).mean for k, s in rois.items()}))
 """
 
 
