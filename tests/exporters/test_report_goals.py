@@ -48,7 +48,8 @@ def test_the_read_out_shows_each_goals_figure_or_says_why_it_differs(sets, opene
             figure, at_cross = map(
                 float, re.search(r"is ([\d.]+) \S+, and .*?([\d.]+)", note).groups()
             )
-            assert f"{at_cross:.2f}"[:3] in report.text("#values .chosen")
+            read_out = float(report.text("#values .chosen").split("\t")[1])
+            assert read_out == pytest.approx(at_cross, abs=0.006)  # the note has two decimals
             days = 1 if goal.plan and not goal.scenario else 10
             in_gy = goal.reached * 0.02 * days if goal.unit == "%" else goal.reached
             assert figure == pytest.approx(in_gy, abs=0.006)
