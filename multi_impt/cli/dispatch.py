@@ -13,6 +13,7 @@ import multi_impt
 from dicom_bridge.errors import InputError, MultiImptError, SendError, broken_library, printable
 from multi_impt.clashes import NameClashError, check_names
 from multi_impt.cli.arguments import build_parser
+from multi_impt.cli.process import tune_memory
 
 DONE, FAULT, BAD_INPUT, GOAL_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -121,6 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
+    tune_memory()
     try:
         return _run(options.pop("command"), options)
     except MultiImptError as error:
