@@ -52,6 +52,8 @@ def thread_map(
     function: Callable[[Argument], Returned], items: Iterable[Argument]
 ) -> list[Returned]:
     """`map` in order. After an error or Ctrl-C, the items not yet started are dropped."""
+    if WORKERS == 1:
+        return list(map(function, items))
     pool = ThreadPoolExecutor(WORKERS)
     try:
         return list(pool.map(function, items))

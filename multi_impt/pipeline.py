@@ -94,7 +94,7 @@ def assemble(
     goals = verdict.judge(protocol, course, plans)
     per_mu = protons_per_mu(case.spots, protocol.machine)
     setups = beam_setups(model, protocol.machine, protons, course.counts.tolist())
-    days = order_of_days(protocol, course)
+    days, structures = order_of_days(protocol, course), figures.structure_figures(protocol, course)
     return PlanSet(
         case=case,
         protocol=protocol,
@@ -103,7 +103,7 @@ def assemble(
         targets=tuple(
             figures.target_figures(protocol, course, target) for target in protocol.targets
         ),
-        structures=figures.structure_figures(protocol, course),
+        structures=structures,
         delivery=tuple(
             delivery_figures(case.beams, p.beams, case.spots, p.protons, per_mu, protocol.timing)
             for p in plans
@@ -114,7 +114,7 @@ def assemble(
         schedule_choice=choice,
         notices=(*case.notices, *notices, *plan_notices(course, protocol, plans, goals, setups)),
         robustness=verdict.robust_figures(protocol, course, plans),
-        let=figures.let_figures(protocol, course),
+        let=figures.let_figures(protocol, course, structures),
         histograms=tuple(histograms(protocol, course, plans)),
         conflicts=verdict.conflicts(goals, solver) if solver else (),
         extremes=figures.extremes(protocol, course) if protocol.robustness else (),

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from dicom_bridge.anatomy.points import Points, Where, millimetres
-from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.arrays import Floats, Indices, Mask, nth_highest
 from dicom_bridge.geometry.grid import Grid
 
 Values = Callable[[Where], Floats]  # a row for each quantity, and a column for each point
@@ -34,16 +34,12 @@ def rank_of(volume_cc: float, point_cc: float, points: int) -> int:
     return min(points, math.floor(volume_cc / point_cc + 1e-6) + 1)
 
 
-def _highest(values: Floats, count: int) -> Indices:
-    """The columns that are among the `count` highest of any row."""
-    if values.shape[1] <= count:
-        return np.arange(values.shape[1])
-    return np.unique(np.argpartition(-values, count - 1, axis=1)[:, :count])
-
-
-def _exceeded_by(values: Floats, volume_cc: float, point_cc: float) -> Floats:
-    place = values.shape[1] - rank_of(volume_cc, point_cc, values.shape[1])
-    return np.partition(values, place, axis=1)[:, place]
+def _is_among_highest(row: Floats, count: int) -> Mask:
+    """Among equal values, the first are taken."""
+    last = nth_highest(row, min(count, len(row)))
+    is_higher = np.asarray(row > last)
+    is_higher[np.flatnonzero(row == last)[: count - np.count_nonzero(is_higher)]] = True
+    return is_higher
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,7 +54,8 @@ class HotPoints:
     @cached_property
     def figures(self) -> Floats:
         """For each row, the value that this volume exceeds."""
-        return _exceeded_by(self.values, self.volume_cc, self.point_cc)
+        rank = rank_of(self.volume_cc, self.point_cc, self.values.shape[1])
+        return np.array([nth_highest(row, rank) for row in self.values])
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +96,8 @@ def _side_mm(points: Points) -> float:
 
 def _is_promising(hot: HotPoints, side_mm: float | None) -> Mask:
     """The hottest points; and if they lie `side_mm` apart, all that could hide a hotter peak."""
-    is_promising = np.zeros(hot.values.shape[1], bool)
     count = math.ceil(_STARTS / len(hot.values) + 2 * hot.volume_cc / hot.point_cc)
-    is_promising[_highest(hot.values, count)] = True
+    is_promising = np.logical_or.reduce([_is_among_highest(row, count) for row in hot.values])
     if side_mm:
         hidden = min(_HIDDEN_PER_MM2 * side_mm**2, _MOST_HIDDEN) * np.abs(hot.figures)
         is_promising |= (hot.values > (hot.figures - hidden)[:, None]).any(axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.geometry.grid import Grid, box_round, in_box, nearest_on_axis, resample_nearest
+from dicom_bridge.geometry.grid import Grid, box_round, in_box, resample_nearest
 from dicom_bridge.geometry.polygons import fill, holds, outline_tree, painting_order
 
 Role = Literal["target", "organ", "body", "other"]
@@ -107,11 +107,8 @@ class VoxelStructure(Structure):
 
     def contains(self, points_mm: Floats) -> Mask:
         grid, mask = self._cropped
-        (k, in_z), (j, in_y), (i, in_x) = map(
-            nearest_on_axis, grid.axes, self.grid.spacing_mm[::-1], points_mm.T[::-1]
-        )
-        voxels = (k * mask.shape[1] + j) * mask.shape[2] + i
-        return np.asarray(mask.take(voxels) & in_x & in_y & in_z)
+        is_on_grid = in_box(points_mm, grid.bounds_mm + np.array([[-1e-6], [1e-6]]))
+        return np.asarray(mask.take(grid.nearest(points_mm)) & is_on_grid)
 
     @cached_property
     def _bounds_mm(self) -> Floats:

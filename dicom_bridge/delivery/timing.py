@@ -7,7 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats, Indices, distinct_rows
+from dicom_bridge.compiled import kernel
 from dicom_bridge.delivery.beams import Beam, Spots, angle_between
 from dicom_bridge.delivery.settings import Timing
 
@@ -39,7 +40,7 @@ def layer_numbers(spots: Spots, columns: Indices) -> Indices:
             spots.focus[columns],
         ]
     )
-    return np.unique(settings, axis=0, return_inverse=True)[1].ravel()
+    return distinct_rows(settings)[1]
 
 
 def layers(spots: Spots, protons: Floats, beam: int) -> list[Indices]:
@@ -58,6 +59,23 @@ def _length(points: Floats) -> float:
     return float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum())
 
 
+@kernel
+def _untangle(path: Indices, distance: Floats) -> None:
+    """2-opt: reverse the stretch of the path that shortens it most, until none does."""
+    while True:
+        most, start, end = 1e-6, 0, 0
+        for first in range(len(path) - 1):
+            a, b = path[first], path[first + 1]
+            for last in range(first + 2, len(path) - 1):
+                c, d = path[last], path[last + 1]
+                gain = distance[a, b] + distance[c, d] - distance[a, c] - distance[b, d]
+                if gain > most + 1e-9:  # of equals the first, whatever the rounding
+                    most, start, end = gain, first + 1, last + 1
+        if not end:
+            return
+        path[start:end] = path[start:end][::-1].copy()
+
+
 def scan_order(x: Floats, y: Floats) -> Indices:
     """A short path through a layer: the better serpentine, then 2-opt."""
     points = np.column_stack([x, y])
@@ -67,14 +85,8 @@ def scan_order(x: Floats, y: Floats) -> Indices:
     # A last point at no distance from any other leaves the two ends of the path free.
     distance = np.pad(np.linalg.norm(points[:, None] - points, axis=2), (0, 1))
     path = np.r_[len(order), order, len(order)]
-    while True:
-        between = distance[path[:, None], path]
-        edges = between.diagonal(1)
-        gain = np.triu(edges[:, None] + edges - between[:-1, :-1] - between[1:, 1:], 2)
-        first, last = np.unravel_index(gain.argmax(), gain.shape)
-        if gain[first, last] < 1e-6:
-            return path[1:-1]
-        path[first + 1 : last + 1] = path[last:first:-1]
+    _untangle(path, distance)
+    return path[1:-1]
 
 
 def rotation_seconds(degrees: float, timing: Timing) -> float:

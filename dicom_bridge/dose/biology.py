@@ -43,7 +43,10 @@ class Biology:
         return (self.rbe, 0.0), (self.rbe_quadratic, 0.0)
 
     def fraction_bed(self, physical_dose: Floats, let_dose: Any, alpha_beta: Any) -> Floats:
-        x, y = (a * physical_dose + b * let_dose for a, b in self.coefficients(alpha_beta))
+        x, y = (
+            a * physical_dose + b * let_dose if self.needs_let else a * physical_dose
+            for a, b in self.coefficients(alpha_beta)
+        )
         return x + y * y / alpha_beta
 
     def alpha_beta_of(self, structure: str) -> float:

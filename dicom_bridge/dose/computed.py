@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from functools import cached_property, partial
-from itertools import chain, compress, product
+from itertools import chain, product
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -139,17 +139,17 @@ class ComputedCourse(Course):
         """By day, kind and point, where each day has one of the plans and an error of its own."""
 
         def read(number: int) -> Floats:
-            met = list(compress(errors, plans == self._plan_of[number]))
+            met = [errors[day] for day in days_of_beam[number]]
             return self._beams[number].at(points_mm, met, kinds, self._has_matrix)
 
+        days_of_beam = [np.flatnonzero(plans == plan).tolist() for plan in self._plan_of]
         doses = np.zeros((len(plans), len(kinds), len(points_mm)), np.float32)
-        for plan, dose in zip(
-            self._plan_of, thread_map(read, range(len(self._beams))), strict=True
-        ):
-            doses[plans == plan] += dose
+        by_beam = thread_map(read, range(len(self._beams)))
+        for day, dose in zip(chain(*days_of_beam), chain(*by_beam), strict=True):
+            doses[day] += dose
         np.maximum(doses, 0, out=doses)
-        for day, plan in zip(doses, plans, strict=True) if self.corrections else ():
-            day *= self.corrections[plan].applied(day[0], points_mm) / np.maximum(day[0], 1e-12)
+        for dose, plan in zip(doses, plans, strict=True) if self.corrections else ():
+            dose *= self.corrections[plan].applied(dose[0], points_mm) / np.maximum(dose[0], 1e-12)
         return doses
 
     def _at_voxels(self, points: Points, scenario: Scenario, of_let: bool) -> Floats:

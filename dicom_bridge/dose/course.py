@@ -66,4 +66,4 @@ class Course(ABC):
         biology, physical = self.biology, self.physical(where, scenario)
         let_dose = self.physical(where, scenario, True) if biology.needs_let else 0.0
         bed = biology.fraction_bed(physical, let_dose, alpha_beta)
-        return np.array([biology.rbe * self.counts @ physical, self.counts @ bed])
+        return np.array([np.dot(biology.rbe * self.counts, physical), np.dot(self.counts, bed)])

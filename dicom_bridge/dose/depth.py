@@ -50,6 +50,14 @@ class View(NamedTuple):
     fluence: Floats  # against that at the isocentre's distance: the inverse square law
 
 
+class Shifts(NamedTuple):
+    """Shifts of the patient, as a beam sees them. Each part has an entry for each."""
+
+    x_mm: Floats
+    y_mm: Floats
+    away: Floats  # along the beam, as a share of the source's distance
+
+
 @inlined
 def _mean(a: float, b: float, share: float) -> float:
     return a + share * (b - a)
@@ -65,37 +73,64 @@ def _between(cube: Floats, a: float, b: float, step: int) -> float:
     return low * (1 - s) + high * s
 
 
+@inlined
+def _crossing(start: float, stride: float, length: int) -> tuple[float, float, float]:
+    """Along one axis, in strides: when a ray enters the volume, when it leaves that, and what it
+    takes to cross a voxel, with the sign of its direction."""
+    stride = stride if abs(stride) > 1e-12 else 1e-12
+    faces = -start / stride, (length - start) / stride
+    return min(faces), max(faces), 1 / stride
+
+
+@inlined
+def _first_voxel(start: float, crossing: float, length: int, now: float) -> tuple[int, float]:
+    """Along one axis: the voxel in which a ray is `now`, and when it leaves that."""
+    voxel = min(max(int(start + now / crossing), 0), length - 1)
+    return voxel, (voxel + (crossing > 0) - start) * crossing
+
+
 @kernel
 def _trace(stopping_power: Floats, starts: Floats, strides: Floats, depth: Floats) -> None:
     """Sum the voxels along rays, each by the length that lies in it (Siddon's method). Starts and
     strides are in voxels from the volume's corner, and `depth` has a column for each stride."""
-    shape, steps = stopping_power.shape, depth.shape[1]
-    voxel, leaves, crossing = np.empty(3, np.int64), np.empty(3), np.empty(3)
+    (nz, ny, nx), steps = stopping_power.shape, depth.shape[1]
     for ray in range(len(starts)):
-        now, end = 0.0, steps - 1.0
-        for axis in range(3):
-            stride = strides[ray, axis] if abs(strides[ray, axis]) > 1e-12 else 1e-12
-            faces = -starts[ray, axis] / stride, (shape[axis] - starts[ray, axis]) / stride
-            now, end, crossing[axis] = max(now, min(faces)), min(end, max(faces)), 1 / stride
-        for axis in range(3):
-            place = starts[ray, axis] + now / crossing[axis]
-            voxel[axis] = min(max(int(place), 0), shape[axis] - 1)
-            leaves[axis] = (voxel[axis] + (crossing[axis] > 0) - starts[ray, axis]) * crossing[axis]
+        z_in, z_out, z_crossing = _crossing(starts[ray, 0], strides[ray, 0], nz)
+        y_in, y_out, y_crossing = _crossing(starts[ray, 1], strides[ray, 1], ny)
+        x_in, x_out, x_crossing = _crossing(starts[ray, 2], strides[ray, 2], nx)
+        now, end = max(0.0, z_in, y_in, x_in), min(steps - 1.0, z_out, y_out, x_out)
+        k, z_leaves = _first_voxel(starts[ray, 0], z_crossing, nz, now)
+        j, y_leaves = _first_voxel(starts[ray, 1], y_crossing, ny, now)
+        i, x_leaves = _first_voxel(starts[ray, 2], x_crossing, nx, now)
         total, step = 0.0, 0
-        while now < end:
-            axis = (
-                0 if leaves[0] <= min(leaves[1], leaves[2]) else 1 if leaves[1] <= leaves[2] else 2
-            )
-            until, power = min(leaves[axis], end), stopping_power[voxel[0], voxel[1], voxel[2]]
+        while now < end and 0 <= k < nz and 0 <= j < ny and 0 <= i < nx:
+            power = stopping_power[np.uint64(k), np.uint64(j), np.uint64(i)]
+            until = min(z_leaves, y_leaves, x_leaves, end)
             while step <= until:
-                depth[ray, step] = total + power * max(step - now, 0.0)
+                depth[ray, np.uint64(step)] = total + power * max(step - now, 0.0)
                 step += 1
             total, now = total + power * (until - now), until
-            voxel[axis] += 1 if crossing[axis] > 0 else -1
-            leaves[axis] += abs(crossing[axis])
-            if not 0 <= voxel[axis] < shape[axis]:
-                break
+            if z_leaves <= min(y_leaves, x_leaves):
+                k, z_leaves = k + (1 if z_crossing > 0 else -1), z_leaves + abs(z_crossing)
+            elif y_leaves <= x_leaves:
+                j, y_leaves = j + (1 if y_crossing > 0 else -1), y_leaves + abs(y_crossing)
+            else:
+                i, x_leaves = i + (1 if x_crossing > 0 else -1), x_leaves + abs(x_crossing)
         depth[ray, step:] = total
+
+
+@kernel
+def _steps_to_skin(depth: Floats, rows: Indices, columns: Indices) -> Indices:
+    """For some rays, the first step that lies in matter, or -1."""
+    steps = np.full(len(rows), -1)
+    for n in range(len(rows)):
+        along, before = depth[rows[n], columns[n]], np.float32(0)
+        for step, depth_mm in enumerate(along):
+            if depth_mm > _SKIN_MM and depth_mm - before > _MOST_FOR_AIR * _ALONG_MM:
+                steps[n] = step
+                break
+            before = depth_mm
+    return steps
 
 
 @inlined
@@ -295,6 +330,11 @@ class BeamDepths:
         view = View(index, x * scale, y * scale, depth_mm, scale * scale)
         return self.under(scenario, view)
 
+    def shifts(self, shifts_mm: Floats) -> Shifts:
+        """From rows of the patient's x, y and z."""
+        x_mm, y_mm, away_mm = self._rays.frame @ shifts_mm.T
+        return Shifts(x_mm, y_mm, away_mm / self._rays.source_mm)
+
     def under(self, scenario: Scenario, view: View) -> View:
         """From the nominal view."""
         if any(scenario.shift_mm):
@@ -317,20 +357,21 @@ class BeamDepths:
         rays = self._rays
         return rays.source_mm + rays.low[2] + _ALONG_MM * np.arange(rays.depth.shape[2])
 
-    def _along(self, field_mm: Floats) -> Floats:
-        """The depths along the rays nearest to these."""
+    def _nearest_rays(self, field_mm: Floats) -> tuple[Indices, Indices]:
         i, j = (
             np.interp(mm, axis, np.arange(len(axis))).round().astype(int)
             for mm, axis in zip(field_mm.T, self._axes, strict=True)
         )
-        return self._rays.depth[j, i]
+        return j, i
+
+    def _along(self, field_mm: Floats) -> Floats:
+        """The depths along the rays nearest to these."""
+        return self._rays.depth[self._nearest_rays(field_mm)]
 
     def skin_mm(self, field_mm: Floats) -> Floats:
         """From the source, along each of these rays. One that misses gets the others' median."""
-        depths = self._along(field_mm)
-        is_matter = np.diff(depths, axis=1, prepend=0) > _MOST_FOR_AIR * _ALONG_MM
-        is_inside = (depths > _SKIN_MM) & is_matter
-        skin, hits = self._from_source_mm[is_inside.argmax(axis=1)] - 1, is_inside.any(axis=1)
+        steps = _steps_to_skin(self._rays.depth, *self._nearest_rays(field_mm))
+        skin, hits = self._from_source_mm[steps] - 1, steps >= 0
         return np.where(hits, skin, np.median(skin[hits]) if hits.any() else self._rays.source_mm)
 
     def points_at(self, field_mm: Floats, depths_mm: Floats) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats, Indices, distinct_rows
 from dicom_bridge.delivery import physics
 from dicom_bridge.delivery.base_data import BaseData, Lateral
 from dicom_bridge.delivery.beams import Spots
@@ -27,11 +27,11 @@ class Layer(typing.NamedTuple):
 def layers_of(spots: Spots, columns: Indices) -> tuple[list[Layer], Indices]:
     """The distinct layers of these spots, and each spot's place among them."""
     settings = spots.energy_mev, spots.focus, spots.shifter_thickness_mm
-    table = np.column_stack(
+    table: Floats = np.column_stack(
         [setting[columns] for setting in (*settings, spots.shifter_source_distance_mm)]
-    )
-    distinct, place = np.unique(table, axis=0, return_inverse=True)
-    return [Layer(e, int(f), t, d) for e, f, t, d in distinct.tolist()], place.ravel()
+    ).astype(float)
+    distinct, place = distinct_rows(table)
+    return [Layer(e, int(f), t, d) for e, f, t, d in distinct.tolist()], place
 
 
 class Kernels(typing.Protocol):

@@ -21,7 +21,7 @@ from dicom_bridge.dose.depth import BeamDepths, View
 from dicom_bridge.dose.field import continuation
 from dicom_bridge.dose.kernels import kernels_of
 from dicom_bridge.dose.pencil import PencilBeam
-from dicom_bridge.dose.scenarios import NOMINAL, Scenario
+from dicom_bridge.dose.scenarios import NOMINAL, Scenario, by_range_error
 from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry import cubic
@@ -32,6 +32,7 @@ Kinds = tuple[bool, ...]  # for each: physical dose times LET, or else the dose 
 
 _USELESS_MISFIT = 0.4  # a pencil beam that is farther from the matrix sharpens nothing
 _NEAR_MISFIT = 0.15
+_FEWEST_SHIFTS_AT_ONCE = 4  # fewer are read faster one by one
 
 
 class TracedBeam:
@@ -166,6 +167,17 @@ class BeamDose:
             return np.zeros(count, np.float32)
         return self._beam.pencil.read(self._table, view, of_let, count)
 
+    def _shifted_pencil(
+        self, view: View, scenarios: Sequence[Scenario], of_let: bool, count: int
+    ) -> Floats:
+        """A row for each scenario's shift. The view has their range error."""
+        depths, pencil = self._beam.depths, self._beam.pencil
+        if pencil and self._table is not None and len(scenarios) >= _FEWEST_SHIFTS_AT_ONCE:
+            shifts = depths.shifts(np.array([scenario.shift_mm for scenario in scenarios]))
+            return pencil.read_shifted(self._table, view, shifts, of_let, count)
+        views = (depths.under(Scenario(scenario.shift_mm), view) for scenario in scenarios)
+        return np.array([self._pencil(shifted, of_let, count) for shifted in views])
+
     def matrix_dose(self, scenario: Scenario, of_let: bool) -> tuple[ResidualBox, Floats]:
         if (scenario, of_let) not in self._matrix_doses:
             weights = np.zeros(len(self._model.case.spots))
@@ -190,14 +202,15 @@ class BeamDose:
         """By scenario, kind and point. With the residual, a value may be slightly negative."""
         depths, count = self._beam.depths, len(points_mm)
         nominal, doses = depths.view(points_mm), np.empty((len(scenarios), len(kinds), count), "f4")
-        for rows, scenario in zip(doses, scenarios, strict=True):
-            view = depths.under(scenario, nominal)
-            for values, of_let in zip(rows, kinds, strict=True):
-                values[:] = self._pencil(view, of_let, count)
-            if with_residual:
-                is_mapped = self._model.is_estimated(scenario)
-                read_mm = depths.mapped(points_mm, view) if is_mapped else points_mm
-                self._add_residual(rows, read_mm, scenario, kinds)
+        for range_error, numbers in by_range_error(scenarios).items():
+            view, shifted = depths.under(range_error, nominal), [scenarios[k] for k in numbers]
+            for kind, of_let in enumerate(kinds):
+                doses[numbers, kind] = self._shifted_pencil(view, shifted, of_let, count)
+        for rows, scenario in zip(doses, scenarios, strict=True) if with_residual else ():
+            read_mm = points_mm
+            if self._model.is_estimated(scenario):
+                read_mm = depths.mapped(points_mm, depths.under(scenario, nominal))
+            self._add_residual(rows, read_mm, scenario, kinds)
         return doses
 
     def _add_residual(

@@ -15,8 +15,9 @@ from scipy import ndimage
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.compiled import kernel
 from dicom_bridge.delivery.base_data import depth_at
-from dicom_bridge.dose.depth import View
-from dicom_bridge.dose.table import Factors, TableProducts
+from dicom_bridge.dose.depth import Shifts, View
+from dicom_bridge.dose.shifted import read_shifted
+from dicom_bridge.dose.table import Factors, TableAxes, TableProducts
 from dicom_bridge.geometry import cubic
 
 _STEP_PER_SIGMA = 0.8  # across the beam and along it; the spline is then right to 0.3%
@@ -89,16 +90,8 @@ class Stencils(NamedTuple):
         return Stencils(*map(np.concatenate, zip(none, *parts, strict=True)))
 
 
-class _Axes(NamedTuple):
-    """Of a table, along Y, X and depth. Each has three float32."""
-
-    first_mm: tuple[float, ...]
-    per_mm: tuple[float, ...]
-    last: tuple[float, ...]  # the highest place that has its neighbours
-
-
 @kernel
-def _stencils(view: View, axes: _Axes, offset: int) -> Stencils:
+def _stencils(view: View, axes: TableAxes, offset: int) -> Stencils:
     index, x_mm, y_mm, depth_mm, fluence = view
     (first, per_mm, last), one = axes, np.float32(1)
     kept, places = np.empty_like(index), np.empty((len(index), 3), np.float32)
@@ -202,7 +195,7 @@ class PencilBeam:
         first_mm, steps_mm = [axes[0][0], axes[1][0], depths[0]], [step, step, depth_step]
         last = np.array([len(axes[0]), len(axes[1]), len(depths)]) - 2.01
         triples = np.array([first_mm, np.reciprocal(steps_mm), last], np.float32)
-        self._axes, self._depth_count = _Axes(*map(tuple, triples)), len(depths)
+        self._axes, self._depth_count = TableAxes(*map(tuple, triples)), len(depths)
 
     def table(self, weights: Floats) -> Floats:
         return self._products.table(weights.astype(np.float32))
@@ -215,6 +208,12 @@ class PencilBeam:
         values = np.zeros(count, np.float32)
         add_values(table, self.stencils(view, of_let), True, values)
         return values
+
+    def read_shifted(
+        self, table: Floats, view: View, shifts: Shifts, of_let: bool, count: int
+    ) -> Floats:
+        """As `read`, with a row for each shift of the view."""
+        return read_shifted(table, self._axes, of_let * self._depth_count, view, shifts, count)
 
 
 def _without_tails(gaussians: Floats) -> Floats:

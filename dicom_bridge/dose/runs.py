@@ -95,13 +95,47 @@ def plus_product(_: Any, total: Any, a: Any, b: Any) -> Any:
     return _RUN(_RUN, _RUN, _RUN), generate
 
 
-@_intrinsic
-def summed(_: Any, run: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Sequence[Any]) -> Any:
-        vector = arguments[0]
-        while half := vector.type.count // 2:
-            halves = (_lanes(builder, vector, range(first, first + half)) for first in (0, half))
-            vector = builder.fadd(*halves)
-        return builder.extract_element(vector, _INT(0))
+def _lower(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
-    return types.float32(_RUN), generate
+
+def _higher(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _place_by_place(instruction: Callable[..., Any]) -> Callable[..., Any]:
+    """An operation on two runs that gives a run."""
+
+    def operation(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Sequence[Any]) -> Any:
+            return instruction(builder, *arguments)
+
+        return _RUN(_RUN, _RUN), generate
+
+    return _intrinsic(operation)
+
+
+def _across_places(instruction: Callable[..., Any]) -> Callable[..., Any]:
+    """An operation that reduces a run to one number."""
+
+    def operation(_: Any, run: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Sequence[Any]) -> Any:
+            vector = arguments[0]
+            while half := vector.type.count // 2:
+                halves = (_lanes(builder, vector, range(k, k + half)) for k in (0, half))
+                vector = instruction(builder, *halves)
+            return builder.extract_element(vector, _INT(0))
+
+        return types.float32(_RUN), generate
+
+    return _intrinsic(operation)
+
+
+minus = _place_by_place(ir.IRBuilder.fsub)
+times = _place_by_place(ir.IRBuilder.fmul)
+divided = _place_by_place(ir.IRBuilder.fdiv)
+lower = _place_by_place(_lower)
+higher = _place_by_place(_higher)
+summed = _across_places(ir.IRBuilder.fadd)
+lowest = _across_places(_lower)
+highest = _across_places(_higher)

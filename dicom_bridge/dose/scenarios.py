@@ -46,6 +46,14 @@ def _distinct_errors(scenarios: Iterable[Scenario]) -> tuple[Scenario, ...]:
     return tuple(scenario for scenario in dict.fromkeys(scenarios) if scenario != NOMINAL)
 
 
+def by_range_error(scenarios: Iterable[Scenario]) -> dict[Scenario, list[int]]:
+    """For each range error with no shift, the places of the scenarios that have it."""
+    places: dict[tuple[float, float], list[int]] = {}
+    for place, scenario in enumerate(scenarios):
+        places.setdefault((scenario.range_percent, scenario.range_mm), []).append(place)
+    return {Scenario(NOMINAL.shift_mm, *error): alike for error, alike in places.items()}
+
+
 def separate_errors(setup_mm: float, range_percent: float) -> tuple[Scenario, ...]:
     """Six shifts and two range errors, one at a time; fewer if a size is zero."""
     shifts = [Scenario(_shift_mm(direction, setup_mm)) for direction in _AXES]

@@ -10,17 +10,24 @@ spot. Gx and Gy are banded. The products are taken for one k and one run of dept
 that their arrays stay in the processor's cache.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.compiled import kernel
+from dicom_bridge.compiled import inlined, kernel
 from dicom_bridge.dose.runs import RUN, filled, load, plus_product, store, summed
 
 _TILE = 4  # rows of a banded matrix that are multiplied together
 _BEYOND = 1 << 30  # any table's size
+
+
+class TableAxes(NamedTuple):
+    """Along Y, X and depth. Each has three float32."""
+
+    first_mm: tuple[float, ...]
+    per_mm: tuple[float, ...]
+    last: tuple[float, ...]  # the highest place that has its neighbours
 
 
 class Factors(NamedTuple):
@@ -44,12 +51,12 @@ def _whole(count: int, size: int) -> int:
     return count + -count % size
 
 
-def _room(*shape: int) -> Floats:
+@inlined
+def _room(a: int, b: int, c: int) -> Floats:
     """An empty array of runs, none of which straddles two of the processor's cache lines."""
-    size = math.prod(shape) * RUN
-    room = np.empty(size + RUN, np.float32)
-    first = -room.ctypes.data // room.itemsize % RUN
-    return room[first : first + size].reshape(*shape, RUN)
+    room = np.empty((a * b * c + 1) * RUN, np.float32)
+    first = RUN - np.int64(room.ctypes.data) // room.itemsize % RUN
+    return room[first : first + a * b * c * RUN].reshape(a, b, c, RUN)
 
 
 def _banded(matrices: Floats) -> tuple[Floats, Indices]:
@@ -92,6 +99,15 @@ def _multiply(
             store(target, (n, row + 3), d)
 
 
+class _Sizes(NamedTuple):
+    """In whole tiles: of the table along Y and X, and of the spots' lattice along y and x."""
+
+    tall: int
+    wide: int
+    rows: int
+    columns: int
+
+
 class _Stages(NamedTuple):
     """What the kernel of one direction reads. `_banded` gives the first four."""
 
@@ -108,12 +124,13 @@ class _Stages(NamedTuple):
 
 
 @kernel
-def _forward(
-    stages: _Stages, weights: Floats, rays: Floats, by_y: Floats, by_x: Floats, table: Floats
-) -> None:
-    """`table` is by run, X and Y. `rays` is room to work in, by y and x. So is `by_y`, by y and X,
-    of which `by_x` is the transposed view."""
+def _forward(stages: _Stages, sizes: _Sizes, weights: Floats) -> Floats:
+    """The table, by Y, X and run."""
     y_tiles, y_spans, x_tiles, x_spans, y_lines, x_lines, along, reaches, spots, starts = stages
+    rays, by_y = _room(1, sizes.rows, sizes.columns)[0], _room(1, sizes.rows, sizes.wide)[0]
+    table = _room(sizes.tall, sizes.wide, len(along))
+    by_x, by_run = by_y.transpose(1, 0, 2), table.transpose(2, 1, 0, 3)
+    in_order = weights[spots[:, 0]]
     for run in range(len(along)):
         for k in range(along.shape[2]):
             for y in range(rays.shape[0]):
@@ -123,21 +140,22 @@ def _forward(
                 if reaches[run, layer]:
                     curve = load(along, (run, layer, k))
                     for n in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
-                        ray, weight = (spots[n, 1], spots[n, 2]), filled(weights[n])
+                        ray, weight = (spots[n, 1], spots[n, 2]), filled(in_order[n])
                         store(rays, ray, plus_product(load(rays, ray), weight, curve))
             _multiply(x_tiles[k], x_spans[k], rays, by_y, x_lines, False)
-            _multiply(y_tiles[k], y_spans[k], by_x, table[run], y_lines[run, k], k > 0)
+            _multiply(y_tiles[k], y_spans[k], by_x, by_run[run], y_lines[run, k], k > 0)
+    return table
 
 
 @kernel
-def _backward(
-    stages: _Stages, table: Floats, by_x: Floats, by_y: Floats, rays: Floats, slopes: Floats
-) -> None:
-    """The transpose of `_forward`, with `rays` for each k. It adds to the slopes."""
+def _backward(stages: _Stages, sizes: _Sizes, table: Floats, slopes: Floats) -> None:
+    """The transpose of `_forward`. It adds to the slopes."""
     y_tiles, y_spans, x_tiles, x_spans, y_lines, x_lines, along, reaches, spots, starts = stages
+    rays, by_y = _room(len(y_tiles), sizes.rows, sizes.columns), _room(1, sizes.rows, sizes.wide)[0]
+    by_x, by_run = by_y.transpose(1, 0, 2), table.transpose(2, 1, 0, 3)
     for run in range(len(along)):
         for k in range(len(rays)):
-            _multiply(y_tiles[k], y_spans[k], table[run], by_x, y_lines[run, k], False)
+            _multiply(y_tiles[k], y_spans[k], by_run[run], by_x, y_lines[run, k], False)
             _multiply(x_tiles[k], x_spans[k], by_y, rays[k], x_lines, False)
         for layer in range(along.shape[1]):
             if reaches[run, layer]:
@@ -146,7 +164,7 @@ def _backward(
                     for k in range(len(rays)):
                         curve = load(along, (run, layer, k))
                         total = plus_product(total, curve, load(rays, (k, y, x)))
-                    slopes[n] += summed(total)
+                    slopes[spots[n, 0]] += summed(total)
 
 
 @kernel
@@ -176,8 +194,8 @@ class TableProducts:
         (basis, tall, rows), (_, wide, columns) = factors.y.shape, factors.x.shape
         layers, _, deep = factors.depth.shape
         self.shape = _whole(tall, _TILE), _whole(wide, _TILE), _whole(deep, RUN)
-        self._lattice = _whole(rows, _TILE), _whole(columns, _TILE)
-        self._numbers, runs = factors.spots[:, 0].astype(np.intp), self.shape[2] // RUN
+        self._sizes = _Sizes(*self.shape[:2], _whole(rows, _TILE), _whole(columns, _TILE))
+        runs = self.shape[2] // RUN
 
         depth = np.zeros((layers, basis, self.shape[2]), np.float32)
         depth[..., :deep] = factors.depth
@@ -212,20 +230,10 @@ class TableProducts:
             y_lines=np.ascontiguousarray(_ranges_that_meet(read, y_spans)),
         )
 
-    def _in_runs(self, table: Floats) -> Floats:
-        return table.reshape(*self.shape[:2], -1, RUN).transpose(2, 1, 0, 3)
-
     def table(self, weights: Floats) -> Floats:
-        tall, wide, deep = self.shape
-        table, by_y = _room(tall, wide, deep // RUN), _room(self._lattice[0], wide)
-        room = _room(*self._lattice), by_y, by_y.swapaxes(0, 1)
-        _forward(self._forward, weights[self._numbers], *room, self._in_runs(table))
-        return table.reshape(self.shape)
+        return _forward(self._forward, self._sizes, weights).reshape(self.shape)
 
     def transposed(self, table: Floats, spot_count: int) -> Floats:
-        by_y, basis = _room(self._lattice[0], self.shape[1]), len(self._backward.y_tiles)
-        room = by_y.swapaxes(0, 1), by_y, _room(basis, *self._lattice)
-        in_order, slopes = np.zeros(len(self._numbers), np.float32), np.zeros(spot_count, "f4")
-        _backward(self._backward, self._in_runs(table), *room, in_order)
-        slopes[self._numbers] = in_order
+        slopes = np.zeros(spot_count, np.float32)
+        _backward(self._backward, self._sizes, table.reshape(*self.shape[:2], -1, RUN), slopes)
         return slopes

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.compiled import kernel
+from dicom_bridge.compiled import inlined, kernel
 
 POSITION_TOLERANCE_MM = 0.01
 
@@ -50,12 +50,12 @@ class Grid:
     def spacing_mm(self) -> tuple[float, float, float]:
         """The mean spacing along x, y and z."""
         x, y, z = (
-            float(np.ptp(axis)) / (len(axis) - 1) if len(axis) > 1 else lone
+            float(np.ptp(axis)) / (len(axis) - 1) if len(axis) > 1 else float(lone)
             for axis, lone in zip((self.x, self.y, self.z), self.lone_spacing_mm, strict=True)
         )
         return x, y, z
 
-    @property
+    @cached_property
     def voxel_cc(self) -> float:
         return float(np.prod(self.spacing_mm)) / 1000
 
@@ -114,10 +114,8 @@ class Grid:
 
     def nearest(self, points_mm: Floats) -> Indices:
         """The number of the voxel nearest to each row of x, y, z."""
-        along = zip(self.axes, self.spacing_mm[::-1], points_mm.T[::-1], strict=True)
-        return np.ravel_multi_index(
-            tuple(nearest_on_axis(*axis_pair)[0] for axis_pair in along), self.shape
-        )
+        z, y, x = (_midpoints(np.asarray(axis, float)) for axis in self.axes)
+        return _nearest_voxels(x, y, z, self.spacing_mm, np.ascontiguousarray(points_mm, float))
 
     def __str__(self) -> str:
         counts = " x ".join(str(n) for n in self.shape[::-1])
@@ -138,19 +136,42 @@ def _centres(x: Floats, y: Floats, z: Floats, voxels: Indices) -> Floats:
     return centres
 
 
+def _midpoints(axis: Floats) -> Floats:
+    return (axis[1:] + axis[:-1]) / 2
+
+
+@inlined
+def _nearest(midpoints: Floats, per_mm: float, mm: float) -> int:
+    """Along one axis, whose voxels are about evenly spaced. A point halfway between two voxels
+    takes the higher, as matRad's `interp3` does."""
+    mm += 1e-9
+    guess = (mm - midpoints[0]) * per_mm + 1 if len(midpoints) else 0.0
+    place = int(min(guess, len(midpoints))) if guess > 0 else 0
+    while place > 0 and mm < midpoints[np.uint64(place - 1)]:
+        place -= 1
+    while place < len(midpoints) and mm >= midpoints[np.uint64(place)]:
+        place += 1
+    return place
+
+
 @kernel
-def _places_among(edges: Floats, step: float, points: Floats) -> Indices:
-    """How many of the edges, which are about a `step` apart, are at or below each point."""
-    places, per_mm = np.zeros(len(points), np.int64), 1 / step
-    for n in range(len(points) if len(edges) else 0):
-        guess = (points[n] - edges[0]) * per_mm + 1
-        place = int(min(guess, len(edges))) if guess > 0 else 0
-        while place > 0 and points[n] < edges[place - 1]:
-            place -= 1
-        while place < len(edges) and points[n] >= edges[place]:
-            place += 1
-        places[n] = place
+def _nearest_places(midpoints: Floats, step: float, points: Floats) -> Indices:
+    places = np.empty(len(points), np.int64)
+    for n in range(len(points)):
+        places[n] = _nearest(midpoints, 1 / step, points[n])
     return places
+
+
+@kernel
+def _nearest_voxels(
+    x: Floats, y: Floats, z: Floats, spacing_mm: tuple[float, float, float], points_mm: Floats
+) -> Indices:
+    """`x`, `y` and `z` are the midpoints between the voxels."""
+    voxels, (dx, dy, dz) = np.empty(len(points_mm), np.int64), spacing_mm
+    for n in range(len(points_mm)):
+        i, j = _nearest(x, 1 / dx, points_mm[n, 0]), _nearest(y, 1 / dy, points_mm[n, 1])
+        voxels[n] = (_nearest(z, 1 / dz, points_mm[n, 2]) * (len(y) + 1) + j) * (len(x) + 1) + i
+    return voxels
 
 
 @kernel
@@ -176,11 +197,8 @@ def box_round(mask: Mask, margin: int) -> tuple[slice, ...]:
 def nearest_on_axis(
     axis: Floats, step: float, points: Floats, reach: float = 0.5
 ) -> tuple[Indices, Mask]:
-    """Each point's nearest voxel, and whether it lies within `reach` voxels of the outer centres.
-
-    A point halfway between two voxels takes the higher, as matRad's `interp3` does.
-    """
-    index = _places_among((axis[1:] + axis[:-1]) / 2, step, points + 1e-9)
+    """Each point's nearest voxel, and whether it lies within `reach` voxels of the outer ones."""
+    index = _nearest_places(_midpoints(axis), step, np.ascontiguousarray(points, float))
     reach = reach * step + 1e-6
     return index, (points >= axis[0] - reach) & (points <= axis[-1] + reach)
 

@@ -69,13 +69,16 @@ class Quantity(ABC):
     ) -> Iterator[Floats]:
         """Its values in each, with the part of any earlier courses."""
         doses, earlier = course.physical_in(where, scenarios), self.earlier(where)
-        needs_let = any(on_let for _, on_let in self.mixes)
-        let_doses: Iterable[Floats | float] = repeat(0.0)
-        if needs_let:
+        on_dose, on_let = np.transpose(self.mixes)[..., None, None]
+        let_doses: Iterable[Floats | None] = repeat(None)
+        if on_let.any():
             let_doses = course.physical_in(where, scenarios, True)
+        shares = course.counts / course.counts.sum()
         for dose, let_dose in zip(doses, let_doses, strict=False):
-            components = np.array([a * dose + b * let_dose for a, b in self.mixes])
-            value = self.value(components, course.counts / course.counts.sum())
+            components = on_dose.astype(dose.dtype) * dose
+            if let_dose is not None:
+                components += on_let * let_dose
+            value = self.value(components, shares.astype(dose.dtype))
             yield value if earlier is None else value + earlier
 
 
@@ -109,7 +112,7 @@ class CourseDose(Quantity):
     name = "dose"
 
     def value(self, components: Floats, shares: Floats) -> Floats:
-        return self.fractions * shares[None] @ components[0]
+        return np.dot(self.fractions * shares[None], components[0])
 
     def gradient(self, components: Floats, shares: Floats) -> Floats:
         return self.fractions * shares[None, :, None]
@@ -151,7 +154,7 @@ class Bed(Quantity):
 
     def value(self, components: Floats, shares: Floats) -> Floats:
         x, y = components[0], components[-1]
-        return self.fractions * shares[None] @ (x + self.quadratic * y * y)
+        return np.dot(self.fractions * shares[None], x + self.quadratic * y * y)
 
     def gradient(self, components: Floats, shares: Floats) -> Floats:
         slopes = np.zeros(components.shape)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, nth_highest
 
 # A goal counts as met within this share of what was asked.
 GOAL_TOLERANCE = 0.005
@@ -21,8 +21,8 @@ def covered_count(coverage_percent: float, voxels: int) -> int:
 
 def at_rank(values: Floats, rank: int) -> Floats:
     """The `rank`-th largest value along the last axis, from 1."""
-    place = values.shape[-1] - rank
-    return values.max(axis=-1) if rank == 1 else np.partition(values, place)[..., place]
+    rows = values.reshape(-1, values.shape[-1])
+    return np.reshape([nth_highest(row, rank) for row in rows], values.shape[:-1])
 
 
 def coverage_value(values: Floats, coverage_percent: float) -> float:

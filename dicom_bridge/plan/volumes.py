@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dicom_bridge.anatomy.sampling import JudgeOn
-from dicom_bridge.arrays import Floats, Mask
+from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import RbeModel, cumulative_bed, dose_for_bed, eqd2
+from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.field import continuation
@@ -68,14 +69,18 @@ class CourseVolumes:
         return dict(zip(EARLIER_VOLUMES, volumes, strict=True))
 
 
-def _continued_past_skin(volumes: Floats, in_patient: Mask) -> list[Floats]:
+def _continued_past_skin(volumes: Floats, case: Case, grid: Grid) -> list[Floats]:
     """A viewer that interpolates would draw the dose in the skin down towards the zeros outside, or
     ring beside them. So the voxels just outside repeat the nearest one inside."""
     # Dose is carried up to a cube's diagonal from where it is, unless another voxel is nearer.
     # A box with twice that margin holds all of them, so other plans do not change a volume.
     box = box_round(np.asarray(volumes.any(axis=0)), 4 * _SKIN_VOXELS)
     continued = list(volumes.copy())
-    outside, inside = continuation(in_patient[box], _SKIN_VOXELS)
+    outside, inside = case.remembered(
+        "voxels past the skin",
+        (case.anatomy, grid, box),
+        lambda: continuation(case.patient_points(grid).mask()[box], _SKIN_VOXELS),
+    )
     for volume in continued:
         volume[box].flat[outside] = volume[box].flat[inside]
     return continued
@@ -89,7 +94,7 @@ def physical_volumes(
     if judge_on == "patient":
         volumes, case = course.volumes(grid, of_let), course.case
         if isinstance(course, ComputedCourse) and case.influence is None and not ends_at_skin:
-            return _continued_past_skin(volumes, case.patient_points(grid).mask())
+            return _continued_past_skin(volumes, case, grid)
         return list(volumes)
     dose_grid = course.case.dose_grid
     return [

@@ -5,10 +5,26 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import nnls
 
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.compiled import kernel
 from optimizer.admm.quasi_newton import Iterate
 
 _PASSES = 3
+
+
+@kernel
+def _carry(
+    start: Floats, gradient: Floats, moving: Indices, x: Floats, ridge: Floats, slopes: Floats
+) -> float:
+    """Follow a tangent with its ridge from `start` to `x`. Returns how far it rises, and fills in
+    its slopes there. The last three arrays have only the `moving` variables."""
+    rise = 0.0
+    for n, variable in enumerate(moving):
+        step = x[n] - start[np.uint64(variable)]
+        halfway = gradient[np.uint64(variable)] + ridge[n] * step
+        rise += halfway * step
+        slopes[n] = halfway + ridge[n] * step
+    return rise
 
 
 def most_descent(
@@ -24,12 +40,11 @@ def most_descent(
     last, moving = iterates[-1], np.flatnonzero(upper > lower)
     x, ridge = last.x[moving], ridge[moving]
     down, up = lower[moving] - x, upper[moving] - x
-    steps = x - np.array([iterate.x[moving] for iterate in iterates])
-    gradients, bends = np.array([iterate.gradient[moving] for iterate in iterates]), steps * ridge
-    # Each tangent with its ridge, at the last iterate: how far it is below, and its slope
-    rises = np.einsum("ij,ij->i", gradients + bends, steps)
-    below = np.maximum(last.value - np.array([iterate.value for iterate in iterates]) - rises, 0)
-    slopes, shares = gradients + 2 * bends, np.full(len(iterates), 1 / len(iterates))
+    slopes, below = np.empty((len(iterates), len(x)), np.float32), np.empty(len(iterates))
+    for number, iterate in enumerate(iterates):
+        rise = _carry(iterate.x, iterate.gradient, moving, x, ridge, slopes[number])
+        below[number] = max(last.value - iterate.value - rise, 0)
+    shares = np.full(len(iterates), 1 / len(iterates))
     tried = []
     for number in range(_PASSES + 1):
         slope = shares.astype(np.float32) @ slopes
@@ -39,7 +54,8 @@ def most_descent(
         tried.append((float(descent), float(shares @ below), slope))
         if number < _PASSES:  # For the same free variables the bound is a quadratic in the shares.
             is_free = step == free
-            scaled = slopes * (is_free / np.sqrt(2 * ridge))
+            scaled = slopes.compress(is_free, axis=1)
+            scaled /= np.sqrt(2 * ridge[is_free])
             linear = below - slopes @ np.where(is_free, 0, step)
             shares = _on_simplex((scaled @ scaled.T).astype(float), linear)
     least, its_depth, its_slope = min(tried, key=lambda mean: mean[0])

@@ -43,6 +43,15 @@ class _Probe:
     figure: Callable[[Course], Floats | float]
 
 
+def _mean_fraction(course: Course, by_plan: Floats) -> Floats:
+    return np.dot((course.counts / course.counts.sum()).astype(by_plan.dtype), by_plan)
+
+
+def _course_dose(course: Course, points: Points) -> Floats:
+    fractions = course.counts.sum()
+    return course.biology.rbe * fractions * _mean_fraction(course, course.physical(points))
+
+
 class _Probes:
     """Makes them so that those of one region share their points."""
 
@@ -57,7 +66,7 @@ class _Probes:
 
     def _hottest_points(self, region: Region) -> Points:
         """A maximum in much tissue lies among these, and an even sample would miss it."""
-        dose = self._course.counts @ self._course.physical(region.points)
+        dose = _course_dose(self._course, region.points)
         hottest = np.sort(np.argsort(-dose, kind="stable")[:_POINTS])
         return self._hottest.setdefault(region, region.points.where(hottest))
 
@@ -72,7 +81,7 @@ class _Probes:
         def at_points(course: Course) -> float:
             values = goal.values(course, (NOMINAL,), points)
             if goal.quantity.is_per_plan and not is_of_band:
-                values = np.average(values, 0, course.counts)[None]
+                values = _mean_fraction(course, values)[None]
             if isinstance(goal, PooledGoal):
                 return float(goal.figure(values)[0])
             assert isinstance(goal, PointGoal)
@@ -89,7 +98,7 @@ class _Probes:
         points = self._sample(region)
 
         def d98(course: Course, where: Points) -> float:
-            return coverage_value(course.counts @ course.doses(where), 98)
+            return coverage_value(_course_dose(course, where), 98)
 
         missed_by_points = d98(self._course, region.points) - d98(self._course, points)
         return _Probe(points=points, figure=lambda course: d98(course, points) + missed_by_points)
@@ -99,7 +108,7 @@ class _Probes:
         points = self._sample(region, _BAND_POINTS)
 
         def percent_reaching(course: Course) -> Floats:
-            doses = np.sort(course.counts @ course.doses(points))
+            doses = np.sort(_course_dose(course, points))
             return 100 * (1 - np.searchsorted(doses, levels_gy) / len(doses))
 
         return _Probe(points=points, figure=percent_reaching)

@@ -1,5 +1,6 @@
 """The figures of a plan set that are no goals."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -63,28 +64,32 @@ def structure_figures(protocol: Protocol, course: Course) -> tuple[StructureFigu
     return tuple(figures)
 
 
-def let_figures(protocol: Protocol, course: Course) -> tuple[LetFigures, ...]:
-    """Each structure under constant RBE and under the protocol's model, or else McNamara's."""
+def let_figures(
+    protocol: Protocol, course: Course, structures: Sequence[StructureFigures]
+) -> tuple[LetFigures, ...]:
+    """Each structure under constant RBE and under the protocol's model, or else McNamara's. The
+    figures of the `structures` already have the protocol's own BED."""
     case, biology = course.case, protocol.biology
     models: list[RbeModel] = ["constant", biology.rbe_model if biology.needs_let else "mcnamara"]
+    other = replace(biology, rbe_model=models[0 if biology.needs_let else 1])
 
-    def beds(alpha_beta: float, where: Where) -> Floats:
+    def other_bed(alpha_beta: float, where: Where) -> Floats:
         doses = course.physical(where), course.physical(where, NOMINAL, True), alpha_beta
-        each = (replace(biology, rbe_model=model).fraction_bed(*doses) for model in models)
-        return np.array([course.counts @ fraction_beds for fraction_beds in each])
+        return np.dot(course.counts, other.fraction_bed(*doses))[None]
+
+    def by_model(as_planned: float, by_other: float) -> dict[str, float]:
+        return {m: float(by_other) if m == other.rbe_model else as_planned for m in models}
 
     figures = []
-    for structure in case.anatomy.structures if case.has_let else ():
-        if points := case.points(structure, protocol.judge_on):
-            dose, let_dose = (course.physical(points, NOMINAL, of_let) for of_let in (False, True))
-            let = (course.counts @ let_dose).sum() / max(1e-30, (course.counts @ dose).sum())
-            of = partial(beds, biology.alpha_beta_of(structure.name))
-            hottest = case.region(structure, protocol.judge_on).maxima(of)
-            mean, most = (
-                dict(zip(map(str, models), by_model.tolist(), strict=True))
-                for by_model in (of(points).mean(axis=1), hottest)
-            )
-            figures.append(LetFigures(structure.name, float(let), mean, most))
+    judged = (s for s in case.anatomy.structures if case.points(s, protocol.judge_on))
+    for structure, known in zip(judged, structures, strict=True) if case.has_let else ():
+        region = case.region(structure, protocol.judge_on)
+        dose, let_dose = (course.physical(region.points, NOMINAL, kind) for kind in (False, True))
+        let = (course.counts @ let_dose).sum() / max(1e-30, (course.counts @ dose).sum())
+        bed = partial(other_bed, biology.alpha_beta_of(structure.name))
+        mean = by_model(known.mean_bed, bed(region.points).mean())
+        most = by_model(known.max_bed, region.hottest(bed).figures[0])
+        figures.append(LetFigures(structure.name, float(let), mean, most))
     return tuple(figures)
 
 
@@ -126,9 +131,11 @@ def extremes(protocol: Protocol, course: ComputedCourse) -> tuple[Field, ...]:
     for part in np.array_split(voxels, len(voxels) // _VOXELS_AT_ONCE + 1):
         points = Points(grid, part)
         course.prefetch(points, scenarios)
-        received = [
-            course.dose_and_bed(points, alpha_beta[part], scenario) for scenario in scenarios
-        ]
-        doses, beds = np.swapaxes(received, 0, 1)
-        volumes[:, part] = doses.min(axis=0), doses.max(axis=0), beds.max(axis=0)
+        lowest, highest = np.full(len(part), np.inf), np.zeros((2, len(part)))
+        tissue = alpha_beta[part]
+        for scenario in scenarios:
+            dose_and_bed = course.dose_and_bed(points, tissue, scenario)
+            np.minimum(lowest, dose_and_bed[0], out=lowest)
+            np.maximum(highest, dose_and_bed, out=highest)
+        volumes[0, part], volumes[1:, part] = lowest, highest
     return tuple(Field(grid, volume.reshape(grid.shape)) for volume in volumes)

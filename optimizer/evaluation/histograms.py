@@ -35,8 +35,9 @@ def histograms(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> Ite
 
     def of_course(name: str, points: Points, **about: Any) -> Iterator[Histogram]:
         alpha_beta, sample = protocol.biology.alpha_beta_of(name), points.thinned(_BAND_POINTS)
+        course.prefetch(sample, errors)
         received = [course.dose_and_bed(points, alpha_beta)]
-        received += [course.dose_and_bed(sample.mm, alpha_beta, error) for error in errors]
+        received += [course.dose_and_bed(sample, alpha_beta, error) for error in errors]
         doses, beds = zip(*received, strict=True)
         if not about:
             yield _histogram(name, "dose", *doses)
@@ -57,7 +58,7 @@ def histograms(protocol: Protocol, course: Course, plans: Sequence[Plan]) -> Ite
         yield from of_course(name, points, excludes_targets=True)
     for target in protocol.targets:
         points = case.points(target.structure, protocol.judge_on)
-        sample_mm = points.thinned(_BAND_POINTS).mm
-        fractions = [course.doses(points), *(course.doses(sample_mm, e) for e in errors)]
+        course.prefetch(sample := points.thinned(_BAND_POINTS), errors)
+        fractions = [course.doses(points), *(course.doses(sample, error) for error in errors)]
         for plan, *by_scenario in zip(plans, *fractions, strict=True):
             yield _histogram(target.structure, "fraction", *by_scenario, plan=plan.number)

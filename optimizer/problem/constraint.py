@@ -9,6 +9,7 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.goals.spec import GoalSpec, PooledGoal
+from optimizer.problem.rows import point_keys
 
 # From a multiplier for each value, to the gradient of their sum in the components
 Pullback = Callable[[Floats], Floats]
@@ -51,9 +52,12 @@ class Constraint:
         return np.zeros_like(self.scenario) if self.goal.is_voxelwise else self.scenario
 
     @cached_property
-    def _place(self) -> Indices:
-        """For each point, a number that it shares with the same place in other scenarios."""
-        return np.unique(self.points_mm, axis=0, return_inverse=True)[1].ravel()
+    def _places(self) -> tuple[Indices, Indices]:
+        """One point of each place; and for each point, the number of its place, which it shares
+        with the same place in other scenarios."""
+        keys = point_keys(self.points_mm)
+        _, one_of_each, place = np.unique(keys, return_index=True, return_inverse=True)
+        return one_of_each, place
 
     @cached_property
     def groups(self) -> list[Indices]:
@@ -127,10 +131,13 @@ class Constraint:
 
     def _exempt_places(self, badness: Floats, exempt_cc: float) -> Mask:
         """A place counts once, with its worst scenario, and is exempt in all of them."""
-        order = np.argsort(-badness, kind="stable")
-        worst_of_each = order[np.unique(self._place[order], return_index=True)[1]]
-        worst, count = self._worst_first(badness, worst_of_each, exempt_cc)
-        return np.isin(self._place, self._place[worst[:count]])
+        one_of_each, place = self._places
+        worst_by_place = np.full(len(one_of_each), -np.inf)
+        np.maximum.at(worst_by_place, place, badness)
+        worst, count = self._worst_first(worst_by_place[place], one_of_each, exempt_cc)
+        is_exempt = np.zeros(len(one_of_each), bool)
+        is_exempt[place[worst[:count]]] = True
+        return is_exempt[place]
 
     def figures(self, values: Floats) -> Floats:
         """The goal's statistic in each group, from these points and without their bias."""

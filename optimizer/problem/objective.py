@@ -101,7 +101,10 @@ class Objective:
             cap = np.full(len(sample), (1 + settings.band) * dose)
             for higher, its_region in zip(self.levels[:k], self._targets, strict=False):
                 if its_region.points and higher.dose_per_fraction > target.dose_per_fraction:
-                    away_mm = KDTree(its_region.points.mm, balanced_tree=False).query(sample.mm)[0]
+                    step = (1 + settings.band) * (1 - dose * self.unit / higher.dose_per_fraction)
+                    tree = KDTree(its_region.points.mm, balanced_tree=False, compact_nodes=False)
+                    reach_mm = step / settings.fall_off_per_mm  # farther off, it raises no cap
+                    away_mm = tree.query(sample.mm, distance_upper_bound=reach_mm)[0]
                     fallen = 1 + settings.band - settings.fall_off_per_mm * away_mm
                     cap = np.maximum(cap, higher.dose_per_fraction / self.unit * fallen)
             terms = {"deviation": weight, "aim": (1 + settings.band / 2) * dose}

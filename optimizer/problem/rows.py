@@ -22,6 +22,12 @@ def in_units(mix: Mix, unit_gy: float) -> Mix:
     return mix[0] / unit_gy, mix[1] / unit_gy
 
 
+def point_keys(points_mm: Floats) -> Indices:
+    """A number for each point. Points that agree to 1/64 mm are one."""
+    x, y, z = (np.rint(points_mm * 64).astype(np.int64) & ((1 << 21) - 1)).T
+    return x | y << 21 | z << 42
+
+
 class RowBook:
     """Hands out row numbers. Goals that share a point share its row, and numbers never change."""
 
@@ -46,9 +52,7 @@ class RowBook:
         ]
 
     def rows(self, points_mm: Floats, scenario: Scenario, mix: Mix) -> Indices:
-        """Points that agree to 1/64 mm are one."""
-        x, y, z = (np.rint(points_mm * 64).astype(np.int64) % (1 << 21)).T
-        keys = x | y << 21 | z << 42
+        keys = point_keys(points_mm)
         known, rows = self._known.get((scenario, mix), (keys[:0], np.empty(0, np.int32)))
         distinct, first = np.unique(keys, return_index=True)
         is_new = np.searchsorted(known, distinct) == np.searchsorted(known, distinct, "right")
