@@ -95,8 +95,10 @@ def resolve(loop: OuterLoop, goal: int) -> tuple[int, ...] | None:
     while_minimising[goal] = settings.slack_weight
     weigh(while_minimising, has_objective=False)
     _minimise_violation(loop, goal, aims[goal] + admm.goals[goal].margin)
-    if (miss := admm.goals[goal].miss) > GOAL_TOLERANCE and not loop.deadline.has_passed():
-        causes = _causes(admm, goal)
+    if (miss := admm.goals[goal].miss) > GOAL_TOLERANCE:
+        # If time ran out, no conflict is shown. But the goal is not known to be feasible either,
+        # and must not be held to its bound at the cost of those that come before it.
+        causes = None if loop.deadline.has_passed() else _causes(admm, goal)
         # At the least violation itself one jagged plan is left, and no room for the lesser goals.
         margin = admm.goals[goal].margin * (1 + miss)
         aims[goal] = miss + min(

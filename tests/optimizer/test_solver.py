@@ -1,6 +1,7 @@
 """The solver on small problems, against Clarabel."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import cvxpy
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.optimize import minimize_scalar
 
 from dicom_bridge.goals.spec import MAXIMA
 from dicom_bridge.goals.targets import MinBed
+from optimizer.admm import outer
 from optimizer.admm import solve as solving
 from optimizer.admm.outer import Deadline
 from optimizer.admm.projection import best_slack
@@ -172,6 +174,21 @@ def test_at_the_time_limit_the_weights_are_deliverable_and_cover():
         None,
         1,
     )
+    check_solution(problem, solution)
+
+
+def test_a_limit_whose_conflict_is_cut_short_still_yields_to_the_target(monkeypatch):
+    """Time passes only while the conflict is looked into, and runs out before that ends."""
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(outer, "time", clock)
+
+    def say(message):
+        if message.startswith("Resolving"):
+            clock.now += 20
+
+    problem = line_problem(limits=[(NEAR, "max", 0.03)], uncovered=0, minimum=0.01)
+    solution = solve(problem, deadline=Deadline(70), say=say)
+    assert solution.run.status == "time_limit"
     check_solution(problem, solution)
 
 
