@@ -52,8 +52,9 @@ class WorkingSet:
             is_used = np.full(is_used.shape, is_used.any())
         elif constraint.exempt_cc:
             # The plans mostly agree on the exempt points. Otherwise their summed dose would be
-            # short wherever any one of them is.
-            badness = excess + settings.plan_agreement * excess.mean(axis=0)
+            # short wherever any one of them is. A plan that has room to spare at a point has no
+            # vote, or points far beyond the bound would keep losing their exemption to its noise.
+            badness = excess + settings.plan_agreement * excess.clip(0).mean(axis=0)
             is_used &= ~_exempt(constraint, badness, state.multipliers, is_settled)
         self._chosen = series, columns = np.nonzero(is_used & (state.penalty_weight > 0))
         weights = shares[series] if goal.quantity.is_per_plan else np.ones(len(series))
