@@ -24,8 +24,7 @@ from optimizer.evaluation.organs import OrganBed
 from optimizer.settings import Settings
 
 _PLAIN, _HARD, _SEARCH = ("tight",), ("impossible", "tight"), ("chosen",)
-_THINNED, _COMBINED = ("thinned",), ("combined",)
-_COMBINED_ERRORS = {"robustness": {"scenarios": "combined"}}
+_THINNED = ("thinned",)
 _TIMED = "fine and chosen"  # no other figure shows the work of a search's short solves
 # Each setting's value with no effect, or with the least that the solver runs with, and its cases
 REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
@@ -42,9 +41,6 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "most_points": (1_000_000, ("fine",)),
     "sparse_share": (1.0, _PLAIN),
     "added_spacing_mm": (0.1, _PLAIN),
-    "few_points": (0, _PLAIN),
-    "worst_scenarios": (1, _COMBINED),
-    "stragglers": (0.0, _COMBINED),
     "margin": (0.0, _HARD),
     "slack_weight": (1e6, _HARD),
     "hard_factor": (1.0, _HARD),
@@ -56,9 +52,6 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "spot_cc": (1.0, _PLAIN),
     "inner_iterations": (1, _PLAIN),
     "memory": (1, _PLAIN),
-    "least_weight": (1e3, _HARD),
-    "stiffness_share": (0.0, _HARD),
-    "least_stiffness": (1e3, _HARD),
     "max_rounds": (1_000_000, _HARD),
     "stall_rounds": (1, _HARD),
     "stall_share": (1.0, _HARD),
@@ -122,7 +115,6 @@ def _cases(suite: str, seeds: range) -> list[Generated]:
         "fine": (_tight(seed, fine_mm) for seed in seeds[: count // 4]),
         "impossible": (case.with_impossible_limit() for case in few),
         "spared": (replace(case, tables=case.lenient) for case in few),
-        "combined": (replace(case, tables=case.lenient | _COMBINED_ERRORS) for case in few),
         "thinned": map(_with_fewer_layers, few),
         "chosen": (_tight(seed).with_beams_to_choose() for seed in searched),
         _TIMED: (_tight(seed, fine_mm).with_beams_to_choose() for seed in few_searched),

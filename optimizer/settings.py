@@ -25,12 +25,6 @@ class Settings:
     most_points: int = 30_000  # size of the largest sample
     sparse_share: float = 1 / 3  # relative size of the sample for a mean, or for one error
     added_spacing_mm: float = 2.0  # between the violating points that one check adds
-    few_points: int = 10  # a sample cannot measure a volume in which it has fewer
-    worst_scenarios: int = 2  # in which a check adds a point of a voxel-wise goal
-    # Each check gives a voxel-wise goal a few points that break its bound. They would set the
-    # sample's figure and not the structure's, so the bias would swing from check to check. That
-    # figure therefore leaves out this share more than the goal does. The bound still holds them.
-    stragglers: float = 0.1
 
     # The constraints
     margin: float = 0.003  # how far inside each bound the solver aims, as a share of it
@@ -46,9 +40,6 @@ class Settings:
     spot_cc: float = 40.0  # about what one spot irradiates, which scales the u-step's variables
     inner_iterations: int = 20  # u- and z-steps in a round, between two updates of the multipliers
     memory: int = 12  # steps that L-BFGS remembers
-    least_weight: float = 0.1  # share of the mean weight by which an empty spot's steps are scaled
-    stiffness_share: float = 0.03  # the newest step's share in the estimate of a spot's stiffness
-    least_stiffness: float = 0.01  # added to that estimate, whose mean is 1
     max_rounds: int = 80  # rounds after which a stage stops at its next feasible point
     stall_rounds: int = 4  # rounds over which progress is judged
     stall_share: float = 0.1  # a violation that changes by less in those rounds has stalled

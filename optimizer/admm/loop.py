@@ -36,7 +36,7 @@ class Admm:
         self._squares: list[Squares | CourseSquares] = [Squares(problem.terms, problem.shares)]
         if problem.course_terms:
             self._squares.append(CourseSquares(problem.course_terms, problem.shares))
-        self._quasi_newton = QuasiNewton(len(shares), settings)
+        self._quasi_newton = QuasiNewton(len(shares), settings.memory)
         self.goals: list[Standing] = []
         # One from each of the last rounds, for as long as the convex problem stays the same
         self._earlier_tangents: list[Iterate] = []

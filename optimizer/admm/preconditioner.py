@@ -9,7 +9,10 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.compiled import kernel
-from optimizer.settings import Settings
+
+# Relative to the mean: an empty spot must still be able to grow, and no step may be endless.
+_LEAST_WEIGHT, _LEAST_STIFFNESS = 0.1, 0.01
+_NEWEST_SHARE = 0.03  # of the stiffness; a third or three times as much does about as well
 
 
 @kernel
@@ -24,14 +27,14 @@ def _blend(stiffness: Floats, change: Floats, share: float) -> None:
 
 
 class Preconditioner:
-    def __init__(self, size: int, settings: Settings) -> None:
-        self._stiffness, self._settings = np.ones(size, np.float32), settings
+    def __init__(self, size: int) -> None:
+        self._stiffness = np.ones(size, np.float32)
 
     def observe(self, change: Floats) -> None:
         """Take in how the gradient changed over one step."""
-        _blend(self._stiffness, change, self._settings.stiffness_share)
+        _blend(self._stiffness, change, _NEWEST_SHARE)
 
     def diagonal(self, x: Floats) -> Floats:
         """The guess for these weights, but for a factor."""
-        weight = x + np.float32(self._settings.least_weight * x.mean() or 1)
-        return np.sqrt(weight / (self._stiffness + np.float32(self._settings.least_stiffness)))
+        weight = x + np.float32(_LEAST_WEIGHT * x.mean() or 1)
+        return np.sqrt(weight / (self._stiffness + np.float32(_LEAST_STIFFNESS)))

@@ -8,7 +8,6 @@ import numpy as np
 from dicom_bridge.arrays import Floats, Indices
 from dicom_bridge.compiled import kernel
 from optimizer.admm.preconditioner import Preconditioner
-from optimizer.settings import Settings
 
 _ARMIJO, _BACKTRACKS = 1e-4, 12
 
@@ -52,9 +51,9 @@ def _direction(
 class QuasiNewton:
     """It keeps its memory from one function to the next, for as long as that gives descent."""
 
-    def __init__(self, size: int, settings: Settings) -> None:
-        self._steps, self._changes = np.zeros((2, settings.memory, size), np.float32)
-        self._count, self._preconditioner = 0, Preconditioner(size, settings)
+    def __init__(self, size: int, memory: int) -> None:
+        self._steps, self._changes = np.zeros((2, memory, size), np.float32)
+        self._count, self._preconditioner = 0, Preconditioner(size)
 
     def step(
         self, evaluate: Callable[[Floats], Iterate], at: Iterate, lower: Floats, upper: Floats

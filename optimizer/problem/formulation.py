@@ -24,6 +24,13 @@ from optimizer.problem.rows import RowBook, in_units
 from optimizer.problem.samples import Sampler
 from optimizer.problem.task import Task
 
+_FEW_POINTS = 10  # a sample cannot measure a volume in which it has fewer
+_WORST_SCENARIOS = 2  # in which a check adds a point of a voxel-wise goal
+# Each check gives a voxel-wise goal a few points that break its bound. They would set the sample's
+# figure and not the structure's, so the bias would swing from check to check. That figure therefore
+# leaves out this share more than the goal does. The points are still held to the bound.
+_STRAGGLERS = 0.1
+
 
 class Formulation:
     def __init__(self, task: Task, points: int) -> None:
@@ -56,7 +63,7 @@ class Formulation:
         is_on_organ = goal.structure not in (None, *(t.structure for t in task.protocol.targets))
         full = replace(sampler, points=task.settings.points)
         exempt_points = exempt_cc / region.volume_cc * full.count(region.volume_cc)
-        is_local = isinstance(goal, PointGoal) and exempt_points < task.settings.few_points
+        is_local = isinstance(goal, PointGoal) and exempt_points < _FEW_POINTS
         if is_on_organ and isinstance(goal, PointGoal):
             sampler = full
         constraint = Constraint(
@@ -76,7 +83,7 @@ class Formulation:
         if goal.is_voxelwise and not is_local:  # checks add the points that come near its bound
             self._dense_samples[number] = dense = region.sample(len(region.points))
             first = dense.thinned(sampler.count(region.volume_cc, is_sparse=True))
-            constraint = replace(constraint, stragglers_cc=task.settings.stragglers * exempt_cc)
+            constraint = replace(constraint, stragglers_cc=_STRAGGLERS * exempt_cc)
             return self._with_points(constraint, 0, first.mm, first.grid.voxel_cc)[0]
         for scenario in range(len(self.scenarios_of(goal))):
             if goal.structure is None:  # hot spots begin beside the targets
@@ -187,7 +194,7 @@ class Formulation:
         """For a voxel-wise goal: each point in its worst scenarios, if near the bound there."""
         goal = constraint.goal
         misses = measurer.misses(goal, self.scenarios_of(goal), points_mm)
-        worst = np.argsort(-misses, axis=0, kind="stable")[: self.task.settings.worst_scenarios]
+        worst = np.argsort(-misses, axis=0, kind="stable")[:_WORST_SCENARIOS]
         is_near = np.take_along_axis(misses, worst, axis=0) > -self.task.settings.band / 2
         points = np.nonzero(is_near)[1]
         listed = worst[is_near], points_mm[points], point_cc[points]
