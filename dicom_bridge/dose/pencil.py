@@ -23,6 +23,7 @@ from dicom_bridge.geometry import cubic
 _STEP_PER_SIGMA = 0.8  # across the beam and along it; the spline is then right to 0.3%
 _DEPTH_STEP_MM = (0.4, 2.0)
 _SIGMA_RATIO = 1.5  # at most, between two of the fixed Gaussians
+_SPAN_OF_THREE = 1.8  # over a wider ratio of sigmas, three would be off by more than 0.5%
 _NEGLIGIBLE = 1e-3  # of a spot's highest dose
 _TAIL = 1e-4  # of a fixed Gaussian's peak; it is cut off there, 4.3 sigmas from its centre
 _WIDEST_SIGMA_MM, _REACH_MM = 32.0, 66.0
@@ -114,6 +115,13 @@ def add_values(volume: Floats, stencils: Stencils, is_spline: bool, values: Floa
         values[np.uint32(stencils.numbers[n])] += stencils.gains[n] * read[n]
 
 
+def _fixed_variances(narrowest_mm: float, widest_mm: float) -> Floats:
+    """Of the Gaussians that are mixed to give any sigma between these two."""
+    span = max(widest_mm / narrowest_mm, 1.1)
+    count = max(int(np.log(span) / np.log(_SIGMA_RATIO) + 2), 3 if span < _SPAN_OF_THREE else 4)
+    return np.geomspace(narrowest_mm, span * narrowest_mm, count) ** 2
+
+
 def _mix(variances: Floats, basis: Floats) -> Floats:
     """Least-squares coefficients of the `basis` Gaussians, along a new last axis. They sum to 1."""
     gram = np.pad(1 / np.add.outer(basis, basis), (0, 1), constant_values=1)
@@ -161,8 +169,7 @@ class PencilBeam:
         narrowest, widest = np.minimum(
             np.sqrt([variances[counts].min(), variances[counts].max()]), _WIDEST_SIGMA_MM
         )
-        gaps = np.log(max(widest / narrowest, 1.1)) / np.log(_SIGMA_RATIO)
-        basis = np.geomspace(narrowest, max(widest, 1.1 * narrowest), max(3, int(gaps + 2))) ** 2
+        basis = _fixed_variances(narrowest, widest)
         along = np.einsum("lgd,lgdk->lkd", doses, _mix(variances.clip(*basis[[0, -1]]), basis))
         stretches = (
             [along, along * np.array([[spot_kernel.let] for spot_kernel in kernels])]
