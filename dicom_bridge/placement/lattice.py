@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.capacity import MAX_SPOTS, check_size
 from dicom_bridge.delivery.base_data import BaseData, Energy
 from dicom_bridge.delivery.settings import BeamSettings
@@ -13,6 +13,7 @@ from dicom_bridge.dose.settings import Robustness
 
 _LAYER_MM, _LAYER_PER_PEAK = 3.0, 0.6  # the least spacing, and its share of the peak's 80% width
 _SIGMA_PER_SPACING = 0.65  # a narrower focus would ripple
+_FEW_SPOTS = 1000  # of one beam; so many take little of a run's time
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +43,26 @@ def _layers(
     return [machine.energies[k] for k in chosen]
 
 
+def _chosen(spots: Floats, points: Floats, margins: Floats, widest: Floats) -> Mask:
+    """The spots within `margins` of a point; and while those are few, the nearest of the others.
+
+    A field is flat only from two sigmas inside its edge. With a margin of one, the outermost spots
+    make up for that with high weights, which raise the dose on the way in. The wider margin costs
+    time, so a large field does without it.
+    """
+
+    def away(unit: Floats) -> Floats:
+        return np.asarray(KDTree(points / unit).query(spots / unit, distance_upper_bound=1)[0])
+
+    is_near = np.isfinite(away(margins))
+    if np.count_nonzero(is_near) >= _FEW_SPOTS:
+        return is_near
+    # Equally distant spots come or go together, so that a symmetric target has a symmetric field.
+    distances = np.where(is_near, 0, away(widest)).round(2)
+    too_far = np.sort(distances)[_FEW_SPOTS] if len(distances) > _FEW_SPOTS else np.inf
+    return is_near | (distances < too_far)
+
+
 def cover(
     target_points: Floats,
     upstream_mm: float,
@@ -62,9 +83,11 @@ def cover(
     along_mm = 1.5 * _layer_spacing_mm(middle, settings)
     along_mm += errors.range_percent / 100 * target_points[:, 2].max()
     margins = np.array([across_mm, across_mm, along_mm])
+    widest = margins + np.array([sigma_mm, sigma_mm, 0])
     if settings.margin_mm is not None:  # but the nearest spot to each point is kept
-        margins = np.maximum(settings.margin_mm, 0.87 * np.array([spacing, spacing, _LAYER_MM]))
-    low, high = points.min(axis=0) - margins, points.max(axis=0) + margins
+        least = 0.87 * np.array([spacing, spacing, _LAYER_MM])
+        margins = widest = np.maximum(settings.margin_mm, least)
+    low, high = points.min(axis=0) - widest, points.max(axis=0) + widest
     layers = [
         energy
         for energy in _layers(machine, settings, low[2], high[2])
@@ -75,8 +98,7 @@ def cover(
     layer, y, x = (axis.ravel() for axis in np.meshgrid(range(len(layers)), y, x, indexing="ij"))
     about = np.array([(e.peak_mm, e.mev, min(sigmas.index(sigma_mm) + 1, e.foci)) for e in layers])
     peak, mev, focus = about.reshape(-1, 3)[layer.astype(int)].T
-    away, _ = KDTree(points / margins).query(np.c_[x, y, peak] / margins, distance_upper_bound=1)
-    is_near = np.isfinite(away)
+    is_near = _chosen(np.c_[x, y, peak], points, margins, widest)
     return Lattice(
         positions_mm=np.c_[x, y][is_near],
         energy_mev=mev[is_near],

@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 
 import multi_impt
+from dicom_bridge.delivery.built_in import built_in_machine
+from dicom_bridge.delivery.settings import BeamSettings
+from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.errors import InputError
+from dicom_bridge.placement.lattice import cover
 from tests.support import dicom, exports, patients, trunk
 from tests.support.outside import run
 from tests.support.trunk import BODY, SKIN_MM, TARGET, Roi, rectangle
@@ -147,3 +151,18 @@ def test_only_a_beam_through_a_bolus_refers_to_it(tmp_path):
     assert (front.NumberOfBoli, side.NumberOfBoli) == (1, 0)
     assert front.ReferencedBolusSequence[0].ReferencedROINumber == 3
     assert "Error" not in run("dciodvfy", tmp_path / "out" / "dicom" / "RP_plan_01.dcm").stderr
+
+
+@pytest.mark.parametrize(("half_mm", "is_wider"), [(8, True), (40, False)])
+def test_only_a_small_field_gets_spots_beyond_one_sigma(half_mm, is_wider):
+    machine, settings = built_in_machine(), BeamSettings(gantry=(0,), couch=(0,))
+    axis = np.linspace(-half_mm, half_mm, 21)
+    cube = np.stack(np.meshgrid(axis, axis, 100 + axis), axis=-1).reshape(-1, 3)
+    lattice = cover(cube, 0, machine, settings, Robustness(setup_mm=0, range_percent=0))
+    middle = min(machine.energies, key=lambda energy: abs(energy.peak_mm - 100))
+    sigma_mm = middle.sigma_in_air(int(lattice.focus[0]), machine.source_distance_mm)
+    beyond_mm = np.abs(lattice.positions_mm).max() - half_mm
+    one_sigma_mm = max(sigma_mm, settings.spot_spacing_mm)
+    assert (beyond_mm > one_sigma_mm) == is_wider
+    assert beyond_mm <= one_sigma_mm + sigma_mm
+    assert np.sum(lattice.positions_mm, axis=0) == pytest.approx(0, abs=1e-6)
