@@ -16,13 +16,22 @@ from benchmarks import cases
 from benchmarks.measuring import Measured, print_table, run_command
 
 _PHASES = ("read", "setup", "iterations", "judge", "export", "report")
+_CHOOSING = 'beam_choice = "optimise"\n'
 
 
 def _variants(cache: Path) -> dict[str, tuple[Callable[[], list[Path]], str]]:
     """Each one's inputs, which are built when they are first asked for, and its protocol."""
     folder, text = cases.tg119(cache), cases.TG119_PROTOCOL
     patient, robust = folder / "patient.mat", text + "\n[robustness]\n"
-    protocols = {"": text, "-robust": robust, "-chosen": 'beam_choice = "optimise"\n' + robust}
+    # Under errors, the core's maximum conflicts with the target's coverage unless it is eased.
+    eased = robust.replace("bed = 45", "bed = 100")
+    protocols = {
+        "": text,
+        "-robust": robust,
+        "-chosen": _CHOOSING + robust,
+        "-eased": eased,
+        "-eased-chosen": _CHOOSING + eased,
+    }
     routes = {
         "patient": lambda: [patient, cases.generic_machine(cache)],
         "export": lambda: [folder],
