@@ -28,3 +28,9 @@ def nth_highest(row: Floats, rank: int) -> Any:
     floor = np.sort(row[::stride])[-rank] if stride > 3 else row.min()
     above = row[row > floor]
     return np.partition(above, -rank)[-rank] if len(above) >= rank else floor
+
+
+def at_rank(values: Floats, rank: int) -> Floats:
+    """The `nth_highest` along the last axis."""
+    rows = values.reshape(-1, values.shape[-1])
+    return np.reshape([nth_highest(row, rank) for row in rows], values.shape[:-1])

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from dicom_bridge.anatomy.points import Points, Where, millimetres
-from dicom_bridge.arrays import Floats, Indices, Mask, nth_highest
+from dicom_bridge.arrays import Floats, Indices, Mask, at_rank, nth_highest
 from dicom_bridge.geometry.grid import Grid
 
 Values = Callable[[Where], Floats]  # a row for each quantity, and a column for each point
@@ -54,8 +54,7 @@ class HotPoints:
     @cached_property
     def figures(self) -> Floats:
         """For each row, the value that this volume exceeds."""
-        rank = rank_of(self.volume_cc, self.point_cc, self.values.shape[1])
-        return np.array([nth_highest(row, rank) for row in self.values])
+        return at_rank(self.values, rank_of(self.volume_cc, self.point_cc, self.values.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)

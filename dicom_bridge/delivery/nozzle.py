@@ -3,7 +3,7 @@ stand-in. No dose depends on a stand-in, but other programs refuse a plan withou
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, distinct_rows
 from dicom_bridge.delivery.beams import Beam, Spots
 from dicom_bridge.delivery.settings import Machine
 
@@ -33,7 +33,7 @@ def shifter_ids(spots: Spots, machine: Machine) -> dict[float, str]:
     """The RangeShifterID of each thickness. One ID is one slab, so the input's own numbers are
     kept only if each has one thickness."""
     behind = spots.shifter_thickness_mm > 0
-    pairs = np.unique(np.c_[spots.shifter_thickness_mm, spots.shifter_id][behind], axis=0)
+    pairs = distinct_rows(np.c_[spots.shifter_thickness_mm, spots.shifter_id][behind])[0]
     numbers = {float(mm): int(number) for mm, number in pairs}
     are_distinct = len(set(numbers.values())) == len(numbers)
     return {

@@ -52,10 +52,11 @@ def _chosen(spots: Floats, points: Floats, margins: Floats, widest: Floats) -> M
     """
 
     def away(unit: Floats) -> Floats:
-        return np.asarray(KDTree(points / unit).query(spots / unit, distance_upper_bound=1)[0])
+        tree = KDTree(points / unit, balanced_tree=False)
+        return np.asarray(tree.query(spots / unit, distance_upper_bound=1)[0])
 
     is_near = np.isfinite(away(margins))
-    if np.count_nonzero(is_near) >= _FEW_SPOTS:
+    if np.count_nonzero(is_near) >= _FEW_SPOTS or (widest == margins).all():
         return is_near
     # Equally distant spots come or go together, so that a symmetric target has a symmetric field.
     distances = np.where(is_near, 0, away(widest)).round(2)

@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-
-from dicom_bridge.arrays import Floats, nth_highest
+from dicom_bridge.arrays import Floats, at_rank
 
 # A goal counts as met within this share of what was asked.
 GOAL_TOLERANCE = 0.005
@@ -17,12 +15,6 @@ TREATED = 0.9995
 def covered_count(coverage_percent: float, voxels: int) -> int:
     """How many voxels must reach the prescription."""
     return max(1, math.ceil(coverage_percent * voxels / 100 - 1e-9))
-
-
-def at_rank(values: Floats, rank: int) -> Floats:
-    """The `rank`-th largest value along the last axis, from 1."""
-    rows = values.reshape(-1, values.shape[-1])
-    return np.reshape([nth_highest(row, rank) for row in rows], values.shape[:-1])
 
 
 def coverage_value(values: Floats, coverage_percent: float) -> float:

@@ -58,13 +58,7 @@ def item(**attributes: Any) -> Dataset:
             value = fit(value, representation)
         # Others' UIDs must be repeated to the letter, even where they break the rules.
         mode = config.IGNORE if representation == "UI" else config.RAISE
-        # To check each number of a spot map by itself would be slow.
-        is_ready = representation == "FL" and isinstance(value, list) and len(value) > 2
-        dataset.add(
-            DataElement(
-                tag, representation, value, already_converted=is_ready, validation_mode=mode
-            )
-        )
+        dataset.add(DataElement(tag, representation, value, validation_mode=mode))
     return dataset
 
 

@@ -1,6 +1,7 @@
 """The beams of an RT Ion Plan, with their scanned spot maps."""
 
 import numpy as np
+from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset
 
 from dicom_bridge.arrays import Floats, Indices
@@ -11,6 +12,11 @@ from dicom_bridge.delivery.settings import Machine
 from dicom_bridge.delivery.timing import scan_order
 from dicom_bridge.dose.case import Case
 from exporters.dicom.base import item
+
+
+def _float_list(keyword: str, values: Floats) -> DataElement:
+    """As it is, for pydicom would be slow to check each number of a spot map by itself."""
+    return DataElement(keyword, "FL", values.tolist(), already_converted=len(values) > 1)
 
 
 class IonBeams:
@@ -69,11 +75,11 @@ class IonBeams:
                     CumulativeMetersetWeight=delivered,
                     ScanSpotTuneID=self._machine.tune_id or str(spots.focus[layer[0]]),
                     NumberOfScanSpotPositions=len(layer),
-                    ScanSpotPositionMap=(places + 0.0).ravel().tolist(),
-                    ScanSpotMetersetWeights=weights.tolist(),
                     ScanningSpotSize=[float(self._sizes_mm[layer[0]])] * 2,
                     NumberOfPaintings=1,
                 )
+                point.add(_float_list("ScanSpotPositionMap", (places + 0.0).ravel()))
+                point.add(_float_list("ScanSpotMetersetWeights", weights))
                 if shifters:
                     point.RangeShifterSettingsSequence = self._shifter_settings(layer[0], shifters)
                 points.append(point)

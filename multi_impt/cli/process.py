@@ -1,5 +1,6 @@
 """Settings of the whole process that suit one command. The API leaves these to its caller."""
 
+import atexit
 import ctypes
 import gc
 import platform
@@ -14,9 +15,10 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 def tune_memory() -> None:
     """By default, the pages of a large temporary array go back to the system and are cleared again
-    for the next one. And the garbage collector keeps walking through all that was imported. Both
-    together take a tenth of a short run."""
+    for the next one. And the garbage collector keeps walking through all that was imported, also
+    when the process ends. Together these take a sixth of a short run."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     if platform.libc_ver()[0] == "glibc":
         for setting, size in _MALLOC_SETTINGS.items():
             ctypes.CDLL(None).mallopt(setting, size)

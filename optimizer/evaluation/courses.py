@@ -13,7 +13,7 @@ import numpy as np
 
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.anatomy.regions import Region, rank_of
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, at_rank
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.delivered import DeliveredCourse, drawn_errors
 from dicom_bridge.dose.scenarios import NOMINAL
@@ -28,7 +28,7 @@ from dicom_bridge.plan.courses import (
     TargetInCourses,
 )
 from dicom_bridge.plan.planset import PlanSet
-from dicom_bridge.plan.ranks import GOAL_TOLERANCE, at_rank, coverage_value
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE, coverage_value
 
 _POINTS = 10_000  # of a structure with a goal
 _BAND_POINTS, _BAND_LEVELS = 2000, 120  # of one that only has a histogram

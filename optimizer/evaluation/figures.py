@@ -81,15 +81,14 @@ def let_figures(
         return {m: float(by_other) if m == other.rbe_model else as_planned for m in models}
 
     figures = []
-    judged = (s for s in case.anatomy.structures if case.points(s, protocol.judge_on))
-    for structure, known in zip(judged, structures, strict=True) if case.has_let else ():
-        region = case.region(structure, protocol.judge_on)
+    for known in structures if case.has_let else ():
+        region = case.region(known.structure, protocol.judge_on)
         dose, let_dose = (course.physical(region.points, NOMINAL, kind) for kind in (False, True))
         let = (course.counts @ let_dose).sum() / max(1e-30, (course.counts @ dose).sum())
-        bed = partial(other_bed, biology.alpha_beta_of(structure.name))
+        bed = partial(other_bed, biology.alpha_beta_of(known.structure))
         mean = by_model(known.mean_bed, bed(region.points).mean())
         most = by_model(known.max_bed, region.hottest(bed).figures[0])
-        figures.append(LetFigures(structure.name, float(let), mean, most))
+        figures.append(LetFigures(known.structure, float(let), mean, most))
     return tuple(figures)
 
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.anatomy.structures import union_mask
+from dicom_bridge.arrays import at_rank
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.course import Course
 from dicom_bridge.plan.curve import AWAY_MM, HOT_CC
 from dicom_bridge.plan.protocol import Protocol
-from dicom_bridge.plan.ranks import at_rank
 from optimizer.problem.objective import within
 
 _POINTS = 20_000  # of each organ

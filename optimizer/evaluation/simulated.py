@@ -19,7 +19,7 @@ import numpy as np
 
 from dicom_bridge.anatomy.points import Points, some_of
 from dicom_bridge.anatomy.regions import rank_of
-from dicom_bridge.arrays import Floats, Mask
+from dicom_bridge.arrays import Floats, Mask, at_rank
 from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.scenarios import ScenarioGroup
@@ -29,7 +29,7 @@ from dicom_bridge.goals.spec import GoalSpec, PointGoal, PooledGoal
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.planset import Goal, PlanSet
 from dicom_bridge.plan.protocol import Target
-from dicom_bridge.plan.ranks import at_rank, covered_count
+from dicom_bridge.plan.ranks import covered_count
 from dicom_bridge.simulation.figures import Estimate, TargetDoses
 from dicom_bridge.simulation.tally import ALL, SPLITS, Tally
 from optimizer.evaluation.verdict import VOXELWISE_MINIMUM
