@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from dicom_bridge.anatomy.points import Points, Where
+from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.biology import RbeModel, eqd2
 from dicom_bridge.dose.complications import Risk
@@ -53,14 +54,18 @@ def target_figures(protocol: Protocol, course: Course, target: Target) -> Target
     return TargetFigures(target.structure, float(index), float(100 * hottest))
 
 
+def _regions(protocol: Protocol, course: Course) -> list[tuple[str, Region]]:
+    """Of the structures that have points, with their names. Two may have the same name."""
+    case = course.case
+    named = ((each.name, case.region(each, protocol.judge_on)) for each in case.anatomy.structures)
+    return [(name, region) for name, region in named if region.points]
+
+
 def structure_figures(protocol: Protocol, course: Course) -> tuple[StructureFigures, ...]:
-    case, figures = course.case, []
-    for structure in case.anatomy.structures:
-        if case.points(structure, protocol.judge_on):
-            alpha_beta = protocol.biology.alpha_beta_of(structure.name)
-            received = partial(course.dose_and_bed, alpha_beta=alpha_beta)
-            region = case.region(structure, protocol.judge_on)
-            figures.append(StructureFigures.of(structure.name, region, received))
+    figures = []
+    for name, region in _regions(protocol, course):
+        received = partial(course.dose_and_bed, alpha_beta=protocol.biology.alpha_beta_of(name))
+        figures.append(StructureFigures.of(name, region, received))
     return tuple(figures)
 
 
@@ -69,7 +74,9 @@ def let_figures(
 ) -> tuple[LetFigures, ...]:
     """Each structure under constant RBE and under the protocol's model, or else McNamara's. The
     figures of the `structures` already have the protocol's own BED."""
-    case, biology = course.case, protocol.biology
+    if not course.case.has_let:
+        return ()
+    biology = protocol.biology
     models: list[RbeModel] = ["constant", biology.rbe_model if biology.needs_let else "mcnamara"]
     other = replace(biology, rbe_model=models[0 if biology.needs_let else 1])
 
@@ -81,8 +88,7 @@ def let_figures(
         return {m: float(by_other) if m == other.rbe_model else as_planned for m in models}
 
     figures = []
-    for known in structures if case.has_let else ():
-        region = case.region(known.structure, protocol.judge_on)
+    for (_, region), known in zip(_regions(protocol, course), structures, strict=True):
         dose, let_dose = (course.physical(region.points, NOMINAL, kind) for kind in (False, True))
         let = (course.counts @ let_dose).sum() / max(1e-30, (course.counts @ dose).sum())
         bed = partial(other_bed, biology.alpha_beta_of(known.structure))
