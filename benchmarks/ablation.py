@@ -13,6 +13,8 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
 from statistics import mean
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -24,7 +26,7 @@ from optimizer.evaluation.organs import OrganBed
 from optimizer.settings import Settings
 
 _PLAIN, _HARD, _SEARCH = ("tight",), ("impossible", "tight"), ("chosen",)
-_THINNED = ("thinned",)
+_THINNED, _COMBINED = ("thinned",), ("combined",)
 _TIMED = "fine and chosen"  # no other figure shows the work of a search's short solves
 # Each setting's value with no effect, or with the least that the solver runs with, and its cases
 REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
@@ -69,6 +71,15 @@ REMOVALS: dict[str, tuple[float, tuple[str, ...]]] = {
     "max_trials": (0, _SEARCH),
     "finalists": (1, _SEARCH),
 }
+# The same for the constants that belong to one step of the solver, by their place in `optimizer`
+CONSTANTS: dict[str, tuple[float, tuple[str, ...]]] = {
+    "admm.preconditioner._LEAST_WEIGHT": (1e3, _PLAIN),
+    "admm.preconditioner._LEAST_STIFFNESS": (1e-12, _PLAIN),
+    "admm.preconditioner._NEWEST_SHARE": (0.0, _PLAIN),
+    "problem.formulation._FEW_POINTS": (0, _PLAIN),
+    "problem.formulation._WORST_SCENARIOS": (1, _COMBINED),
+    "problem.formulation._STRAGGLERS": (0.0, _COMBINED),
+}
 # By what share each figure must get worse, and which way that is
 _THRESHOLDS = {
     "conformity": -0.01,
@@ -103,6 +114,11 @@ def _with_fewer_layers(case: Generated) -> Generated:
     return replace(case, tables=case.lenient | {"delivery": case.lenient["delivery"] | budget})
 
 
+def _with_combined_errors(case: Generated) -> Generated:
+    """It has the lenient limits."""
+    return replace(case, tables=case.lenient | {"robustness": {"scenarios": "combined"}})
+
+
 def _cases(suite: str, seeds: range) -> list[Generated]:
     """The slower suites have fewer."""
     count, fine_mm = len(seeds), generated.FINE_VOXEL_MM
@@ -116,6 +132,7 @@ def _cases(suite: str, seeds: range) -> list[Generated]:
         "impossible": (case.with_impossible_limit() for case in few),
         "spared": (replace(case, tables=case.lenient) for case in few),
         "thinned": map(_with_fewer_layers, few),
+        "combined": map(_with_combined_errors, few),
         "chosen": (_tight(seed).with_beams_to_choose() for seed in searched),
         _TIMED: (_tight(seed, fine_mm).with_beams_to_choose() for seed in few_searched),
     }
@@ -160,7 +177,8 @@ def _noticed(usual: list[Run], without: list[Run]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=REMOVALS, default=list(REMOVALS))
+    removals = REMOVALS | CONSTANTS
+    parser.add_argument("--only", nargs="+", choices=removals, default=list(removals))
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=32)
     arguments = parser.parse_args()
@@ -169,12 +187,18 @@ def main() -> None:
     def runs(suite: str, settings: Settings) -> list[Run]:
         return [_run(case, settings, suite) for case in _cases(suite, seeds)]
 
+    def runs_without(suite: str, name: str, value: Any) -> list[Run]:
+        if name in REMOVALS:
+            return runs(suite, replace(Settings(), **{name: value}))
+        with patch(f"optimizer.{name}", value):
+            return runs(suite, Settings())
+
     rows = [["Setting", "Without it", "What is noticed"]]
     for name in arguments.only:
-        (value, among), findings = REMOVALS[name], []
+        (value, among), findings = removals[name], []
         for suite in among:
             usual[suite] = usual.get(suite) or runs(suite, Settings())
-            noticed = _noticed(usual[suite], runs(suite, replace(Settings(), **{name: value})))  # type: ignore[arg-type]
+            noticed = _noticed(usual[suite], runs_without(suite, name, value))
             findings += [f"{suite}: {', '.join(noticed)}"] if noticed else []
             if findings:
                 break
