@@ -72,21 +72,6 @@ class Constraint:
         point_cc = np.bincount(before.group, before.point_cc) / np.bincount(self.group)
         return replace(self, point_cc=point_cc[self.group])
 
-    def with_fitted_volumes(self, values: Floats, true: Floats) -> "Constraint":
-        """For a local goal, given the whole structure's figures in each row and group. Its points'
-        values are exact, but the volumes that they stand for are guesses. Those beyond the true
-        figure are made to fit in the exempt volume. Otherwise one of them would set the figure
-        here, and the bias would ease the bound at every other point by its depth."""
-        if not (self.is_local and self.exempt_cc) or self.goal.is_voxelwise:
-            return self
-        factors = np.ones(len(self.point_cc))
-        for row, figures in zip(values, true, strict=True):
-            is_beyond = self.goal.sign * (row - figures[self.group]) > 0
-            beyond_cc = np.bincount(self.group, self.point_cc * is_beyond)
-            fitting = (self.exempt_cc / beyond_cc.clip(self.exempt_cc))[self.group]
-            np.minimum(factors, fitting, out=factors, where=is_beyond)
-        return replace(self, point_cc=factors * self.point_cc)
-
     def in_units(self, value: Any) -> Any:
         """From a value of the goal's quantity."""
         return self.goal.quantity.equivalent_dose(value) / self.unit_gy

@@ -231,10 +231,9 @@ class Formulation:
     def _with_bias(self, constraint: Constraint, measurer: Measurer, doses: Floats) -> Constraint:
         goal, counts = constraint.goal, measurer.course.counts
         measurements = measurer.measure_each(goal, goal.held_in(self.task.scenarios))
-        true = constraint.in_units(np.transpose([measured.figures for measured in measurements]))
-        values = constraint.values(doses, counts / counts.sum())
-        constraint = constraint.with_fitted_volumes(values, true)
-        return replace(constraint, bias=true - constraint.figures(values))
+        true = np.transpose([measured.figures for measured in measurements])
+        sampled = constraint.figures(constraint.values(doses, counts / counts.sum()))
+        return replace(constraint, bias=constraint.in_units(true) - sampled)
 
     def _true_rows(self, course: Course) -> Floats:
         doses = np.zeros((len(course.counts), self._book.count), np.float32)

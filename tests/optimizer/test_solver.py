@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 from dicom_bridge.goals.spec import MAXIMA
-from dicom_bridge.goals.targets import MinBed, NearMinDose
+from dicom_bridge.goals.targets import MinBed
 from optimizer.admm import outer
 from optimizer.admm import solve as solving
 from optimizer.admm.outer import Deadline
@@ -228,29 +228,3 @@ def test_one_missed_goal_of_a_higher_priority_is_worse_than_any_of_a_lower():
         priorities, [0.01, 0, 0]
     )
     assert solving.shortfall(priorities, [0, 2.0, 0]) < solving.shortfall(priorities, [0, 0.1, 0.1])
-
-
-def near_min_dose(points, **fields):
-    """It exempts 1.5 cc."""
-    goal = problems.constraint(NearMinDose, problems.bed(1.0), 1.0, np.arange(points), 0, exempt=1)
-    return replace(goal, is_local=True, **fields)
-
-
-def test_points_inside_a_hole_do_not_ease_the_bound_of_the_others():
-    """The structure has 1.5 cc under 1.0, but its sample has 3 cc of points there."""
-    goal, values = near_min_dose(5), np.array([[0.6, 0.7, 0.8, 1.0, 1.1]])
-    assert goal.figures(values).item() == 0.7
-    fitted = goal.with_fitted_volumes(values, true=np.array([[1.0]]))
-    assert fitted.figures(values).item() == 1.0
-    assert fitted.point_cc.tolist() == [0.5, 0.5, 0.5, 1, 1]
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_with_fitted_volumes_no_plan_or_scenario_seems_worse_than_it_is(seed):
-    random = np.random.default_rng(seed)
-    goal = near_min_dose(60, scenario=np.arange(60) % 3, point_cc=random.uniform(0.1, 2, 60))
-    values, true = random.uniform(0, 1, (2, 60)), random.uniform(0.3, 0.7, (2, 3))
-    assert (goal.figures(values) < true).any()
-    fitted = goal.with_fitted_volumes(values, true)
-    assert (fitted.figures(values) >= true).all()
-    assert (fitted.point_cc <= goal.point_cc).all()
