@@ -7,7 +7,8 @@ mix of a few fixed ones, k. So
 
 for the weights W of the spots at (x, y) in layer l. W is sparse, so the sum over l is taken spot by
 spot. Gx and Gy are banded. The products are taken for one k and one run of depths at a time, so
-that their arrays stay in the processor's cache.
+that their arrays stay in the processor's cache. They leave out what no spot reaches, and what no
+point reads.
 """
 
 from typing import NamedTuple
@@ -116,11 +117,27 @@ class _Stages(NamedTuple):
     x_tiles: Floats
     x_spans: Indices
     y_lines: Indices  # by run of depths, k and tile: the range of X that matters
-    x_lines: Indices  # by tile: all the rows
+    x_lines: Indices  # likewise, the range of y
     along: Floats  # A, by run of depths, layer and k
     reaches: Mask  # by run of depths and layer: whether there is any dose
     spots: Indices
     layer_starts: Indices
+
+
+@kernel
+def _with_weight(
+    spots: Indices, layer_starts: Indices, weights: Floats
+) -> tuple[Floats, Indices, Indices]:
+    """Of the spots that have weight: that weight, their y and x, and where each layer's begin."""
+    kept, rays = np.empty(len(spots), weights.dtype), np.empty((len(spots), 2), spots.dtype)
+    kept_starts, count = np.zeros_like(layer_starts), np.uint64(0)
+    for layer in range(len(layer_starts) - 1):
+        for n in range(np.uint64(layer_starts[layer]), np.uint64(layer_starts[layer + 1])):
+            kept[count] = weight = weights[spots[n, 0]]
+            rays[count, 0], rays[count, 1] = spots[n, 1], spots[n, 2]
+            count += np.uint64(weight != 0)
+        kept_starts[layer + 1] = count
+    return kept, rays, kept_starts
 
 
 @kernel
@@ -130,7 +147,7 @@ def _forward(stages: _Stages, sizes: _Sizes, weights: Floats) -> Floats:
     rays, by_y = _room(1, sizes.rows, sizes.columns)[0], _room(1, sizes.rows, sizes.wide)[0]
     table = _room(sizes.tall, sizes.wide, len(along))
     by_x, by_run = by_y.transpose(1, 0, 2), table.transpose(2, 1, 0, 3)
-    in_order = weights[spots[:, 0]]
+    in_order, ray_of_spot, starts = _with_weight(spots, starts, weights)
     for run in range(len(along)):
         for k in range(along.shape[2]):
             for y in range(rays.shape[0]):
@@ -140,9 +157,9 @@ def _forward(stages: _Stages, sizes: _Sizes, weights: Floats) -> Floats:
                 if reaches[run, layer]:
                     curve = load(along, (run, layer, k))
                     for n in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
-                        ray, weight = (spots[n, 1], spots[n, 2]), filled(in_order[n])
+                        ray, weight = (ray_of_spot[n, 0], ray_of_spot[n, 1]), filled(in_order[n])
                         store(rays, ray, plus_product(load(rays, ray), weight, curve))
-            _multiply(x_tiles[k], x_spans[k], rays, by_y, x_lines, False)
+            _multiply(x_tiles[k], x_spans[k], rays, by_y, x_lines[run, k], False)
             _multiply(y_tiles[k], y_spans[k], by_x, by_run[run], y_lines[run, k], k > 0)
     return table
 
@@ -151,24 +168,28 @@ def _forward(stages: _Stages, sizes: _Sizes, weights: Floats) -> Floats:
 def _backward(stages: _Stages, sizes: _Sizes, table: Floats, slopes: Floats) -> None:
     """The transpose of `_forward`. It adds to the slopes."""
     y_tiles, y_spans, x_tiles, x_spans, y_lines, x_lines, along, reaches, spots, starts = stages
-    rays, by_y = _room(len(y_tiles), sizes.rows, sizes.columns), _room(1, sizes.rows, sizes.wide)[0]
-    by_x, by_run = by_y.transpose(1, 0, 2), table.transpose(2, 1, 0, 3)
+    rays = _room(sizes.rows, sizes.columns, len(y_tiles))
+    by_y, plane = _room(1, sizes.rows, sizes.wide)[0], _room(1, sizes.wide, sizes.tall)[0]
+    by_x, by_k = by_y.transpose(1, 0, 2), rays.transpose(2, 0, 1, 3)
     for run in range(len(along)):
-        for k in range(len(rays)):
-            _multiply(y_tiles[k], y_spans[k], by_run[run], by_x, y_lines[run, k], False)
-            _multiply(x_tiles[k], x_spans[k], by_y, rays[k], x_lines, False)
+        for j in range(sizes.tall):  # each k reads this plane, which lies scattered in the table
+            for i in range(sizes.wide):
+                store(plane, (i, j), load(table, (j, i, run)))
+        for k in range(len(by_k)):
+            _multiply(y_tiles[k], y_spans[k], plane, by_x, y_lines[run, k], False)
+            _multiply(x_tiles[k], x_spans[k], by_y, by_k[k], x_lines[run, k], False)
         for layer in range(along.shape[1]):
             if reaches[run, layer]:
                 for n in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
                     total, y, x = filled(0.0), spots[n, 1], spots[n, 2]
-                    for k in range(len(rays)):
+                    for k in range(len(by_k)):
                         curve = load(along, (run, layer, k))
-                        total = plus_product(total, curve, load(rays, (k, y, x)))
+                        total = plus_product(total, curve, load(rays, (y, x, k)))
                     slopes[spots[n, 0]] += summed(total)
 
 
 @kernel
-def _widen_to(places: Floats, read: Indices) -> None:
+def _widen_to_places(places: Floats, read: Indices) -> None:
     """For each run of depths and tile of Y, the range of X that the places' neighbours have."""
     for n in range(len(places)):
         j, i, d = np.uint32(places[n, 0]), np.uint32(places[n, 1]), np.uint32(places[n, 2])
@@ -178,12 +199,27 @@ def _widen_to(places: Floats, read: Indices) -> None:
                 read[run, tile, 1] = max(read[run, tile, 1], i + 3)
 
 
-def _ranges_that_meet(read: Indices, spans: Indices) -> Indices:
-    """By run, k and tile of Gy's transpose: all the X that are `read` at the Y of its columns."""
-    first_y = _TILE * np.arange(read.shape[1])
-    meets = (first_y + _TILE > spans[..., :1]) & (first_y < spans[..., 1:])
-    low = np.where(meets, read[:, None, None, :, 0], _BEYOND).min(axis=3)
-    return np.stack([low, np.where(meets, read[:, None, None, :, 1], 0).max(axis=3)], axis=3)
+@kernel
+def _widen_to_spots(
+    spots: Indices, layer_starts: Indices, reaches: Mask, irradiated: Indices
+) -> None:
+    """For each run of depths and tile of x, the range of y of the spots that reach that run."""
+    for run in range(reaches.shape[0]):
+        for layer in range(reaches.shape[1]):
+            if reaches[run, layer]:
+                for n in range(np.uint64(layer_starts[layer]), np.uint64(layer_starts[layer + 1])):
+                    y, tile = spots[n, 1], spots[n, 2] // _TILE
+                    irradiated[run, tile, 0] = min(irradiated[run, tile, 0], y)
+                    irradiated[run, tile, 1] = max(irradiated[run, tile, 1], y + 1)
+
+
+def _ranges_that_meet(ranges: Indices, spans: Indices) -> Indices:
+    """By run, k and tile of a banded matrix: the range that holds the `ranges` of all its columns.
+    Those are given by run and tile of columns."""
+    first = _TILE * np.arange(ranges.shape[1])
+    meets = (first + _TILE > spans[..., :1]) & (first < spans[..., 1:])
+    low = np.where(meets, ranges[:, None, None, :, 0], _BEYOND).min(axis=3)
+    return np.stack([low, np.where(meets, ranges[:, None, None, :, 1], 0).max(axis=3)], axis=3)
 
 
 class TableProducts:
@@ -205,8 +241,9 @@ class TableProducts:
         first_range = [0, wide] if places is None else [_BEYOND, 0]
         read = np.full((runs, self.shape[0] // _TILE, 2), first_range, np.intp)
         if places is not None:
-            _widen_to(places, read)
-        all_rows = np.full((max(wide, columns), 2), [0, rows], np.intp)
+            _widen_to_places(places, read)
+        irradiated = np.full((runs, self._sizes.columns // _TILE, 2), [_BEYOND, 0], np.intp)
+        _widen_to_spots(factors.spots, factors.layer_starts, reaches, irradiated)
         (y_tiles, y_spans), (x_tiles, x_spans) = _banded(factors.y), _banded(factors.x)
         self._forward = _Stages(
             y_tiles=y_tiles,
@@ -214,7 +251,7 @@ class TableProducts:
             x_tiles=x_tiles,
             x_spans=x_spans,
             y_lines=np.repeat(read[:, None], basis, axis=1),
-            x_lines=all_rows,
+            x_lines=np.ascontiguousarray(_ranges_that_meet(irradiated, x_spans)),
             along=along,
             reaches=reaches,
             spots=factors.spots,
@@ -228,6 +265,7 @@ class TableProducts:
             x_tiles=x_tiles,
             x_spans=x_spans,
             y_lines=np.ascontiguousarray(_ranges_that_meet(read, y_spans)),
+            x_lines=np.repeat(irradiated[:, None], basis, axis=1),
         )
 
     def table(self, weights: Floats) -> Floats:

@@ -35,7 +35,7 @@ def random_beam(random):
 def test_the_table_is_the_sum_of_its_spots(seed):
     random = np.random.default_rng(seed)
     factors, by_spot = random_beam(random)
-    weights = random.random(len(by_spot), np.float32)
+    weights = random.random(len(by_spot), np.float32) * (random.random(len(by_spot)) < 0.7)
     table = TableProducts(factors).table(weights)
     padding = [(0, whole - part) for whole, part in zip(table.shape, by_spot[0].shape, strict=True)]
     assert np.abs(table - np.pad(np.tensordot(weights, by_spot, 1), padding)).max() < 1e-4
