@@ -195,8 +195,12 @@ def test_goals_hold_at_the_cts_voxels_although_the_solver_saw_a_sample(
     target, core = target > 0, core > 0
     expected = d95(dose[target]), 50 * dose[target].max(), bed[core].max(), bed[core].mean()
     coverage, hottest, _, core_max, core_mean, outside = (goal.reached for goal in result.goals[:6])
-    # The voxels' centres are among a structure's points, and leave out its surface.
-    assert coverage <= expected[0] <= 1.015 * coverage
+    # D95 is that of the whole volume, which 64 points in each voxel stand for here.
+    centres = [np.arange(length) for length in dose.shape]
+    quarters = [(np.arange(4 * length) - 1.5) / 4 for length in dose.shape]
+    in_target = resampled(dose, centres, quarters)[np.kron(target, np.ones((4, 4, 4), bool))]
+    assert coverage == pytest.approx(d95(in_target), rel=0.005)
+    assert expected[0] <= 1.015 * coverage
     at_voxels = np.array([*expected[1:3], 50 * dose[~target].max()])
     assert np.all(np.array([hottest, core_max, outside]) >= at_voxels - 1e-4)
     assert core_mean == pytest.approx(expected[3], rel=0.1)
