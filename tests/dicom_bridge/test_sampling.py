@@ -200,7 +200,8 @@ def test_goals_hold_at_the_cts_voxels_although_the_solver_saw_a_sample(
     quarters = [(np.arange(4 * length) - 1.5) / 4 for length in dose.shape]
     in_target = resampled(dose, centres, quarters)[np.kron(target, np.ones((4, 4, 4), bool))]
     assert coverage == pytest.approx(d95(in_target), rel=0.005)
-    assert expected[0] <= 1.015 * coverage
+    # The voxels' centres leave out the surface, so their D95 is usually higher, but not always.
+    assert 0.995 * coverage <= expected[0] <= 1.015 * coverage
     at_voxels = np.array([*expected[1:3], 50 * dose[~target].max()])
     assert np.all(np.array([hottest, core_max, outside]) >= at_voxels - 1e-4)
     assert core_mean == pytest.approx(expected[3], rel=0.1)
