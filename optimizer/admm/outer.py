@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats
+from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from dicom_bridge.plan.solving import Checkpoint
 from optimizer.admm.loop import Admm
@@ -14,7 +14,7 @@ from optimizer.admm.state import SolverState
 from optimizer.problem.problem import Problem
 
 Progress = Callable[[str], None]
-GoalCheck = Callable[[Floats], tuple[Problem, Floats]]  # see `Formulation.checked`
+GoalCheck = Callable[[Floats, list[Mask]], tuple[Problem, Floats]]  # see `Formulation.checked`
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,10 @@ class OuterLoop:
         weights = self.admm.state.weights
         if self.check and self._checked is not weights:
             before = [goal.miss for goal in self.admm.goals]
-            self.admm.adopt(*self.check(weights))
+            held = [goal.is_held for goal in self.admm.goals]
+            if not self.history:  # a start's bias is not yet known, but its active points are
+                held = [goal.is_held | (goal.state.multipliers > 0) for goal in self.admm.goals]
+            self.admm.adopt(*self.check(weights, held))
             self._checked, self._checked_in = weights, len(self.history)
             self._was_surprised = any(
                 goal.miss > max(miss, goal.state.aim) + 2 * goal.margin * (1 + max(miss, 0))

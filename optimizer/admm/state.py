@@ -116,6 +116,23 @@ class Standing:
         return self.constraint.level_for(self.state.aim)
 
     @property
+    def levels(self) -> Floats:
+        """The bound on each value, without the slack."""
+        constraint = self.constraint
+        bias = np.broadcast_to(constraint.bias, (len(self.values), len(constraint.groups)))
+        return self.aimed_level - (bias if constraint.is_pooled else bias[:, constraint.group])
+
+    @property
+    def excess(self) -> Floats:
+        """How far each value lies beyond its bound and the slack."""
+        return self.constraint.goal.sign * (self.values - self.levels) - self.state.slack
+
+    @property
+    def is_held(self) -> Mask:
+        """The values that about keep their bound."""
+        return self.excess <= 2 * self.margin * self.aimed_level
+
+    @property
     def residual(self) -> float:
         """The primal one: by what share the goal is missed beyond its aim and its slack."""
         allowed = self.aimed_level + self.constraint.goal.sign * self.state.slack

@@ -17,6 +17,8 @@ def _exempt(constraint: Constraint, badness: Floats, multipliers: Floats, is_set
     """An exempt point loses its multiplier, so in plain order of badness a local goal's few points
     would take turns for ever. Those that already break its bound freely come first. Room that is
     left goes to the active ones that cost most, until the solve `is_settled`."""
+    if constraint.holes is not None:
+        return constraint.holes
     is_active = (multipliers > 0) & constraint.is_local
     if is_settled:
         return constraint.exempt(np.where(is_active, -np.inf, badness)) & ~is_active
@@ -35,13 +37,9 @@ class WorkingSet:
         settings: Settings,
         is_settled: bool,
     ) -> None:
-        constraint, state, values = standing.constraint, standing.state, standing.values
+        constraint, state = standing.constraint, standing.state
         self._constraint, self._shares, goal = constraint, shares, constraint.goal
-        bias = np.broadcast_to(constraint.bias, (len(values), len(constraint.groups)))
-        levels = standing.aimed_level - (
-            bias if constraint.is_pooled else bias[:, constraint.group]
-        )
-        excess = goal.sign * (values - levels) - state.slack
+        levels, excess = standing.levels, standing.excess
         # A point that broke the bound while it was left out stays in, or it would come and go.
         stays_in = state.stays_in | ((excess > 0) & state.was_left_out)
         # Little else holds the points beside a local goal's active ones, so all near it are read.

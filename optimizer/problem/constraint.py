@@ -14,6 +14,8 @@ from optimizer.problem.rows import point_keys
 # From a multiplier for each value, to the gradient of their sum in the components
 Pullback = Callable[[Floats], Floats]
 
+_ROUNDING = 1e-5  # by which two look-ups of one point may differ
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Constraint:
@@ -41,6 +43,7 @@ class Constraint:
     stragglers_cc: float = 0.0  # how much more than that its figure leaves out
     margin: float  # how far inside its bound the solver aims, as a share of that
     bias: Floats | float = 0.0  # the figures of the whole structure, less those of these points
+    holes: Mask | None = None  # the exempt values, once a check has found them; see `with_holes`
 
     @property
     def is_pooled(self) -> bool:
@@ -71,6 +74,17 @@ class Constraint:
         """Each group's points share evenly the volume that the group had `before`."""
         point_cc = np.bincount(before.group, before.point_cc) / np.bincount(self.group)
         return replace(self, point_cc=point_cc[self.group])
+
+    def with_holes(self, values: Floats, true: Floats, is_held: Mask) -> "Constraint":
+        """For a local goal that exempts a volume, given the whole structure's figures in each row
+        and group. A few points cannot measure so small a volume, so until the next check the exempt
+        ones are those beyond the true figure. One that the solver holds at the bound is not let go,
+        or the hole would grow unseen."""
+        if not (self.is_local and self.exempt_cc):
+            return self
+        holes = self.goal.sign * (values - true[:, self.group]) > _ROUNDING * np.abs(values)
+        holes[:, : is_held.shape[1]] &= ~is_held
+        return replace(self, holes=holes)
 
     def in_units(self, value: Any) -> Any:
         """From a value of the goal's quantity."""
@@ -119,6 +133,8 @@ class Constraint:
 
     def exempt(self, badness: Floats, more_cc: float = 0.0) -> Mask:
         """In each row and group, the worst points that may break the bound, and `more_cc`."""
+        if self.holes is not None:
+            return self.holes
         is_exempt, exempt_cc = np.zeros(badness.shape, bool), self.exempt_cc + more_cc
         for row, is_exempt_in_row in zip(badness, is_exempt, strict=True):
             if exempt_cc and self.goal.is_voxelwise:

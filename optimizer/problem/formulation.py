@@ -11,7 +11,7 @@ import numpy as np
 
 from dicom_bridge.anatomy.points import Points, millimetres
 from dicom_bridge.anatomy.regions import Region
-from dicom_bridge.arrays import Floats, Indices
+from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.goals.measuring import Measurer
@@ -168,7 +168,9 @@ class Formulation:
     def _violating(self, constraint: Constraint, measured: Measurement) -> tuple[Floats, Floats]:
         """Of the points that are beyond the solver's aim, the worst in each cube of a lattice, with
         the volume that it stands for. Many points in one place would make the u-step stiff."""
-        misses = constraint.goal.miss(measured.values).max(axis=0)
+        misses = constraint.goal.miss(measured.values)
+        is_exempt = misses > constraint.goal.miss(measured.figures)[:, None]
+        misses = np.where(is_exempt, -np.inf, misses).max(axis=0)
         beyond = np.flatnonzero(misses > -constraint.margin)
         points_mm = millimetres(measured.where)[beyond[np.argsort(-misses[beyond], kind="stable")]]
         cubes = np.floor(points_mm / self.task.settings.added_spacing_mm).astype(np.int64)
@@ -228,12 +230,15 @@ class Formulation:
                 constraint = self._with_points(constraint, number, *violating)[0]
         return constraint
 
-    def _with_bias(self, constraint: Constraint, measurer: Measurer, doses: Floats) -> Constraint:
+    def _with_bias(
+        self, constraint: Constraint, measurer: Measurer, doses: Floats, is_held: Mask
+    ) -> Constraint:
         goal, counts = constraint.goal, measurer.course.counts
         measurements = measurer.measure_each(goal, goal.held_in(self.task.scenarios))
-        true = np.transpose([measured.figures for measured in measurements])
-        sampled = constraint.figures(constraint.values(doses, counts / counts.sum()))
-        return replace(constraint, bias=constraint.in_units(true) - sampled)
+        true = constraint.in_units(np.transpose([measured.figures for measured in measurements]))
+        values = constraint.values(doses, counts / counts.sum())
+        constraint = constraint.with_holes(values, true, is_held)
+        return replace(constraint, bias=true - constraint.figures(values))
 
     def _true_rows(self, course: Course) -> Floats:
         doses = np.zeros((len(course.counts), self._book.count), np.float32)
@@ -243,14 +248,19 @@ class Formulation:
                     doses[:, rows] += factor * course.physical(points_mm, scenario, of_let)
         return doses
 
-    def checked(self, plans: Sequence[PlanSpec], weights: Floats) -> tuple[Problem, Floats]:
+    def checked(
+        self, plans: Sequence[PlanSpec], weights: Floats, held: Sequence[Mask]
+    ) -> tuple[Problem, Floats]:
         """A problem in which these weights meet and miss each goal as they do in the verdict, if
-        its offset makes its rows those that are returned."""
+        its offset makes its rows those that are returned. `held` has each goal's `is_held`."""
         course = self.task.course(plans, self.task.by_beam(plans, weights))
         measurer = Measurer(course, self.task.protocol.judge_on)
         grown = [self._with_violating_points(each, measurer) for each in self.constraints]
         doses = self._true_rows(course)
-        self.constraints = [self._with_bias(each, measurer, doses) for each in grown]
+        self.constraints = [
+            self._with_bias(constraint, measurer, doses, is_held)
+            for constraint, is_held in zip(grown, held, strict=True)
+        ]
         return self.problem(plans), doses
 
 
