@@ -39,10 +39,13 @@ class ComputedCourse(Course):
         weights: Sequence[Floats],
         counts: Sequence[int],
         with_residual: bool = True,
+        expects_let: bool = True,
     ) -> None:
-        """Without the residual, the dose at points is the pencil beam's alone."""
+        """Without the residual, the dose at points is the pencil beam's alone. A caller that will
+        not ask for LET saves time by saying so."""
         super().__init__(model.case, biology, counts, model.scenarios, model.source)
         self._has_matrix = with_residual and model.case.influence is not None
+        self._expects_let = expects_let and model.case.has_let
         self.model, self.weights = model, weights
         self._used = used = [
             (plan, beam)
@@ -160,7 +163,7 @@ class ComputedCourse(Course):
             for stale in [key for key in known if key[0] not in (NOMINAL, scenario)]:
                 if len(points) > _KEPT_POINTS:
                     del known[stale]
-            is_cheap = not self._has_matrix and self.case.has_let and scenario == NOMINAL
+            is_cheap = not self._has_matrix and self._expects_let and scenario == NOMINAL
             kinds = (False, True) if is_cheap or self.biology.needs_let else (of_let,)
             self._compute(points, [scenario], kinds)
         return known[scenario, of_let]

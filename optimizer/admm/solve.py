@@ -211,7 +211,7 @@ def _solve(loop: OuterLoop) -> Solution:
         admm.move_to(loop.best_that_met_goals)
         loop.correct()
         has_converged = False
-    if any(goal.miss > max(goal.state.aim, 0) + GOAL_TOLERANCE for goal in admm.goals):
+    if any(goal.misses_aim for goal in admm.goals):
         unscaled_shortfall, unscaled = _shortfall(admm), admm.state
         _scale_to_coverage(loop)
         if admm.state is not unscaled and unscaled_shortfall <= _shortfall(admm):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Mask
+from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from optimizer.problem.constraint import Constraint
 from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
@@ -131,6 +132,11 @@ class Standing:
     def is_held(self) -> Mask:
         """The values that about keep their bound."""
         return self.excess <= 2 * self.margin * self.aimed_level
+
+    @property
+    def misses_aim(self) -> bool:
+        """By more than the verdict would allow, were the aim its bound."""
+        return (1 + self.miss) / (1 + max(self.state.aim, 0)) > 1 + GOAL_TOLERANCE
 
     @property
     def residual(self) -> float:

@@ -69,5 +69,7 @@ class Task:
         """A coarse one is without the residual, if the maps are."""
         placed, counts = self.case_weights(weights), [plan.fractions for plan in plans]
         with_residual = not is_coarse or not self.model.fits_well
-        course = ComputedCourse(self.model, self.protocol.biology, placed, counts, with_residual)
+        course = ComputedCourse(
+            self.model, self.protocol.biology, placed, counts, with_residual, expects_let=False
+        )
         return course.corrected(self.corrections)
