@@ -77,6 +77,7 @@ CONSTANTS: dict[str, tuple[float, tuple[str, ...]]] = {
     "admm.preconditioner._LEAST_STIFFNESS": (1e-12, _PLAIN),
     "admm.preconditioner._NEWEST_SHARE": (0.0, _PLAIN),
     "problem.formulation._FEW_POINTS": (0, _PLAIN),
+    "problem.formulation._MOST_GROWTH": (2, ("fine",)),
     "problem.formulation._WORST_SCENARIOS": (1, _COMBINED),
     "problem.formulation._STRAGGLERS": (0.0, _COMBINED),
 }

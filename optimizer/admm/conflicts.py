@@ -3,8 +3,9 @@
 A goal is named by its place among the problem's constraints.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,25 +13,50 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from optimizer.admm.loop import Admm
 from optimizer.admm.outer import OuterLoop
-from optimizer.admm.state import usual_penalty_weight
+from optimizer.admm.state import Standing, usual_penalty_weight
+from optimizer.settings import Settings
 
 _STAGE = "Resolving a conflict"
 _MOST_CAUSES = 3  # that a message names
 _EASING = 0.1  # of a bound
 
 
-def _minimise_violation(loop: OuterLoop, goal: int, enough: float) -> None:
-    """Until it is no more than `enough`, or stops falling."""
-    settings, misses = loop.admm.settings, dict[int, float]()  # by round
+class Resolution(NamedTuple):
+    goal: int
+    causes: tuple[int, ...] | None  # if it must be violated
 
-    def is_done() -> bool:
-        miss = misses[len(loop.history)] = loop.admm.goals[goal].miss
-        recent, margin = list(misses.values())[-settings.stall_rounds :], settings.margin
-        still = min(margin * (1 + miss), settings.stall_share * max(miss, margin))
-        is_steady = len(recent) == settings.stall_rounds and np.ptp(recent) < still
-        return loop.is_nearly_feasible and (miss <= enough or is_steady)
 
-    loop.run(_STAGE, is_done)
+def _room(standing: Standing, settings: Settings) -> float:
+    """By how much a goal may exceed its least violation. At that violation itself one jagged plan
+    is left, and no room for the lesser goals."""
+    miss = max(standing.miss, 0)
+    margin = standing.margin * (1 + miss)
+    return min(margin + settings.stall_share * miss, settings.conflict_room * margin)
+
+
+def _minimise_violation(loop: OuterLoop, goal: int, unproven: Sequence[int]) -> None:
+    """Until the goal is met, or its violation is known to within half of its room. That takes a
+    check whose findings have not moved it. It also ends if an `unproven` goal takes slack."""
+    admm, settings = loop.admm, loop.admm.settings
+    misses: dict[int, float] = {}  # by round
+
+    def is_met() -> bool:
+        standing = admm.goals[goal]
+        return loop.is_nearly_feasible and standing.miss <= standing.state.aim + standing.margin
+
+    def gives_up() -> bool:
+        standing, rounds = admm.goals[goal], settings.stall_rounds
+        misses[len(loop.history)] = standing.miss
+        if first_violated(admm, unproven) is not None:
+            return True
+        if len(misses) < rounds or (loop.check and loop.checked_in not in misses):
+            return False
+        recent = [*list(misses.values())[-rounds:], misses.get(loop.checked_in, standing.miss)]
+        # A small violation may yet vanish, so it must stand still beside its own size too.
+        still = min(_room(standing, settings) / 2, settings.stall_share * standing.miss)
+        return loop.is_nearly_feasible and np.ptp(recent) < still
+
+    loop.run(_STAGE, is_met, gives_up)
 
 
 def _causes(admm: Admm, goal: int) -> tuple[int, ...]:
@@ -70,9 +96,10 @@ def _holds_against(admm: Admm, other: int, goal: int) -> bool:
     return standing.priority == priority and (standing.state.is_hard or not standing.state.slack)
 
 
-def resolve(loop: OuterLoop, goal: int) -> tuple[int, ...] | None:
+def resolve(loop: OuterLoop, goal: int, unresolved: Sequence[int]) -> Resolution:
     """With the objective and all lesser goals off, minimise a goal's violation. From then on it is
-    a hard constraint, at what it reached. Returns the causes if it must be violated."""
+    a hard constraint, at what it reached. If an `unresolved` goal that it must keep turns out to be
+    in conflict itself, that one is resolved instead."""
     admm, settings, causes = loop.admm, loop.admm.settings, None
     is_hard = np.array([_holds_against(admm, k, goal) for k in range(len(admm.goals))])
     usual = np.array([usual_penalty_weight(each.constraint, settings) for each in admm.goals])
@@ -94,18 +121,19 @@ def resolve(loop: OuterLoop, goal: int) -> tuple[int, ...] | None:
     while_minimising = np.where(is_hard, settings.hard_factor * usual, 0)
     while_minimising[goal] = settings.slack_weight
     weigh(while_minimising, has_objective=False)
-    _minimise_violation(loop, goal, aims[goal] + admm.goals[goal].margin)
+    others = [k for k in unresolved if k != goal]
+    unproven = [k for k in others if is_hard[k]]
+    _minimise_violation(loop, goal, unproven)
+    if (earlier := first_violated(admm, unproven)) is not None and not loop.deadline.has_passed():
+        admm.move_to(before)
+        return resolve(loop, earlier, others)
     if (miss := admm.goals[goal].miss) > GOAL_TOLERANCE:
         # If time ran out, no conflict is shown. But the goal is not known to be feasible either,
         # and must not be held to its bound at the cost of those that come before it.
         causes = None if loop.deadline.has_passed() else _causes(admm, goal)
-        # At the least violation itself one jagged plan is left, and no room for the lesser goals.
-        margin = admm.goals[goal].margin * (1 + miss)
-        aims[goal] = miss + min(
-            margin + settings.stall_share * miss, settings.conflict_room * margin
-        )
+        aims[goal] = miss + _room(admm.goals[goal], settings)
     else:
         aims[goal] = max(aims[goal], min(miss, GOAL_TOLERANCE / 2 - admm.goals[goal].margin))
     admm.move_to(before)
     weigh(np.where(is_hard, settings.hard_factor * usual, usual), has_objective=True)
-    return causes
+    return Resolution(goal, causes)

@@ -48,8 +48,8 @@ class OuterLoop:
     history: list[Checkpoint] = field(default_factory=list)
     best_that_met_goals: SolverState | None = None  # of the deliverable states that were checked
     has_run_late: bool = False  # some stage was cut short
-    _checked: Floats | None = None  # the weights that were last checked
-    _checked_in: int = 0
+    checked_in: int = 0  # the round after which the goals were last checked
+    _checked: Floats | None = None  # the weights that they were checked with
     _was_surprised: bool = False  # the last check found a goal to be clearly worse than it seemed
 
     def round(self, stage: str, is_overtime: bool = False, extra_cost: Floats | float = 0) -> None:
@@ -78,7 +78,7 @@ class OuterLoop:
             if not self.history:  # a start's bias is not yet known, but its active points are
                 held = [goal.is_held | (goal.state.multipliers > 0) for goal in self.admm.goals]
             self.admm.adopt(*self.check(weights, held))
-            self._checked, self._checked_in = weights, len(self.history)
+            self._checked, self.checked_in = weights, len(self.history)
             self._was_surprised = any(
                 goal.miss > max(miss, goal.state.aim) + 2 * goal.margin * (1 + max(miss, 0))
                 for goal, miss in zip(self.admm.goals, before, strict=True)
@@ -97,10 +97,10 @@ class OuterLoop:
         """Checks become rarer as the weights settle, but less so while they still find something.
         One costs as much as several rounds."""
         waited, growth = (
-            len(self.history) - self._checked_in,
+            len(self.history) - self.checked_in,
             1 / 5 if self._was_surprised else 1 / 2,
         )
-        return waited >= max(self.admm.settings.stall_rounds, growth * self._checked_in)
+        return waited >= max(self.admm.settings.stall_rounds, growth * self.checked_in)
 
     def _is_within(self, margins: float) -> bool:
         goals = (goal for goal in self.admm.goals if goal.state.penalty_weight)
@@ -123,10 +123,13 @@ class OuterLoop:
     def has_converged(self) -> bool:
         return self._is_near_enough and self.admm.state.gap <= self.tolerance
 
-    def run(self, stage: str, is_done: Callable[[], bool]) -> bool:
-        """Rounds until `is_done` holds after a check. Returns whether it came to that. When the
-        rounds run out, as many again are granted to end on a feasible point. To seek only that
-        costs some of the objective, so it is left to the second half of those."""
+    def run(
+        self, stage: str, is_done: Callable[[], bool], gives_up: Callable[[], bool] = lambda: False
+    ) -> bool:
+        """Rounds until `is_done` holds after a check. Returns whether it came to that. `gives_up`
+        needs no check. When the rounds run out, as many again are granted to end on a feasible
+        point. To seek only that costs some of the objective, so it is left to the second half of
+        those."""
         most = self.admm.settings.max_rounds
         for number in range(2 * most):
             if number >= most and self._is_near_enough:
@@ -136,6 +139,8 @@ class OuterLoop:
             self.round(stage, is_overtime=number >= 1.5 * most)
             if self.deadline.has_passed():
                 self.has_run_late = True
+                break
+            if gives_up():
                 break
             if self.is_check_due or is_done():
                 self.correct()

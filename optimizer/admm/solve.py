@@ -88,8 +88,9 @@ def _solve_convex(loop: OuterLoop, stage: str, causes: Causes) -> bool:
         is_checked, goal = loop.run(stage, is_done), conflicts.first_violated(admm, unresolved)
         if goal is None or loop.deadline.has_passed():
             return is_checked and goal is None and loop.has_converged()
+        goal, others = conflicts.resolve(loop, goal, unresolved)
         unresolved.remove(goal)
-        if (others := conflicts.resolve(loop, goal)) is not None:
+        if others is not None:
             causes[admm.goals[goal].constraint.number] = others
 
 

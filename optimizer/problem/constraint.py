@@ -83,6 +83,8 @@ class Constraint:
         if not (self.is_local and self.exempt_cc):
             return self
         holes = self.goal.sign * (values - true[:, self.group]) > _ROUNDING * np.abs(values)
+        if self.holes is not None:
+            is_held = is_held & ~self.holes
         holes[:, : is_held.shape[1]] &= ~is_held
         return replace(self, holes=holes)
 

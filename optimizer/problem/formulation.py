@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from dicom_bridge.anatomy.points import Points, millimetres
-from dicom_bridge.anatomy.regions import Region
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
@@ -25,6 +24,7 @@ from optimizer.problem.samples import Sampler
 from optimizer.problem.task import Task
 
 _FEW_POINTS = 10  # a sample cannot measure a volume in which it has fewer
+_MOST_GROWTH = 4  # of a sample, at one check
 _WORST_SCENARIOS = 2  # in which a check adds a point of a voxel-wise goal
 # Each check gives a voxel-wise goal a few points that break its bound. They would set the sample's
 # figure and not the structure's, so the bias would swing from check to check. That figure therefore
@@ -166,8 +166,9 @@ class Formulation:
         )
 
     def _violating(self, constraint: Constraint, measured: Measurement) -> tuple[Floats, Floats]:
-        """Of the points that are beyond the solver's aim, the worst in each cube of a lattice, with
-        the volume that it stands for. Many points in one place would make the u-step stiff."""
+        """Of the points that are beyond the solver's aim and not exempt, the worst in each cube of
+        a lattice, with the volume that it stands for. Many points in one place would make the
+        u-step stiff."""
         misses = constraint.goal.miss(measured.values)
         is_exempt = misses > constraint.goal.miss(measured.figures)[:, None]
         misses = np.where(is_exempt, -np.inf, misses).max(axis=0)
@@ -179,16 +180,24 @@ class Formulation:
         chosen = np.argsort(worst)[: int(self._sampler.points * self.task.settings.sparse_share)]
         return points_mm[worst[chosen]], counts[chosen] * measured.point_cc
 
-    def _with_larger_sample(self, constraint: Constraint, region: Region) -> Constraint:
-        """A large bias shows that the solver fits the sample and not the structure. Its nominal
-        sample then doubles, with points of a turn that no scenario has."""
-        count = len(constraint.groups[0])
-        bias = np.max(constraint.goal.sign * np.atleast_2d(constraint.bias)[:, 0])
-        most = min(self.task.settings.most_points, len(region.points))
-        if bias <= constraint.margin * constraint.level or count >= most:
-            return constraint
-        more = region.sample(count, turn=count)
-        return self._with_points(constraint, 0, more.mm, 0.0)[0].evenly_weighted(constraint)
+    def _with_larger_samples(
+        self, constraint: Constraint, measurer: Measurer, doses: Floats
+    ) -> Constraint:
+        """A bias beyond the margin shows that the solver fits the sample and not the structure. In
+        each scenario where that matters, the sample grows by about the ratio of the two."""
+        goal, region, grown = constraint.goal, measurer.region(constraint.goal), constraint
+        true, values = self._true_and_sampled(constraint, measurer, doses)
+        margin = constraint.margin * constraint.level
+        is_near = goal.sign * (true - constraint.level) > -2 * margin
+        biases = np.where(is_near, goal.sign * (true - constraint.figures(values)), 0).max(axis=0)
+        for scenario in np.flatnonzero(biases > margin).tolist():
+            count = len(constraint.groups[scenario])
+            most = min(self._sampler.most(scenario), len(region.points))
+            if count < most:
+                factor = max(2, min(biases[scenario] / margin, _MOST_GROWTH, most / count))
+                more = region.sample((factor - 1) * count, turn=count + scenario)
+                grown = self._with_points(grown, scenario, more.mm, 0.0)[0]
+        return constraint if grown is constraint else grown.evenly_weighted(constraint)
 
     def _in_worst_scenarios(
         self, constraint: Constraint, measurer: Measurer, points_mm: Floats, point_cc: Floats
@@ -212,7 +221,9 @@ class Formulation:
         point_cc = np.full(len(near_mm), points.grid.voxel_cc)
         return self._in_worst_scenarios(constraint, measurer, near_mm, point_cc)
 
-    def _with_violating_points(self, constraint: Constraint, measurer: Measurer) -> Constraint:
+    def _with_violating_points(
+        self, constraint: Constraint, measurer: Measurer, doses: Floats
+    ) -> Constraint:
         """Constraint generation."""
         goal = constraint.goal
         if constraint.is_pooled:
@@ -220,7 +231,7 @@ class Formulation:
         if not constraint.is_local and goal.is_voxelwise:
             return self._with_points_near_bound(constraint, measurer)
         if not constraint.is_local:
-            return self._with_larger_sample(constraint, measurer.region(goal))
+            return self._with_larger_samples(constraint, measurer, doses)
         groups = goal.held_in(self.task.scenarios)
         for number, measured in enumerate(measurer.measure_each(goal, groups)):
             violating = self._violating(constraint, measured)
@@ -230,23 +241,29 @@ class Formulation:
                 constraint = self._with_points(constraint, number, *violating)[0]
         return constraint
 
-    def _with_bias(
-        self, constraint: Constraint, measurer: Measurer, doses: Floats, is_held: Mask
-    ) -> Constraint:
+    def _true_and_sampled(
+        self, constraint: Constraint, measurer: Measurer, doses: Floats
+    ) -> tuple[Floats, Floats]:
+        """The whole structure's figures by row and group, and the constraint's values."""
         goal, counts = constraint.goal, measurer.course.counts
         measurements = measurer.measure_each(goal, goal.held_in(self.task.scenarios))
         true = constraint.in_units(np.transpose([measured.figures for measured in measurements]))
-        values = constraint.values(doses, counts / counts.sum())
+        return true, constraint.values(doses, counts / counts.sum())
+
+    def _with_bias(
+        self, constraint: Constraint, measurer: Measurer, doses: Floats, is_held: Mask
+    ) -> Constraint:
+        true, values = self._true_and_sampled(constraint, measurer, doses)
         constraint = constraint.with_holes(values, true, is_held)
         return replace(constraint, bias=true - constraint.figures(values))
 
-    def _true_rows(self, course: Course) -> Floats:
+    def _true_rows(self, course: Course, first_row: int = 0) -> Floats:
         doses = np.zeros((len(course.counts), self._book.count), np.float32)
-        for rows, points_mm, scenario, mix in self._book.lookups():
+        for rows, points_mm, scenario, mix in self._book.lookups(first_row):
             for of_let, factor in ((False, mix[0]), (True, mix[1])):
                 if factor:
                     doses[:, rows] += factor * course.physical(points_mm, scenario, of_let)
-        return doses
+        return doses[:, first_row:]
 
     def checked(
         self, plans: Sequence[PlanSpec], weights: Floats, held: Sequence[Mask]
@@ -255,8 +272,9 @@ class Formulation:
         its offset makes its rows those that are returned. `held` has each goal's `is_held`."""
         course = self.task.course(plans, self.task.by_beam(plans, weights))
         measurer = Measurer(course, self.task.protocol.judge_on)
-        grown = [self._with_violating_points(each, measurer) for each in self.constraints]
         doses = self._true_rows(course)
+        grown = [self._with_violating_points(each, measurer, doses) for each in self.constraints]
+        doses = np.hstack([doses, self._true_rows(course, first_row=doses.shape[1])])
         self.constraints = [
             self._with_bias(constraint, measurer, doses, is_held)
             for constraint, is_held in zip(grown, held, strict=True)

@@ -19,12 +19,20 @@ class Sampler:
     points: int
     errors: int
 
+    @property
+    def _share_of_each_error(self) -> float:
+        return min(1, _USUAL_ERRORS / self.errors)
+
+    def most(self, turn: int = 0) -> float:
+        """The size up to which checks may let a sample grow."""
+        return self.settings.most_points * (self._share_of_each_error if turn else 1)
+
     def count(self, volume_cc: float, turn: int = 0, is_sparse: bool = False) -> float:
         """Each scenario has its `turn`. An error gets fewer points, since each gets other ones, and
         many errors share the points of the usual eight."""
         count = min(self.points * math.sqrt(volume_cc / _REFERENCE_CC), self.settings.most_points)
         if turn:
-            return count * self.settings.sparse_share * min(1, _USUAL_ERRORS / self.errors)
+            return count * self.settings.sparse_share * self._share_of_each_error
         return count * (self.settings.sparse_share if is_sparse else 1)
 
     def of(self, region: Region, turn: int = 0, is_sparse: bool = False) -> Points:
