@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from dicom_bridge.plan.solving import Checkpoint
 from optimizer.admm.loop import Admm
-from optimizer.admm.state import SolverState
+from optimizer.admm.state import GoalState, SolverState, Standing
 from optimizer.problem.problem import Problem
 
 Progress = Callable[[str], None]
@@ -123,6 +123,18 @@ class OuterLoop:
     def has_converged(self) -> bool:
         return self._is_near_enough and self.admm.state.gap <= self.tolerance
 
+    def _widen_conflicts(self) -> None:
+        """A goal's least violation is an estimate, and a solve that drags on shows it to be too
+        low. The goal gets more room, or those that come before it would pay for that."""
+
+        def widened(goal: Standing) -> GoalState:
+            aim = goal.state.aim
+            is_tight = aim > GOAL_TOLERANCE and goal.state.multipliers.any()
+            return replace(goal.state, aim=aim + is_tight * 2 * goal.margin * (1 + aim))
+
+        if any(goal.state.aim > GOAL_TOLERANCE for goal in self.admm.goals):
+            self.admm.change_goals(map(widened, self.admm.goals))
+
     def run(
         self, stage: str, is_done: Callable[[], bool], gives_up: Callable[[], bool] = lambda: False
     ) -> bool:
@@ -136,6 +148,8 @@ class OuterLoop:
                 self.correct()
                 if self._is_near_enough:
                     break
+            if number in (most // 2, most, 3 * most // 2):
+                self._widen_conflicts()
             self.round(stage, is_overtime=number >= 1.5 * most)
             if self.deadline.has_passed():
                 self.has_run_late = True
