@@ -13,7 +13,7 @@ import multi_impt
 from dicom_bridge.errors import InputError, MultiImptError, SendError, broken_library, printable
 from multi_impt.clashes import NameClashError, check_names
 from multi_impt.cli.arguments import build_parser
-from multi_impt.cli.process import tune_memory
+from multi_impt.cli.process import let_idle_threads_sleep, tune_memory
 
 DONE, FAULT, BAD_INPUT, GOAL_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -117,6 +117,7 @@ def _fail(message: str, status: int) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    let_idle_threads_sleep()
     options = vars(build_parser().parse_args(argv))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

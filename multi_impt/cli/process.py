@@ -3,6 +3,7 @@
 import atexit
 import ctypes
 import gc
+import os
 import platform
 
 # glibc's numbers for these settings, and the bytes that they get
@@ -11,6 +12,7 @@ _MALLOC_SETTINGS = {
     -1: 128 << 20,  # M_TRIM_THRESHOLD: so much of the heap may lie free
 }
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_BLAS_SPIN = "12"  # an idle thread of OpenBLAS spins for 2 to this power of the processor's cycles
 
 
 def tune_memory() -> None:
@@ -22,3 +24,9 @@ def tune_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         for setting, size in _MALLOC_SETTINGS.items():
             ctypes.CDLL(None).mallopt(setting, size)
+
+
+def let_idle_threads_sleep() -> None:
+    """By default, OpenBLAS's threads spin for long after each product, which takes a tenth of a
+    short run's processor time. It reads this setting when NumPy is first imported."""
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_SPIN)

@@ -86,6 +86,9 @@ class Constraint:
         if self.holes is not None:
             is_held = is_held & ~self.holes
         holes[:, : is_held.shape[1]] &= ~is_held
+        for part in self.groups:  # in a tiny structure, all might lie beyond the figure
+            best = part[(self.goal.sign * values[:, part]).argmin(axis=1)]
+            holes[np.arange(len(holes)), best] = False
         return replace(self, holes=holes)
 
     def in_units(self, value: Any) -> Any:

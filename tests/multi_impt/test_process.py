@@ -31,3 +31,17 @@ def test_the_api_leaves_the_process_as_it_is():
     before, after, is_frozen = thresholds_and_whether_frozen("multi_impt.plan")
     assert after == before
     assert not is_frozen
+
+
+def test_the_command_can_still_set_how_long_blas_spins():
+    """The setting comes too late once NumPy is loaded."""
+    code = """
+import os, sys
+os.environ.pop("OPENBLAS_THREAD_TIMEOUT", None)
+from multi_impt.cli import main
+print("numpy" in sys.modules)
+main(["inspect", "absent.mat"])
+print("OPENBLAS_THREAD_TIMEOUT" in os.environ)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["False", "True"]

@@ -1,5 +1,6 @@
 """The solver on small problems, against Clarabel."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -12,11 +13,12 @@ from scipy.optimize import minimize_scalar
 
 from dicom_bridge.goals.spec import MAXIMA
 from dicom_bridge.goals.targets import MinBed
-from optimizer.admm import outer
+from optimizer.admm import conflicts, outer
 from optimizer.admm import solve as solving
+from optimizer.admm.loop import Admm
 from optimizer.admm.outer import Deadline
 from optimizer.admm.projection import best_slack
-from optimizer.admm.state import GoalState, RhoHistory, Standing
+from optimizer.admm.state import GoalState, RhoHistory, Standing, first_state
 from optimizer.admm.working_set import WorkingSet
 from optimizer.settings import Settings
 from tests.support import problems
@@ -94,6 +96,32 @@ def test_an_impossible_limit_is_missed_by_as_little_as_possible(kind):
     assert check_solution(problem, solution)[0] == pytest.approx(least, rel=0.01)
     assert 0 in solution.run.conflicting[2]
     assert 3 not in solution.run.conflicting[2]
+
+
+def test_a_conflict_does_not_keep_a_goal_that_is_impossible_itself():
+    """Neither limit has taken slack yet, so either would have to keep the other."""
+    problem = line_problem(limits=[(NEAR, "max", 0.03), (FAR, "mean", 0.001)], uncovered=0)
+    with ThreadPoolExecutor(1) as pool:
+        admm = Admm(problem, Settings(), pool)
+        loop = outer.OuterLoop(
+            admm=admm, tolerance=0.01, deadline=Deadline(), say=lambda _: None, check=None
+        )
+        loop.round("Optimising")
+        resolution = conflicts.resolve(loop, 3, range(4))
+    assert resolution.goal == 2
+    assert 0 in resolution.causes
+
+
+def test_a_conflict_whose_least_violation_was_set_too_low_gets_more_room():
+    least = conic_solution(line_problem(limits=[(NEAR, "max", 0.03)], uncovered=0), 0)
+    problem = line_problem(limits=[(NEAR, "max", 0.03)], uncovered=0)
+    state = first_state(problem, Settings())
+    goals = [replace(goal, is_hard=True, penalty_weight=100) for goal in state.goals]
+    goals[2] = replace(goals[2], aim=0.99 * least / 0.03 - 1, penalty_weight=1000)
+    solution = solve(problem, start=replace(state, goals=tuple(goals)))
+    # Two stages may each add 0.6% three times, and `check_solution` holds the target's goals.
+    assert check_solution(problem, solution)[0] == pytest.approx(least, rel=0.036)
+    assert solution.state.goals[2].aim > goals[2].aim
 
 
 def test_a_limit_just_within_reach_does_not_yield_to_the_objective():
