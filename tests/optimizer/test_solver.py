@@ -18,7 +18,7 @@ from optimizer.admm import solve as solving
 from optimizer.admm.loop import Admm
 from optimizer.admm.outer import Deadline
 from optimizer.admm.projection import best_slack
-from optimizer.admm.state import GoalState, RhoHistory, Standing, first_state
+from optimizer.admm.state import GoalState, RhoHistory, Standing
 from optimizer.admm.working_set import WorkingSet
 from optimizer.settings import Settings
 from tests.support import problems
@@ -98,8 +98,9 @@ def test_an_impossible_limit_is_missed_by_as_little_as_possible(kind):
     assert 3 not in solution.run.conflicting[2]
 
 
-def test_a_conflict_does_not_keep_a_goal_that_is_impossible_itself():
-    """Neither limit has taken slack yet, so either would have to keep the other."""
+@pytest.fixture
+def in_two_conflicts():
+    """After a first round. Its goals are coverage, the maximum and two impossible limits."""
     problem = line_problem(limits=[(NEAR, "max", 0.03), (FAR, "mean", 0.001)], uncovered=0)
     with ThreadPoolExecutor(1) as pool:
         admm = Admm(problem, Settings(), pool)
@@ -107,21 +108,24 @@ def test_a_conflict_does_not_keep_a_goal_that_is_impossible_itself():
             admm=admm, tolerance=0.01, deadline=Deadline(), say=lambda _: None, check=None
         )
         loop.round("Optimising")
-        resolution = conflicts.resolve(loop, 3, range(4))
+        yield loop
+
+
+def test_a_conflict_does_not_keep_a_goal_that_is_impossible_itself(in_two_conflicts):
+    admm = in_two_conflicts.admm
+    admm.change_goals(replace(goal, slack=0.0) for goal in admm.state.goals)
+    resolution = conflicts.resolve(in_two_conflicts, 3, range(4))
     assert resolution.goal == 2
     assert 0 in resolution.causes
 
 
-def test_a_conflict_whose_least_violation_was_set_too_low_gets_more_room():
-    least = conic_solution(line_problem(limits=[(NEAR, "max", 0.03)], uncovered=0), 0)
-    problem = line_problem(limits=[(NEAR, "max", 0.03)], uncovered=0)
-    state = first_state(problem, Settings())
-    goals = [replace(goal, is_hard=True, penalty_weight=100) for goal in state.goals]
-    goals[2] = replace(goals[2], aim=0.99 * least / 0.03 - 1, penalty_weight=1000)
-    solution = solve(problem, start=replace(state, goals=tuple(goals)))
-    # Two stages may each add 0.6% three times, and `check_solution` holds the target's goals.
-    assert check_solution(problem, solution)[0] == pytest.approx(least, rel=0.036)
-    assert solution.state.goals[2].aim > goals[2].aim
+def test_a_conflict_gets_more_room_if_its_solve_drags_on(in_two_conflicts):
+    loop = in_two_conflicts
+    conflicts.resolve(loop, 2, [2])
+    before = np.array([1 + goal.aim for goal in loop.admm.state.goals])
+    loop.run("Optimising", lambda: loop.admm.state.goals[2].aim > before[2] - 1 + 1e-9)
+    after = np.array([1 + goal.aim for goal in loop.admm.state.goals])
+    assert after[:3] / before[:3] == pytest.approx([1, 1, 1.006])
 
 
 def test_a_limit_just_within_reach_does_not_yield_to_the_objective():
