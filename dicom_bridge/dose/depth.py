@@ -326,9 +326,18 @@ class BeamDepths:
             depth_mm = _depths_at(rays, x, y, past)
         else:
             depth_mm = _mean_of_centres(rays, self._centres, points_mm, index, x, y, past)
-        scale = rays.source_mm / (rays.source_mm + past)
-        view = View(index, x * scale, y * scale, depth_mm, scale * scale)
-        return self.under(scenario, view)
+        return self.under(scenario, self._nominal_view(index, x, y, past, depth_mm))
+
+    def view_with_depths(self, points_mm: Floats, depths_mm: Floats) -> View:
+        """The nominal view of points whose depths are known, which spares most of the work."""
+        index, x, y, past = _in_field(self._rays, np.ascontiguousarray(points_mm, float))
+        return self._nominal_view(index, x, y, past, depths_mm[index])
+
+    def _nominal_view(
+        self, index: Indices, x: Floats, y: Floats, past: Floats, depth_mm: Floats
+    ) -> View:
+        scale = self._rays.source_mm / (self._rays.source_mm + past)
+        return View(index, x * scale, y * scale, depth_mm, scale * scale)
 
     def shifts(self, shifts_mm: Floats) -> Shifts:
         """From rows of the patient's x, y and z."""

@@ -44,6 +44,7 @@ class TracedBeam:
         self.depths: BeamDepths = calibration.depths.get(beam) or trace(
             case, calibration.medium, beam
         )
+        self._in_box: tuple[tuple[slice, ...], Floats] | None = None  # see `view_of_box`
         self.pencil: PencilBeam | None = None
         if self.columns.size and calibration.misfit < _USELESS_MISFIT:
             spots_mm = case.spots.positions_mm(self.columns)
@@ -52,6 +53,19 @@ class TracedBeam:
             if any(kernel.dose.any() for kernel in kernels):
                 widening = partial(self.depths.magnification, spots_mm)
                 self.pencil = PencilBeam(spots_mm, layers, kernels, widening, case.has_let)
+
+    def view_of_box(self, box: "ResidualBox", scenario: Scenario) -> View:
+        """Of all its voxels. Each set of weights has a box of its own, which mostly lies in an
+        earlier one, so the depths in that one are kept."""
+        points_mm, known = box.grid.all_points_mm(), self._in_box
+        if known and (part := box.within(known[0])):
+            view = self.depths.view_with_depths(points_mm, known[1][part].ravel())
+        else:
+            view = self.depths.view(points_mm)
+            depths_mm = np.zeros(box.grid.shape, view.depth_mm.dtype)
+            depths_mm.flat[view.numbers] = view.depth_mm
+            self._in_box = box.box, depths_mm
+        return self.depths.under(scenario, view)
 
 
 class ResidualBox:
@@ -68,6 +82,15 @@ class ResidualBox:
         is_wanted = ~reached.ravel()[outside] & reached.ravel()[inside]
         self.continued, self.sources = (
             self.voxels(skin_voxels[is_wanted], grid.shape) for skin_voxels in model.skin
+        )
+
+    def within(self, outer: tuple[slice, ...]) -> tuple[slice, ...] | None:
+        """This box as a part of another, if it lies inside that."""
+        pairs = list(zip(self.box, outer, strict=True))
+        if any(inner.start < around.start or inner.stop > around.stop for inner, around in pairs):
+            return None
+        return tuple(
+            slice(inner.start - around.start, inner.stop - around.start) for inner, around in pairs
         )
 
     def voxels(self, numbers: Indices, shape: tuple[int, ...]) -> Indices:
@@ -191,7 +214,7 @@ class BeamDose:
         of_matrix = self._model.matrix_scenario(scenario)
         box, dose = self.matrix_dose(of_matrix, of_let)
         if (of_matrix, of_let) not in self._residuals:
-            view = self._beam.depths.view(box.grid.all_points_mm(), of_matrix)
+            view = self._beam.view_of_box(box, of_matrix)
             residual = dose.ravel() - self._pencil(view, of_let, dose.size)
             self._residuals[of_matrix, of_let] = box.padded(residual)
         return box, self._residuals[of_matrix, of_let]

@@ -125,7 +125,7 @@ class BeamMaps:
             matrix = csc_array(
                 (matrix.data, rows, matrix.indptr), (box.grid.size, len(beam.columns))
             )
-            view, pencil = beam.depths.view(box.grid.all_points_mm(), scenario), beam.pencil
+            view, pencil = beam.view_of_box(box, scenario), beam.pencil
             at_voxels = None
             if pencil:
                 stencils = pencil.stencils(view, of_let)

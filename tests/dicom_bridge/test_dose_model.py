@@ -44,6 +44,20 @@ def worst_d95_at_voxels(inputs, name, robustness, folder):
     return min(50 * d95(course.doses(centres, each)[0]) for each in course.scenarios)
 
 
+def test_a_dose_does_not_depend_on_the_weights_that_the_model_had_before(phantom):
+    """The model keeps the depths in the box round an earlier dose."""
+    case = exports.read(phantom)
+    wide, narrow = np.ones(len(case.spots)), 1.0 * (np.arange(len(case.spots)) % 97 == 40)
+    points, used = case.points("Body", "patient"), DoseModel(case, None)
+    for weights in narrow, wide, narrow:
+        fresh, again = (
+            ComputedCourse(model, Biology(), [weights], [1]).physical(points)
+            for model in (DoseModel(case, None), used)
+        )
+        assert fresh.any()
+        assert np.array_equal(fresh, again)
+
+
 def test_at_its_voxels_the_model_is_the_matrix(phantom):
     case, random = exports.read(phantom), np.random.default_rng(0)
     weights = random.uniform(0, 50, len(case.spots)) * (random.random(len(case.spots)) < 0.15)
