@@ -19,6 +19,8 @@ from optimizer.starting import resumed, start_from
 class Solved:
     weights: tuple[BeamWeights, ...]  # of each plan
     shortfall: Shortfall
+    objective: float
+    end: Start
     run: SolverRun
 
 
@@ -54,4 +56,10 @@ def solve_plans(
     end = start_from(formulation, ordered, solution.state)
     weights = tuple(end.plans[order.index(k)] for k in range(len(plans)))
     end = replace(end, plans=weights, objective=solution.objective)
-    return Solved(weights=weights, shortfall=solution.shortfall, run=replace(solution.run, end=end))
+    return Solved(
+        weights=weights,
+        shortfall=solution.shortfall,
+        objective=solution.objective,
+        end=end,
+        run=replace(solution.run, end=end),
+    )

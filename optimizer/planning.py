@@ -20,7 +20,8 @@ from optimizer.problem.reach import Reach
 from optimizer.problem.task import Task
 from optimizer.search.beams import choose_beams
 from optimizer.search.schedule import choose_schedule
-from optimizer.search.search import Choice, Search, given
+from optimizer.search.search import Search
+from optimizer.search.trials import Choice, given
 from optimizer.settings import Settings
 
 

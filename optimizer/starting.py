@@ -55,6 +55,12 @@ def start_from(formulation: Formulation, plans: Sequence[PlanSpec], state: Solve
     )
 
 
+def of_local_goals(formulation: Formulation, start: Start) -> Start:
+    """With no weights, and only the goals that hang on a few points."""
+    keys = (_key(each.goal) for each in formulation.constraints if each.is_local)
+    return Start(plans=(), goals={key: start.goals[key] for key in keys})
+
+
 def _with_multipliers(
     formulation: Formulation, number: int, known: GoalStart, plans: int
 ) -> Floats:
@@ -81,7 +87,7 @@ def _weights(problem: Problem, plans: Sequence[PlanSpec], known: Sequence[BeamWe
     even, spots = even_weights(problem), problem.spots
     weights, spans = even.copy(), iter(problem.spans)
     for plan in plans:
-        nearest = max(known, key=lambda other: len(other.keys() & plan.beams))
+        nearest = max(known, key=lambda other: len(other.keys() & plan.beams), default={})
         for beam in plan.beams:
             span = next(spans)
             had = (other[beam] for other in (nearest, *known) if beam in other)

@@ -118,7 +118,7 @@ class Admm:
         all violations. Weights that use some of a goal's margin may lie below the optimum, and then
         have no gap."""
         primal = size = objective + sum(s.penalty_weight * s.slack for s in self.state.goals)
-        self.cost_of_feasibility = value / objective - 1  # an estimate, relative to the objective
+        self.penalties = value - objective  # an estimate of what it costs to meet the goals
         for goal in self.goals:
             violation = abs(goal.aimed_level - goal.constraint.level) if goal.state.aim > 0 else 0
             size += usual_penalty_weight(goal.constraint, self.settings) * violation

@@ -3,7 +3,8 @@
 All beams start in one plan, and those that it uses least are dropped in steps, which ranks them.
 While fractions are even and no limit binds, organ BED is linear in the shares, so the best single
 plan cannot be beaten. Otherwise the best beams are also dealt into two plans, three and so on.
-Exchanges then improve the single plan, and the best set.
+Exchanges then improve the single plan, and the best set. If a full solve misses a goal by far, all
+this is done once more, with what that solve has shown.
 """
 
 import math
@@ -14,7 +15,8 @@ from dicom_bridge.plan.protocol import PlanSpec, even_shares
 from dicom_bridge.plan.solving import BeamChoice
 from optimizer.search.exchanges import Beams, Exchanges, beams_of
 from optimizer.search.schedule import share_freely
-from optimizer.search.search import Choice, Search, Trial, given
+from optimizer.search.search import Search
+from optimizer.search.trials import Choice, Trial, given
 
 
 class _BeamSearch:
@@ -40,6 +42,16 @@ class _BeamSearch:
     def suffices(self, choice: Choice) -> bool:
         """A short solve cannot tell a goal that is out of reach from one that is slow to meet."""
         return self.is_allowed(choice) and self.search.result(choice).meets_goals
+
+    def learns_from(self, choice: Choice) -> bool:
+        return self.is_allowed(choice) and self.search.learns_from(choice)
+
+    def leading(self) -> list[Choice]:
+        """The allowed choices. With other shares, a finalist would fail alike."""
+        by_beams = dict[frozenset[Beams], Choice]()
+        for choice in self.search.leading(filter(self.is_allowed, self.search.trials)):
+            by_beams.setdefault(beams_of(choice), choice)
+        return list(by_beams.values())
 
     def affordable(self) -> Sequence[int]:
         """All the beams; or under a time limit, as many as the elimination can get through in half
@@ -90,9 +102,10 @@ class _BeamSearch:
         trials = [self.search.run(choice, start) for choice in filter(self.is_allowed, in_time)]
         return min(trials, key=lambda trial: trial.rank, default=start)
 
-    def best_set(self, ranked: list[int], steps: list[Trial], single: Trial, most: int) -> None:
-        """Plans are added until two more have gained nothing. After a few exchanges, a set is
-        pursued only if it beats the single plan, or if that misses a goal."""
+    def first_set(
+        self, ranked: list[int], steps: list[Trial], single: Trial, most: int
+    ) -> Trial | None:
+        """The best beams, dealt. Plans are added until two more have gained nothing."""
         sets, best = list[Trial](), single
         for count in range(2, min(most, len(ranked)) + 1):
             if count > len(best.choice) + 2 or self.search.deadline.has_passed():
@@ -106,16 +119,30 @@ class _BeamSearch:
                 best = min(best, sets[-1], key=lambda trial: trial.rank)
             if len(beams) == len(ranked):
                 break
-        if not sets:
-            return
-        search, most_trials, exchanges = self.search, self.settings.max_trials, self.exchanges(most)
-        best = search.descend(min(sets, key=lambda trial: trial.rank), exchanges, most_trials // 4)
-        if search.task.protocol.fraction_spread:
+        return min(sets, key=lambda trial: trial.rank, default=None)
+
+    def explore(self, most_plans: int) -> bool:
+        """All the short solves. Returns False if it broke off, because the search has learnt that
+        they were misled."""
+        search, most_trials = self.search, self.settings.max_trials
+        ranked, steps = self.eliminate()
+        if steps[-1].is_far_off and self.learns_from(steps[-1].choice):
+            return False
+        single, is_uneven = self.best_single(steps[-1]), bool(search.task.protocol.fraction_spread)
+        may_gain = single.has_binding_limit or is_uneven
+        if may_gain and (best := self.first_set(ranked, steps, single, most_plans)):
+            exchanges = self.exchanges(most_plans)
+            best = search.descend(best, exchanges, most_trials // 4)
             # Uneven plans make up for each other, so that one beam or one fraction matters little.
-            search.descend(best, exchanges, most_trials // 4)
-        elif best.rank < single.rank or not self.suffices(single.choice):
-            best = search.descend(best, exchanges, 3 * most_trials)
-            share_freely(search, best, range(len(best.choice)), most, most_trials // 2)
+            # Nor is a long search of use to a goal that all the beams together miss by far.
+            if is_uneven or search.is_hopeless:
+                search.descend(best, exchanges, most_trials // 4)
+            elif best.rank >= single.rank and self.learns_from(single.choice):
+                return False
+            elif best.rank < single.rank or not self.suffices(single.choice):
+                best = search.descend(best, exchanges, 3 * most_trials)
+                share_freely(search, best, range(len(best.choice)), most_plans, most_trials // 2)
+        return not any(map(self.learns_from, self.leading()[:1]))
 
 
 def choose_beams(
@@ -129,13 +156,14 @@ def choose_beams(
     protocol = search.task.protocol
     beam_search = _BeamSearch(search, beams, protocol.beams_per_plan, covers)
     most_plans = min(protocol.max_plans or protocol.fractions, protocol.fractions)
-    ranked, steps = beam_search.eliminate()
-    if (start := beam_search.best_single(steps[-1])).has_binding_limit or protocol.fraction_spread:
-        beam_search.best_set(ranked, steps, start, most_plans)
-    by_beams = dict[frozenset[Beams], Choice]()  # with other shares, a finalist would fail alike
-    for choice in search.leading(filter(beam_search.is_allowed, search.trials)):
-        by_beams.setdefault(beams_of(choice), choice)
-    leading = list(by_beams.values())
+    if not beam_search.explore(most_plans):
+        beam_search.explore(most_plans)
+    dealt = tuple(given(protocol.plans))
+    may_win = beam_search.is_allowed(dealt) and len(dealt) <= most_plans
+    is_worth_solving = all(covers(plan.beams) for plan in dealt)
+    if is_worth_solving and search.has_learnt:  # a conflict among so many plans is slow to solve
+        is_worth_solving = not search.run(dealt).is_far_off
+    leading = beam_search.leading()
     if not (singles := search.leading(c for c in leading if len(given(c)) == 1)):
         return None
     sets = search.leading(c for c in leading if len(given(c)) > 1)
@@ -147,16 +175,14 @@ def choose_beams(
         several = search.best_in_full(sets, 1 if is_uneven else None)
     is_settled = several is not None and search.result(several).meets_goals
     best = single = search.best_in_full(singles[:1] if is_settled else singles)
-    if sets and not (several or search.result(single).meets_goals):
+    if sets and not (several or search.result(single).meets_goals or search.is_hopeless):
         several = search.best_in_full(sets)
     shortfall, bed = search.result(single).rank
     if several and search.result(several).rank < (shortfall, bed * (1 - search.min_gain)):
         best = several
-    dealt = tuple(given(protocol.plans))
-    may_win = beam_search.is_allowed(dealt) and len(dealt) <= most_plans
     # Choosing the layers of a mere yardstick would take longer than the search did.
-    is_solved = may_win or not protocol.delivery.max_layers
-    is_solved &= all(covers(plan.beams) for plan in dealt) and not search.deadline.has_passed()
+    is_worth_solving &= may_win or not protocol.delivery.max_layers
+    is_solved = dealt in search.results or (is_worth_solving and not search.deadline.has_passed())
     if is_solved and may_win:
         best = search.best_of([best, dealt])
     about = BeamChoice(
@@ -167,7 +193,7 @@ def choose_beams(
         dealt_plans=len(dealt),
         dealt_organ_bed=search.result(dealt).organ_bed if is_solved else None,
         dealt_meets_goals=is_solved and search.result(dealt).meets_goals,
-        choices_tried=len(search.trials),
+        choices_tried=len(search.tried),
         max_plans=protocol.max_plans,
     )
     return best, single, about

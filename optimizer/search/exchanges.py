@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
-from optimizer.search.search import Choice, Search, Trial, given
+from optimizer.search.search import Search
+from optimizer.search.trials import Choice, Trial, given
 
 Beams = tuple[int, ...]
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from dicom_bridge.plan.protocol import PlanSpec, even_shares
 from dicom_bridge.plan.solving import ScheduleChoice
-from optimizer.search.search import Choice, Search, Trial, given
+from optimizer.search.search import Search
+from optimizer.search.trials import Choice, Trial, given
 
 
 def _counts(choice: Choice) -> tuple[int, ...]:
@@ -53,12 +54,9 @@ def share_freely(
     return start
 
 
-def choose_schedule(
-    search: Search, even: Choice, shares_are_free: bool, max_plans: int | None
-) -> tuple[Choice, ScheduleChoice]:
-    """`even` has all the plans, with even shares."""
+def _explore(search: Search, even: Choice, shares_are_free: bool, most: int) -> None:
+    """Short solves of schedules with at most so many plans."""
     plans, trials = range(len(even)), search.settings.max_trials // 2
-    most = min(max_plans or len(even), len(even), sum(_counts(even)))
     first = search.run(even)
     in_time = takewhile(lambda plan: not plan or not search.deadline.has_passed(), plans)
     alone = [search.run(evenly(even, [plan]), first) for plan in in_time]
@@ -75,10 +73,22 @@ def choose_schedule(
     for trial in dict.fromkeys([start, alone[ranked[0]]]) if shares_are_free else ():
         share_freely(search, trial, ranked, most, trials)
 
+
+def choose_schedule(
+    search: Search, even: Choice, shares_are_free: bool, max_plans: int | None
+) -> tuple[Choice, ScheduleChoice]:
+    """`even` has all the plans, with even shares."""
+    most = min(max_plans or len(even), len(even), sum(_counts(even)))
+
     def is_allowed(choice: Choice) -> bool:
         return len(given(choice)) <= most if shares_are_free else len(given(choice)) == most
 
-    best = search.best_in_full(search.leading(filter(is_allowed, search.trials)))
+    def leading() -> list[Choice]:
+        _explore(search, even, shares_are_free, most)
+        return search.leading(filter(is_allowed, search.trials))
+
+    ranked = leading()
+    best = search.best_in_full(leading() if search.learns_from(ranked[0]) else ranked)
     best = search.best_of([*filter(is_allowed, [even]), best])
     return best, ScheduleChoice(
         counts=_counts(best),
@@ -86,5 +96,5 @@ def choose_schedule(
         even_counts=_counts(even),
         even_organ_bed=search.result(even).organ_bed,
         even_meets_goals=search.result(even).meets_goals,
-        schedules_tried=len(search.trials),
+        schedules_tried=len(search.tried),
     )

@@ -9,52 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dicom_bridge.arrays import Floats
-from dicom_bridge.goals.limits import LimitGoal
-from dicom_bridge.plan.protocol import PlanSpec
-from dicom_bridge.plan.start import BeamWeights, Start
-from optimizer.admm.loop import Admm
+from dicom_bridge.plan.start import Start
 from optimizer.admm.outer import Deadline, Progress
-from optimizer.admm.solve import Shortfall, shortfall
+from optimizer.admm.solve import Shortfall
 from optimizer.evaluation.organs import OrganBed
 from optimizer.full_solve import Solved, solve_plans
-from optimizer.problem.formulation import Formulation
 from optimizer.problem.task import Task
-from optimizer.starting import resumed, start_from
-
-Choice = tuple[PlanSpec, ...]  # a plan with no fractions is not given
-Misses = Sequence[tuple[int, float]]  # each goal's priority, and the share by which it is missed
+from optimizer.search.trials import Choice, Lesson, ShortSolver, Trial, given, missed_beyond
 
 _CLEAR_GAIN = 0.01  # of organ BED
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Trial:
-    """A short solve on few points."""
-
-    choice: Choice
-    misses: Misses
-    missed: tuple[float, ...]  # for each priority in turn, beyond what a short solve may leave
-    merit: float  # lower is better; a difference of 0.01 is a percent of organ BED
-    has_binding_limit: bool
-    end: Start
-    row_gradient: Floats  # for each plan that is given
-
-    @property
-    def weights(self) -> tuple[BeamWeights, ...]:
-        return self.end.plans
-
-    @property
-    def rank(self) -> tuple[tuple[float, ...], float]:
-        """Misses are summed and not counted, so that each step towards meeting a goal gains. Those
-        of the last priority count in the merit alone: no goal can lose by that, and a full solve
-        may yet meet them."""
-        return self.missed[:-1], self.merit
-
-    @property
-    def is_far_off(self) -> bool:
-        """A goal is missed by more than a short solve usually leaves."""
-        return any(self.missed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,19 +34,6 @@ class Result:
     @property
     def meets_goals(self) -> bool:
         return not any(count for count, _ in self.solved.shortfall)
-
-
-def given(choice: Choice) -> list[PlanSpec]:
-    return [plan for plan in choice if plan.fractions]
-
-
-def _missed(misses: Misses, allowed: float) -> tuple[float, ...]:
-    """For each priority in turn, by how much in all beyond what is `allowed` each goal."""
-    priorities, beyond = (
-        [priority for priority, _ in misses],
-        [miss - allowed for _, miss in misses],
-    )
-    return tuple(total for _, total in shortfall(priorities, beyond))
 
 
 class Search:
@@ -105,38 +55,48 @@ class Search:
         # Where the search makes up the plans, each must earn its place.
         self._plan_cost = self.min_gain if task.protocol.chooses_beams else 0.0
         self._final_deadline, self._pool, self._say = final_deadline, pool, say
-        self._coarse = Formulation(task, task.settings.coarse_points)
         self._organ_bed = OrganBed(task.case, task.protocol)
-        self.trials: dict[Choice, Trial] = {}
+        self._short = ShortSolver(task, pool, self._organ_bed)
+        self.trials: dict[Choice, Trial] = {}  # those whose ranks can be compared
+        self.tried: set[Choice] = set()
         self.results: dict[Choice, Result] = {}
 
+    @property
+    def has_learnt(self) -> bool:
+        return self._short.lesson is not None
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Every trial since the lesson misses a goal of that priority by far."""
+        lesson, trials = self._short.lesson, self.trials.values()
+        return lesson is not None and all(trial.missed[lesson.yielding] for trial in trials)
+
     def run(self, choice: Choice, start: Trial | None = None) -> Trial:
-        if choice in self.trials:
-            return self.trials[choice]
-        plans, settings = given(choice), self.settings
-        problem, state = resumed(self._coarse, plans, start.end if start else None)
-        admm = Admm(problem, settings, self._pool, state)
-        for _ in range(settings.coarse_rounds * (1 if start else 2)):
-            admm.round(self.deadline.has_passed)
-            if self.deadline.has_passed():
-                break
-        end = start_from(self._coarse, plans, admm.state)
-        bed = self._organ_bed(self.task.course(plans, end.plans, is_coarse=True))
-        misses = [(goal.priority, goal.miss) for goal in admm.goals]
-        missed = _missed(misses, settings.coarse_miss)
-        merit = np.log(max(bed, 1e-6)) + admm.cost_of_feasibility + sum(missed)
-        limits = (goal for goal in admm.goals if isinstance(goal.constraint.goal, LimitGoal))
-        self.trials[choice] = Trial(
-            choice=choice,
-            misses=misses,
-            missed=missed,
-            merit=float(merit) + self._plan_cost * len(plans),
-            has_binding_limit=any(limit.state.multipliers.any() for limit in limits),
-            end=end,
-            row_gradient=admm.row_gradient.astype(np.float32),
-        )
-        self._say(f"Choosing: {len(self.trials)} tried")
+        if choice not in self.trials:
+            cost = self._plan_cost * len(given(choice))
+            self.trials[choice] = self._short.run(choice, start, self.deadline, cost)
+            self.tried.add(choice)
+            self._say(f"Choosing: {len(self.tried)} tried")
         return self.trials[choice]
+
+    def _lesson_of(self, choice: Choice) -> Lesson | None:
+        """If a full solve misses a goal by far, and there is time to search again. One will do."""
+        if self.has_learnt or self.deadline.has_passed():
+            return None
+        solved = self.result(choice).solved
+        far_off = np.flatnonzero([miss > self.settings.coarse_miss for _, miss in solved.shortfall])
+        if not far_off.size or self.deadline.has_passed():
+            return None
+        return Lesson(end=solved.end, objective=solved.objective, yielding=int(far_off[0]))
+
+    def learns_from(self, choice: Choice) -> bool:
+        """If so, the trials until now were misled. They are forgotten, but for this one, which is
+        made anew."""
+        if lesson := self._lesson_of(choice):
+            self._short = ShortSolver(self.task, self._pool, self._organ_bed, lesson)
+            self.trials = {}
+            self.run(choice)
+        return lesson is not None
 
     def by_use(self, trial: Trial, plan: int) -> list[int]:
         """A plan's beams. The one that gives the targets least comes first."""
@@ -144,12 +104,7 @@ class Search:
         return sorted(weights, key=lambda beam: spots[beam].target_dose @ weights[beam])
 
     def gain(self, trial: Trial, plan: int, beam: int) -> float:
-        """How much a beam promises to lower the objective if it joins a plan: the squares of its
-        spots' negative reduced costs."""
-        spots, share = self.task.spots[beam], given(trial.choice)[plan].fractions
-        slopes = self._coarse.maps([beam])[0].transposed(trial.row_gradient[plan])
-        reduced = spots.cost + slopes * self.task.protocol.fractions / share
-        return float(np.sum((reduced.clip(None, 0) / spots.scale)[spots.max_weight > 0] ** 2))
+        return self._short.gain(trial, plan, beam)
 
     def descend(self, best: Trial, moves: Callable[[Trial], Iterator[Choice]], most: int) -> Trial:
         """Take the first move that helps, until none does, or `most` have been tried."""
@@ -167,9 +122,9 @@ class Search:
 
     def leading(self, choices: Iterable[Choice]) -> list[Choice]:
         """Some that were tried, the best first. If all are far off, the least miss leads, as it
-        would after a full solve."""
+        would after a full solve. After a lesson, the merit tells that more surely."""
         trials = sorted((self.trials[choice] for choice in choices), key=lambda trial: trial.rank)
-        if all(trial.is_far_off for trial in trials):
+        if not self.has_learnt and all(trial.is_far_off for trial in trials):
             trials.sort(key=lambda trial: trial.missed)
         return [trial.choice for trial in trials]
 
@@ -191,16 +146,21 @@ class Search:
         """To meeting the first goal that `failed` misses in full, and the goals before that one."""
         counts = [count for count, _ in self.result(failed).solved.shortfall]
         end = np.flatnonzero(counts)[0] + 1
-        return min(choices, key=lambda choice: sum(_missed(self.trials[choice].misses, 0)[:end]))
+        return min(
+            choices, key=lambda choice: sum(missed_beyond(self.trials[choice].misses, 0)[:end])
+        )
 
     def best_in_full(self, ranked: Sequence[Choice], finalists: int | None = None) -> Choice:
         """The finalists are solved, and as many again while they all miss a goal. The last is not
-        the next in rank, for that ranking has then been misled by what it takes for a miss."""
+        the next in rank, for that ranking has then been misled by what it takes for a miss. If
+        that is hopeless, the leader will do."""
 
         def rank(choice: Choice) -> tuple[Shortfall, float]:
             shortfall, bed = self.result(choice).rank
             return shortfall, bed * (1 + self._plan_cost * len(given(choice)))
 
+        if self.is_hopeless:
+            return min([ranked[0], *(each for each in ranked if each in self.results)], key=rank)
         count, (best, *left) = finalists or self.settings.finalists, ranked
         for solved in range(1, min(2 * count, len(ranked))):
             is_met = self.result(best).meets_goals

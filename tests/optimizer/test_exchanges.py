@@ -3,12 +3,15 @@
 from dicom_bridge.plan.protocol import PlanSpec
 from optimizer.admm.outer import Deadline
 from optimizer.search.exchanges import Exchanges
-from optimizer.search.search import Search, Trial
+from optimizer.search.search import Search
+from optimizer.search.trials import Trial
 
 BEAMS = range(12)
 
 
 class KnownSearch(Search):
+    has_learnt = False
+
     def __init__(self, merit, missed=lambda plans: ()):
         self.trials, self.deadline, self.min_gain = {}, Deadline(), 0.01
         self.merit, self.missed = merit, missed

@@ -11,10 +11,15 @@ from optimizer.search.search import Result, Search
 from optimizer.settings import Settings
 
 
-def best_and_solved(*misses, deadline=None):
+class KnownSearch(Search):
+    is_hopeless = False
+
+
+def best_and_solved(*misses, deadline=None, is_hopeless=False):
     """Each choice, in rank, has its misses of two goals in a short solve and in a full one. Organ
     BED falls from each to the next."""
-    search, solved = object.__new__(Search), set()
+    search, solved = object.__new__(KnownSearch), set()
+    search.is_hopeless, search.results = is_hopeless, {}
     search.settings, search.deadline, search._plan_cost = Settings(), deadline or Deadline(), 0
     search.trials = {
         (PlanSpec((beam,), 1),): SimpleNamespace(misses=list(enumerate(short)))
@@ -49,3 +54,7 @@ def test_the_best_is_found_far_down_a_ranking_that_was_misled(leading, last):
 
 def test_once_time_is_up_only_the_leader_is_solved():
     assert best_and_solved(SLIGHTLY_OVER, MET, deadline=Deadline(0)) == (0, [0])
+
+
+def test_only_the_leader_is_solved_if_no_choice_comes_near_the_goal():
+    assert best_and_solved(*[LESSER_FAR_OVER] * 4, is_hopeless=True) == (0, [0])
