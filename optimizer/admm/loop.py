@@ -157,6 +157,7 @@ class Admm:
         lower, upper, x = (self._scale * [state.lower, state.upper, state.weights]).astype("f4")
         self._start, self._cost = x, self._spot_cost + np.float32(extra_cost * self._per_x)
         at = self._lagrangian(x)
+        self.objective_before = self._objective
         constant = sum(working_set.constant for working_set in self._working_sets)
         earlier = self._earlier_tangents[-self.settings.stall_rounds :]
         tangents = [*(each._replace(value=each.value + constant) for each in earlier), at]

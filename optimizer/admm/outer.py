@@ -72,7 +72,7 @@ class OuterLoop:
     def correct(self) -> None:
         """Measure every goal as the verdict will, and correct the problem by that."""
         weights = self.admm.state.weights
-        if self.check and self._checked is not weights:
+        if self.check and (self._checked is None or not np.array_equal(self._checked, weights)):
             before = [goal.miss for goal in self.admm.goals]
             held = [goal.is_held for goal in self.admm.goals]
             if not self.history:  # a start's bias is not yet known, but its active points are

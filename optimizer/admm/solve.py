@@ -31,6 +31,7 @@ Shortfall = tuple[tuple[int, float], ...]
 Causes = dict[int, tuple[int, ...]]  # see `SolverRun.conflicting`
 
 _MOST_SCALING = 2.0  # a plan that needs more does not reach its target at all
+_SAME_OBJECTIVE = 1e-3  # the share by which exporting the weights may change it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -177,12 +178,33 @@ def _relax_and_round(loop: OuterLoop, causes: Causes) -> tuple[bool, float]:
     return has_converged, gap
 
 
-def _keep_rounding(loop: OuterLoop) -> bool:
+def _keep_start(loop: OuterLoop) -> bool:
+    """For a start from a finished set. If it still meets every goal, with the same goals at their
+    bounds and the same objective, all that is left to do is to prove its gap. Returns whether that
+    was done. The weights are then the start's, and need no second check."""
+    admm = loop.admm
+    if np.isinf(admm.state.objective) or not admm.keeps_layer_budget:
+        return False
+    loop.correct()
+    start, active = admm.state, (goal for goal in admm.goals if goal.state.multipliers.any())
+    if not loop.is_feasible or any(goal.residual < -2 * goal.margin for goal in active):
+        return False
+    for number in range(admm.settings.stall_rounds):
+        loop.round("Finishing")
+        if not number and abs(admm.objective_before / start.objective - 1) > _SAME_OBJECTIVE:
+            break
+        gap = 1 - (1 - admm.state.gap) * admm.state.objective / start.objective
+        if gap <= loop.tolerance or loop.deadline.has_passed():
+            admm.move_to(replace(start, gap=max(gap, 0.0)))
+            return True
+    return False
+
+
+def _keep_rounding(loop: OuterLoop, before: float) -> bool:
     """For a start whose spots are fixed on or off: solve with those. Returns whether that will do,
-    as it does if every goal is met and the objective has changed little. What the fixed spots cost
+    as it does if every goal is met and the objective has changed little from `before`. What the fixed spots cost
     is of second order in that change. Otherwise the spots are opened again."""
     admm, spots = loop.admm, loop.admm.problem.spots
-    before = admm.state.objective
 
     def will_not_do() -> bool:
         has_slack = conflicts.first_violated(admm, range(len(admm.goals))) is not None
@@ -202,7 +224,8 @@ def _keep_rounding(loop: OuterLoop) -> bool:
 
 def _solve(loop: OuterLoop) -> Solution:
     admm, causes, layer_steps = loop.admm, Causes(), list[SolverState]()
-    if admm.state.lower.any() and _keep_rounding(loop):
+    before = admm.state.objective
+    if _keep_start(loop) or (admm.state.lower.any() and _keep_rounding(loop, before)):
         has_converged, gap = loop.has_converged(), 0.0
     else:
         layer_steps = _choose_layers(loop)

@@ -113,6 +113,24 @@ def test_a_start_needs_far_fewer_iterations_and_ends_alike(coarse, planned_coars
         assert warm.structures[3].mean_bed == pytest.approx(cold.structures[3].mean_bed, rel=0.02)
 
 
+def test_a_start_comes_back_unchanged_only_if_nothing_that_decides_it_has_changed(
+    coarse, planned_coarse
+):
+    start, case = planned_coarse[0], multi_impt.load(coarse)
+
+    def is_unchanged(text):
+        result = multi_impt.optimise(case, text, start=start)
+        assert result.goals_met
+        assert result.solver.gap <= 0.01
+        pairs = zip(result.plans, start.plans, strict=True)
+        return all(np.allclose(new.protons, old.protons, rtol=1e-5) for new, old in pairs)
+
+    assert is_unchanged(PROTOCOL.replace("course_dose = 8", "course_dose = 7.6"))
+    assert not is_unchanged(PROTOCOL.replace("dose = 6.3", "dose = 6.4"))
+    assert not is_unchanged(PROTOCOL.replace("dose = 6.3", "dose = 6.2"))
+    assert not is_unchanged(PROTOCOL + "[objective]\nsparing = 1.1\n")
+
+
 def test_a_start_does_not_keep_the_spots_of_a_limit_that_is_gone(coarse):
     text = patients.TARGET + "".join(PLANS) + "[delivery]\nmin_spot_protons = 1e6\n"
     case = multi_impt.load(coarse)
