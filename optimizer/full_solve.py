@@ -50,6 +50,7 @@ def solve_plans(
         task.protocol.solver.tolerance,
         deadline=deadline,
         check=partial(formulation.checked, ordered),
+        is_check_slow=task.case.influence is not None and task.model.fits_well,
         say=say,
         start=state,
     )

@@ -29,6 +29,9 @@ _SKIN_MM = 0.5  # deeper than this, a ray has left the air
 _MOST_FOR_AIR = 0.1  # as a stopping power: a long way through noisy air is no skin
 _ON_CENTRE = 1e-3  # of a voxel
 
+# Where the first of four rays begins, the strides to its neighbours, and the shares of the way
+_Ray = tuple[np.uint64, np.uint64, np.uint64, float, float]
+
 
 class _Rays(NamedTuple):
     depth: Floats  # by Y, X and distance past the isocentre
@@ -61,16 +64,6 @@ class Shifts(NamedTuple):
 @inlined
 def _mean(a: float, b: float, share: float) -> float:
     return a + share * (b - a)
-
-
-@inlined
-def _between(cube: Floats, a: float, b: float, step: int) -> float:
-    """Bilinear in the first two axes."""
-    i, j = np.uint32(a), np.uint32(b)
-    s, t, k, i1, j1 = a - i, b - j, np.uint32(step), i + np.uint32(1), j + np.uint32(1)
-    low = cube[i, j, k] * (1 - t) + cube[i, j1, k] * t
-    high = cube[i1, j, k] * (1 - t) + cube[i1, j1, k] * t
-    return low * (1 - s) + high * s
 
 
 @inlined
@@ -243,36 +236,64 @@ def _shifted(view: View, shift: Floats, source: float) -> View:
     return View(index, moved[0], moved[1], depth, moved[2])
 
 
+@inlined
+def _between_rays(flat: Floats, ray: _Ray, step: int) -> float:
+    first, by_i, by_j, s, t = ray
+    p = first + np.uint64(step)
+    q = p + by_j
+    return _mean(_mean(flat[p], flat[p + by_i], s), _mean(flat[q], flat[q + by_i], s), t)
+
+
+@inlined
+def _level_with_depth(flat: Floats, ray: _Ray, steps: int, level: float, wanted: float) -> float:
+    """In steps along a ray: the place nearest to `level` that has the `wanted` depth."""
+    step = first_step = int(min(max(level, 0.0), steps - 1.001))
+    before, after = _between_rays(flat, ray, step), _between_rays(flat, ray, step + 1)
+    while wanted < before - 1e-4 and step > 0:
+        step -= 1
+        before, after = _between_rays(flat, ray, step), before
+    while wanted > after + 1e-4 and step < steps - 2:
+        step += 1
+        before, after = after, _between_rays(flat, ray, step + 1)
+    if step == steps - 2 and wanted > after:  # the ray is not so deep: back to its last matter
+        wanted = after
+        while wanted <= before + 1e-4 and step > first_step:
+            step -= 1
+            before, after = _between_rays(flat, ray, step), before
+    if after - before < 1e-2:  # in air
+        return level if step == first_step else step + 0.5
+    return step + (wanted - before) / (after - before)
+
+
 @kernel
 def _map(rays: _Rays, view: View, points: Floats, mapped_mm: Floats) -> None:
-    """The search along a ray starts level with the point itself."""
-    depth, low, high, close, source, frame, isocentre = rays
+    """The search along a ray starts level with the point itself. In short loops, the waits on
+    memory overlap."""
+    depth, (left, down, first), (right, up), close, source, frame, (x0, y0, z0) = rays
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = frame[0], frame[1], frame[2]
     (tall, wide, steps), (index, ray_x, ray_y, wanted_mm, _) = depth.shape, view
+    a, b, levels = np.empty_like(ray_x), np.empty_like(ray_x), np.empty_like(ray_x)
     for k in range(len(index)):
-        a = _ray_number(ray_x[k], low[0], high[0], close)
-        b = _ray_number(ray_y[k], low[1], high[1], close)
-        if not (0 <= a < wide - 1 and 0 <= b < tall - 1):
+        a[k] = _ray_number(ray_x[k], left, right, close)
+        b[k] = _ray_number(ray_y[k], down, up, close)
+    for k in range(len(index)):
+        n = np.uint32(index[k])
+        past = (points[n, 0] - x0) * zx + (points[n, 1] - y0) * zy + (points[n, 2] - z0) * zz
+        levels[k] = (past - first) * (1 / _ALONG_MM)
+    flat, by_i, by_j = depth.ravel(), np.uint64(steps), np.uint64(wide * steps)
+    for k in range(len(index)):
+        if not (0 <= a[k] < wide - 1 and 0 <= b[k] < tall - 1):
+            levels[k] = np.nan
             continue
-        level = (_in_frame(frame, isocentre, points, index[k])[2] - low[2]) / _ALONG_MM
-        along = min(max(level, 0.0), steps - 1.001)
-        step, wanted = int(along), wanted_mm[k]
-        before, after = _between(depth, b, a, step), _between(depth, b, a, step + 1)
-        if wanted > after:  # stop at the skin
-            wanted = min(wanted, _between(depth, b, a, steps - 1))
-        while wanted < before - 1e-4 and step > 0:
-            step -= 1
-            before, after = _between(depth, b, a, step), before
-        while wanted > after + 1e-4 and step < steps - 2:
-            step += 1
-            before, after = after, _between(depth, b, a, step + 1)
-        is_air = after - before < 1e-2
-        if not (is_air and step == int(along)):
-            level = step + (0.5 if is_air else (wanted - before) / (after - before))
-        past = low[2] + level * _ALONG_MM
-        spread = (source + past) / source
-        for axis in range(3):
-            across = spread * (ray_x[k] * frame[0, axis] + ray_y[k] * frame[1, axis])
-            mapped_mm[index[k], axis] = isocentre[axis] + across + past * frame[2, axis]
+        i, j = np.uint64(a[k]), np.uint64(b[k])
+        ray = j * by_j + i * by_i, by_i, by_j, a[k] - np.float32(i), b[k] - np.float32(j)
+        levels[k] = _level_with_depth(flat, ray, steps, levels[k], wanted_mm[k])
+    for k in range(len(index)):
+        past, n = first + levels[k] * _ALONG_MM, np.uint32(index[k])
+        x, y = ray_x[k] * (1 + past * (1 / source)), ray_y[k] * (1 + past * (1 / source))
+        mapped_mm[n, 0] = x0 + x * xx + y * yx + past * zx
+        mapped_mm[n, 1] = y0 + x * xy + y * yy + past * zy
+        mapped_mm[n, 2] = z0 + x * xz + y * yz + past * zz
 
 
 class BeamDepths:
@@ -327,6 +348,12 @@ class BeamDepths:
         else:
             depth_mm = _mean_of_centres(rays, self._centres, points_mm, index, x, y, past)
         return self.under(scenario, self._nominal_view(index, x, y, past, depth_mm))
+
+    def at(self, points_mm: Floats) -> Floats:
+        """The nominal depths, which are zero outside the field."""
+        view, depths_mm = self.view(points_mm), np.zeros(len(points_mm), np.float32)
+        depths_mm[view.numbers] = view.depth_mm
+        return depths_mm
 
     def view_with_depths(self, points_mm: Floats, depths_mm: Floats) -> View:
         """The nominal view of points whose depths are known, which spares most of the work."""

@@ -59,12 +59,11 @@ class TracedBeam:
         earlier one, so the depths in that one are kept."""
         points_mm, known = box.grid.all_points_mm(), self._in_box
         if known and (part := box.within(known[0])):
-            view = self.depths.view_with_depths(points_mm, known[1][part].ravel())
+            depths_mm = known[1][part]
         else:
-            view = self.depths.view(points_mm)
-            depths_mm = np.zeros(box.grid.shape, view.depth_mm.dtype)
-            depths_mm.flat[view.numbers] = view.depth_mm
+            depths_mm = self.depths.at(points_mm).reshape(box.grid.shape)
             self._in_box = box.box, depths_mm
+        view = self.depths.view_with_depths(points_mm, depths_mm.ravel())
         return self.depths.under(scenario, view)
 
 
@@ -240,9 +239,10 @@ class BeamDose:
         self, rows: Floats, read_mm: Floats, scenario: Scenario, kinds: Kinds
     ) -> None:
         """Beyond its box the matrix is zero. Beyond the dose grid, the pencil beam is all."""
-        is_on_grid = cubic.places(self._model.case.dose_grid, read_mm)[:, 0] >= 0
         for values, of_let in zip(rows, kinds, strict=True):
             box, residual = self._residual(scenario, of_let)
             at = cubic.places(box.grid, read_mm)
             values += cubic.gather(residual, at, False)
-            values[is_on_grid & (at[:, 0] < 0)] = 0
+            if (beyond := np.flatnonzero((at[:, 0] < 0) & (values != 0))).size:
+                on_grid = cubic.places(self._model.case.dose_grid, read_mm[beyond])
+                values[beyond[on_grid[:, 0] >= 0]] = 0

@@ -8,7 +8,7 @@ which it has its 4 x 4 x 4 neighbours. A negative place is nowhere, and has the 
 import numpy as np
 
 from dicom_bridge.arrays import Floats
-from dicom_bridge.compiled import kernel
+from dicom_bridge.compiled import inlined, kernel
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.geometry.lanes import read, share_out
 
@@ -17,18 +17,27 @@ PAD = 2
 _SNAP = 1e-3
 
 
+@inlined
+def _along_axis(mm: float, first_mm: float, per_mm: float, last: float) -> tuple[float, bool]:
+    """The index, and whether it is within reach of the volume."""
+    place = (mm - first_mm) * per_mm
+    whole = np.floor(place + 0.5)
+    snapped = whole if abs(place - whole) < _SNAP else place
+    return min(max(snapped, 0.0), last) + PAD, (place >= -1 - _SNAP) & (place <= last + 1 + _SNAP)
+
+
 @kernel
-def _locate(points_mm: Floats, first_mm: Floats, step_mm: Floats, last: Floats) -> Floats:
+def _locate(points_mm: Floats, first_mm: Floats, per_mm: Floats, last: Floats) -> Floats:
     indices = np.empty((len(points_mm), 3), np.float32)
+    xyz, kji = points_mm.ravel(), indices.ravel()
+    (z0, y0, x0), (per_z, per_y, per_x), (last_k, last_j, last_i) = first_mm, per_mm, last
     for n in range(len(points_mm)):
-        for axis in range(3):
-            place = (points_mm[n, 2 - axis] - first_mm[axis]) / step_mm[axis]
-            if not -1 - _SNAP <= place <= last[axis] + 1 + _SNAP:
-                indices[n, 0] = indices[n, 1] = indices[n, 2] = -1
-                break
-            whole = np.floor(place + 0.5)
-            place = whole if abs(place - whole) < _SNAP else place
-            indices[n, axis] = min(max(place, 0.0), last[axis]) + PAD
+        i, has_i = _along_axis(xyz[3 * n], x0, per_x, last_i)
+        j, has_j = _along_axis(xyz[3 * n + 1], y0, per_y, last_j)
+        k, has_k = _along_axis(xyz[3 * n + 2], z0, per_z, last_k)
+        kji[3 * n], kji[3 * n + 1], kji[3 * n + 2] = (
+            (k, j, i) if has_i & has_j & has_k else (-1.0, -1.0, -1.0)
+        )
     return indices
 
 
@@ -40,7 +49,7 @@ def places(grid: Grid, points_mm: Floats) -> Floats:
     """
     first, last = np.array([(axis[0], len(axis) - 1.0) for axis in grid.axes]).T.copy()
     points_mm = np.ascontiguousarray(points_mm, float)
-    return _locate(points_mm, first, np.array(grid.spacing_mm[::-1], float), last)
+    return _locate(points_mm, first, 1 / np.array(grid.spacing_mm[::-1]), last)
 
 
 def padded(volume: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Vectors that stay in a file, which several threads read from."""
 
+import os
 import threading
 import weakref
 from collections import deque
@@ -28,20 +29,32 @@ class Source:
             self.file.seek(offset)
             return self.file.read(most)
 
-    def read_into(self, offset: int, values: NDArray[Any]) -> None:
+    def _read_some(self, offset: int, buffer: NDArray[np.uint8]) -> int:
         with self._lock:
             self.file.seek(offset)
-            rest = values.reshape(-1).view(np.uint8)
-            while rest.size:  # one call to the system gives at most 2 GB
-                if not (count := self.file.readinto(rest)):  # type: ignore[attr-defined]
-                    raise EOFError
-                rest = rest[count:]
+            return int(self.file.readinto(buffer))  # type: ignore[attr-defined]
+
+    def read_into(self, offset: int, values: NDArray[Any]) -> None:
+        rest = values.reshape(-1).view(np.uint8)
+        while rest.size:  # one call to the system gives at most 2 GB
+            if not (count := self._read_some(offset, rest)):
+                raise EOFError
+            offset, rest = offset + count, rest[count:]
 
     def write(self, offset: int, values: NDArray[Any]) -> bool:
         """Whether all was written."""
         with self._lock:
             self.file.seek(offset)
             return self.file.write(values.data) == values.nbytes
+
+
+class _UnbufferedSource(Source):
+    """Where the system can read at an offset, threads need not wait for each other."""
+
+    def _read_some(self, offset: int, buffer: NDArray[np.uint8]) -> int:
+        if hasattr(os, "preadv"):
+            return os.preadv(self.file.fileno(), [buffer.data], offset)
+        return super()._read_some(offset, buffer)
 
 
 class NamedSource:
@@ -66,7 +79,7 @@ class NamedSource:
         if self._stamp_now() != self._stamp:
             raise InputError("it was changed while it was being read. Run the command again.")
         with self._lock:
-            source = self._source = Source(self._path.open("rb", buffering=0))
+            source = self._source = _UnbufferedSource(self._path.open("rb", buffering=0))
             self._open.append(weakref.ref(self))
             if len(self._open) > _MOST_OPEN and (oldest := self._open.popleft()()):
                 oldest._source = None

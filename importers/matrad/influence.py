@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
 from dicom_bridge.arrays import Floats, Indices
-from dicom_bridge.compiled import kernel
+from dicom_bridge.compiled import inlined, kernel
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import Grid
 from importers.decoding import reading
@@ -25,53 +25,55 @@ _GAP_ENTRIES = 1 << 12
 _LARGEST = float(np.finfo(np.float32).max)
 
 
+class _Run(NamedTuple):
+    """Neighbouring columns, as the file has them. Each has its entries from `begins` to `ends`."""
+
+    rows: Indices
+    values: Floats
+    begins: Indices
+    ends: Indices
+
+
+@inlined
+def _is_sound(rows: Indices, values: Floats, row_count: int) -> bool:
+    """Apart from any look-up, so that it vectorises."""
+    faults = 0
+    for k in range(len(rows)):
+        is_row = np.uint64(rows[k]) < np.uint64(row_count)
+        faults += not (is_row & (values[k] >= 0) & (values[k] <= _LARGEST))
+    return not faults
+
+
 @kernel
-def _translate(
-    rows: Indices,
-    values: Floats,
-    sources: Indices,
-    voxel_of_row: Indices,
-    starts: Indices,
-    voxels: Indices,
-    doses: Floats,
-) -> int:
-    """Copy the columns that begin at `sources` to `starts`, with rows as voxel numbers.
+def _translate(run: _Run, voxel_of_row: Indices, voxels: Indices, doses: Floats) -> int:
+    """Copy the columns one after another, with rows as voxel numbers.
 
     Returns the first column that has a row or a value which cannot be, or else -1.
     """
-    last_row = np.uint64(len(voxel_of_row) - 1)
-    for column in range(len(sources)):
-        entries_of_column = slice(starts[column], starts[column + 1])
-        source = slice(
-            sources[column], sources[column] + entries_of_column.stop - entries_of_column.start
-        )
-        column_rows, column_values, column_voxels, column_doses = (
-            rows[source],
-            values[source],
-            voxels[entries_of_column],
-            doses[entries_of_column],
-        )
-        faults = 0
-        for k in range(len(column_rows)):  # apart from the look-up, so that it vectorises
-            value = column_values[k]
-            faults += not (
-                (np.uint64(column_rows[k]) <= last_row) & (value >= 0) & (value <= _LARGEST)
-            )
-            column_doses[k] = value
-        if faults:
+    start = 0
+    for column in range(len(run.begins)):
+        entries = slice(run.begins[column], run.ends[column])
+        rows, values = run.rows[entries], run.values[entries]
+        if not _is_sound(rows, values, len(voxel_of_row)):
             return column
-        for k in range(len(column_rows)):
-            column_voxels[k] = voxel_of_row[np.uint64(column_rows[k])]
+        its_voxels, its_doses = voxels[start:], doses[start:]
+        for k in range(len(rows)):
+            its_voxels[k], its_doses[k] = voxel_of_row[np.uint64(rows[k])], values[k]
+        start += len(rows)
     return -1
 
 
 @kernel
-def _add_dose(
-    starts: Indices, voxels: Indices, doses: Floats, weights: Floats, total: Floats
-) -> None:
-    for column in range(len(weights)):
-        for k in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
-            total[np.uint32(voxels[k])] += weights[column] * doses[k]
+def _add_dose(run: _Run, voxel_of_row: Indices, weights: Floats, total: Floats) -> int:
+    """Returns as `_translate` does."""
+    for column, weight in enumerate(weights):
+        entries = slice(run.begins[column], run.ends[column])
+        rows, values = run.rows[entries], run.values[entries]
+        if not _is_sound(rows, values, len(voxel_of_row)):
+            return column
+        for k in range(len(rows)):
+            total[np.uint32(voxel_of_row[np.uint64(rows[k])])] += weight * values[k]
+    return -1
 
 
 def _as_either(vector: NDArray[Any], narrow: type, wide: type) -> NDArray[Any]:
@@ -103,27 +105,42 @@ class Block:
         if not in_order or (lengths < 0).any() or (lengths > rows).any():
             raise ValueError(f"the column pointers of {self.name} are inconsistent")
 
-    def read(self, columns: Indices, precision: type = np.float32) -> csc_array:
-        """Ascending columns, checked. Rows are voxel numbers."""
+    @property
+    def _voxel_of_row(self) -> Indices:
+        return voxel_table(self.grid.shape, self.layout)
+
+    def _runs(self, columns: Indices) -> Iterator[tuple[slice, _Run]]:
+        """Some ascending columns in runs that are each read at once, with their places."""
         begins, ends = self.matrix.starts[columns], self.matrix.starts[columns + 1]
-        starts = np.concatenate([[0], np.cumsum(ends - begins)]).astype(np.int32)
-        voxels, doses = np.empty(starts[-1], np.int32), np.empty(starts[-1], precision)
-        table = voxel_table(self.grid.shape, self.layout)
         is_apart = (begins[1:] - ends[:-1] > _GAP_ENTRIES) | (np.diff(begins // _PIECE_ENTRIES) > 0)
         for first, end in pairwise([0, *(np.flatnonzero(is_apart) + 1).tolist(), len(columns)]):
-            entries = slice(int(begins[first]), int(ends[end - 1]))
+            entries, part = slice(int(begins[first]), int(ends[end - 1])), slice(first, end)
             rows = _as_either(self.matrix.rows[entries], np.int32, np.int64)
             values = _as_either(self.matrix.values[entries], np.float32, np.float64)
             if not len(rows) == len(values) == entries.stop - entries.start:
                 raise EOFError
-            sources = begins[first:end] - entries.start
-            faulty = _translate(rows, values, sources, table, starts[first:], voxels, doses)
-            if faulty >= 0:
-                faulty_entries = slice(sources[faulty], ends[first + faulty] - entries.start)
-                raise self._fault(columns[first + faulty], values[faulty_entries])
+            yield part, _Run(rows, values, begins[part] - entries.start, ends[part] - entries.start)
+
+    def read(self, columns: Indices, precision: type = np.float32) -> csc_array:
+        """Ascending columns, checked. Rows are voxel numbers."""
+        lengths = self.matrix.starts[columns + 1] - self.matrix.starts[columns]
+        starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
+        voxels, doses = np.empty(starts[-1], np.int32), np.empty(starts[-1], precision)
+        for part, run in self._runs(columns):
+            start = starts[part.start]
+            if (faulty := _translate(run, self._voxel_of_row, voxels[start:], doses[start:])) >= 0:
+                raise self._fault(columns[part], run, faulty)
         return csc_array((doses, voxels, starts), shape=(self.grid.size, len(columns)))
 
-    def _fault(self, column: int, values: Floats) -> Exception:
+    def add_dose(self, columns: Indices, weights: Floats, total: Floats) -> None:
+        """That of some ascending columns, each with its weight. They are checked on the way."""
+        with reading(self.path):
+            for part, run in self._runs(columns) if len(columns) else ():
+                if (faulty := _add_dose(run, self._voxel_of_row, weights[part], total)) >= 0:
+                    raise self._fault(columns[part], run, faulty)
+
+    def _fault(self, columns: Indices, run: _Run, faulty: int) -> Exception:
+        column, values = columns[faulty], run.values[run.begins[faulty] : run.ends[faulty]]
         wrong = values[~((values >= 0) & (values <= _LARGEST))]
         if not wrong.size:
             return ValueError(f"{self.name} has an entry outside its rows")
@@ -133,15 +150,13 @@ class Block:
             "Dose must be finite and not negative: compute the matrix again."
         )
 
-    def pieces(
-        self, columns: Indices, precision: type = np.float32
-    ) -> Iterator[tuple[Indices, csc_array]]:
+    def pieces(self, columns: Indices) -> Iterator[tuple[Indices, csc_array]]:
         """The ascending `columns`, a few at a time."""
         lengths = self.matrix.starts[columns + 1] - self.matrix.starts[columns]
         is_full = np.diff((np.cumsum(lengths) - lengths) // _PIECE_ENTRIES) > 0
         with reading(self.path):
             for group in np.split(columns, np.flatnonzero(is_full) + 1) if len(columns) else []:
-                yield group, self.read(group, precision)
+                yield group, self.read(group)
 
 
 class FileInfluence:
@@ -151,22 +166,25 @@ class FileInfluence:
         self._blocks, self._grid = blocks, blocks[0].grid
         self._was_read = np.zeros(sum(block.matrix.shape[1] for block in blocks), bool)
 
-    def pieces(
-        self, columns: Indices, precision: type = np.float32
-    ) -> Iterator[tuple[Indices, csc_array]]:
+    def _by_block(self, columns: Indices) -> Iterator[tuple[Block, int, Indices]]:
+        """Each block with its first column, and those of `columns` that it has."""
         offset = 0
         for block in self._blocks:
             end = offset + block.matrix.shape[1]
-            block_columns = columns[(columns >= offset) & (columns < end)] - offset
-            for group, piece in block.pieces(block_columns, precision):
+            yield block, offset, columns[(columns >= offset) & (columns < end)]
+            offset = end
+
+    def pieces(self, columns: Indices) -> Iterator[tuple[Indices, csc_array]]:
+        for block, offset, its_columns in self._by_block(columns):
+            for group, piece in block.pieces(its_columns - offset):
                 self._was_read[group + offset] = True
                 yield group + offset, piece
-            offset = end
 
     def dose(self, weights: Floats) -> Floats:
         dose = np.zeros(self._grid.size)
-        for group, piece in self.pieces(np.flatnonzero(weights), np.float64):
-            _add_dose(piece.indptr, piece.indices, piece.data, weights[group], dose)
+        for block, offset, columns in self._by_block(np.flatnonzero(weights)):
+            block.add_dose(columns - offset, weights[columns], dose)
+            self._was_read[columns] = True
         return dose.reshape(self._grid.shape)
 
     def check(self, columns: Indices) -> None:

@@ -45,6 +45,7 @@ class OuterLoop:
     deadline: Deadline
     say: Progress
     check: GoalCheck | None
+    is_check_slow: bool = False  # it reads a matrix, which the rounds do not
     history: list[Checkpoint] = field(default_factory=list)
     best_that_met_goals: SolverState | None = None  # of the deliverable states that were checked
     has_run_late: bool = False  # some stage was cut short
@@ -72,7 +73,8 @@ class OuterLoop:
     def correct(self) -> None:
         """Measure every goal as the verdict will, and correct the problem by that."""
         weights = self.admm.state.weights
-        if self.check and (self._checked is None or not np.array_equal(self._checked, weights)):
+        is_checked = self._checked is not None and np.array_equal(self._checked, weights)
+        if self.check and not is_checked:
             before = [goal.miss for goal in self.admm.goals]
             held = [goal.is_held for goal in self.admm.goals]
             if not self.history:  # a start's bias is not yet known, but its active points are
@@ -95,12 +97,10 @@ class OuterLoop:
     @property
     def is_check_due(self) -> bool:
         """Checks become rarer as the weights settle, but less so while they still find something.
-        One costs as much as several rounds."""
-        waited, growth = (
-            len(self.history) - self.checked_in,
-            1 / 5 if self._was_surprised else 1 / 2,
-        )
-        return waited >= max(self.admm.settings.stall_rounds, growth * self.checked_in)
+        One costs as much as several rounds, and a slow one twice that."""
+        least = self.admm.settings.stall_rounds * (2 if self.is_check_slow else 1)
+        growth = 1 / 5 if self._was_surprised else 1 / 2
+        return len(self.history) - self.checked_in >= max(least, growth * self.checked_in)
 
     def _is_within(self, margins: float) -> bool:
         goals = (goal for goal in self.admm.goals if goal.state.penalty_weight)

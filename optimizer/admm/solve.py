@@ -202,8 +202,8 @@ def _keep_start(loop: OuterLoop) -> bool:
 
 def _keep_rounding(loop: OuterLoop, before: float) -> bool:
     """For a start whose spots are fixed on or off: solve with those. Returns whether that will do,
-    as it does if every goal is met and the objective has changed little from `before`. What the fixed spots cost
-    is of second order in that change. Otherwise the spots are opened again."""
+    as it does if every goal is met and the objective has changed little from `before`. What the
+    fixed spots cost is of second order in that change. Otherwise the spots are opened again."""
     admm, spots = loop.admm, loop.admm.problem.spots
 
     def will_not_do() -> bool:
@@ -260,6 +260,7 @@ def solve(
     *,
     deadline: Deadline | None = None,
     check: GoalCheck | None = None,
+    is_check_slow: bool = False,
     say: Progress = lambda _: None,
     start: SolverState | None = None,
 ) -> Solution:
@@ -271,6 +272,7 @@ def solve(
             deadline=deadline or Deadline(),
             say=say,
             check=check,
+            is_check_slow=is_check_slow,
         )
         if any(goal.multipliers.any() for goal in loop.admm.state.goals):
             loop.correct()  # they belong to the corrected problem

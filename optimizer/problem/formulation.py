@@ -40,7 +40,8 @@ class Formulation:
         self._terms, self._course_terms = task.objective.row_terms(
             self._book, self._sampler, task.scenarios
         )
-        self._maps: dict[int, tuple[int, DoseMap]] = {}
+        self._maps: dict[int, DoseMap] = {}
+        self._depths_mm = dict.fromkeys(task.maps, np.empty(0, np.float32))  # of each map's rows
         self._dense_samples: dict[int, Points] = {}  # by the number of a voxel-wise goal
         # In an order of their own, so that the order of the protocol's tables changes nothing
         goals = sorted(enumerate(task.goals), key=lambda pair: _sort_key(pair[1]))
@@ -142,12 +143,17 @@ class Formulation:
         return places
 
     def maps(self, beams: Sequence[int]) -> list[DoseMap]:
-        count = self._book.count
-        if stale := [k for k in dict.fromkeys(beams) if self._maps.get(k, (None,))[0] != count]:
+        """Only the rows that a beam's map lacks are traced."""
+
+        def renew(beam: int) -> None:
+            known, depths = self._depths_mm[beam], self.task.model.beam(beam).depths
+            self._depths_mm[beam] = np.r_[known, depths.at(self._book.points_mm(len(known)))]
+            self._maps[beam] = self.task.maps[beam].map(lookups, self._depths_mm[beam])
+
+        if stale := [k for k in dict.fromkeys(beams) if len(self._depths_mm[k]) < self._book.count]:
             lookups = self._book.lookups()
-            made = thread_map(lambda beam: (count, self.task.maps[beam].map(lookups)), stale)
-            self._maps.update(zip(stale, made, strict=True))
-        return [self._maps[beam][1] for beam in beams]
+            thread_map(renew, stale)
+        return [self._maps[beam] for beam in beams]
 
     def problem(self, plans: Sequence[PlanSpec]) -> Problem:
         used = [(number, beam) for number, plan in enumerate(plans) for beam in plan.beams]

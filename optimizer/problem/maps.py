@@ -133,11 +133,15 @@ class BeamMaps:
             self._held[scenario, of_let] = ResidualMap(box, matrix, at_voxels, Stencils.join([]))
         return self._held[scenario, of_let]
 
-    def map(self, lookups: Sequence[Lookup]) -> DoseMap:
+    def map(self, lookups: Sequence[Lookup], depths_mm: Floats | None = None) -> DoseMap:
+        """It saves time to give the nominal depth of each row, if that is known."""
         model, depths, pencil = self._model, self._beam.depths, self._beam.pencil
         in_table, in_residuals = list[Stencils](), dict[ResidualMap, list[Stencils]]()
         for rows, points_mm, scenario, mix in lookups if self._beam.columns.size else ():
-            view = depths.view(points_mm, scenario)
+            if depths_mm is None:
+                view = depths.view(points_mm, scenario)
+            else:
+                view = depths.under(scenario, depths.view_with_depths(points_mm, depths_mm[rows]))
             for of_let, factor in ((False, mix[0]), (True, mix[1])):
                 if factor and pencil:
                     index, places, gains = pencil.stencils(view, of_let)
