@@ -21,6 +21,16 @@ class Balance:
     weight: float  # the sum of rho over the goal's working set
 
 
+def _most_rho(standing: Standing) -> float:
+    """A limit far below the prescription is met by the faint tails of spots. Its rows are smaller
+    by about that ratio, and their curvature by its square. With no higher a rho than other goals,
+    it would give way to those, whatever its priority."""
+    if standing.constraint.goal.sign < 0:
+        return _MAX_RHO
+    reached = standing.constraint.level_for(max(standing.miss, standing.state.aim))
+    return _MAX_RHO / min(reached, 1) ** 2
+
+
 def with_adapted_rho(standing: Standing, balance: Balance, settings: Settings) -> GoalState:
     """A higher rho speeds the multipliers, and slows the u-step.
 
@@ -51,5 +61,5 @@ def with_adapted_rho(standing: Standing, balance: Balance, settings: Settings) -
     elif balance.may_lower and not is_light and balance.complementarity < balance.descent / factor:
         history = replace(history, was_lowered=rho > history.least_rho)
         rho /= factor**0.5
-    rho = min(max(rho, history.least_rho), _MAX_RHO)
+    rho = min(max(rho, history.least_rho), _most_rho(standing))
     return replace(state, rho=rho, history=replace(history, last_residual=residual))

@@ -180,6 +180,18 @@ def test_a_hole_is_made_only_for_an_organ_that_comes_first(coarse, tmp_path, pri
         assert f"a hole of {near_min.violated_cc:.2f} cc under 85%, coldest at (1" in result.verdict
 
 
+@pytest.mark.parametrize("gy", [0.1, 0.3])
+def test_a_limit_far_below_the_prescription_keeps_its_priority(tmp_path, gy):
+    """Only the tails of spots reach the lens."""
+    content = patients.block(depth_mm=62, half_mm=13)
+    x, y, z = exports.points(content)
+    exports.add_structure(content, "Lens", (abs(x - 32) < 4) & (abs(y - 62) < 5) & (abs(z + 3) < 5))
+    text = patients.TARGET + limit("Lens", "max", course_dose=gy, priority=0)
+    text += "[[plan]]\ngantry = [0, 180]\n"
+    result = multi_impt.optimise(multi_impt.load(exports.save(tmp_path / "a.mat", content)), text)
+    assert {goal.structure for goal in result.goals if not goal.met} == {"Target"}
+
+
 def test_an_older_protocol_keeps_its_goals_and_is_told_of_a_hole(coarse):
     text = f"format_version = 3\n{patients.TARGET}coverage = 85\n{RIM}"
     result = multi_impt.optimise(multi_impt.load(coarse), text)
