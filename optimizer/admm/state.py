@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dicom_bridge.arrays import Floats, Mask
+from dicom_bridge.goals.spec import FIRST
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from optimizer.problem.constraint import Constraint
 from optimizer.problem.problem import Problem
@@ -61,9 +62,11 @@ class SolverState:
 
 
 def usual_penalty_weight(constraint: Constraint, settings: Settings) -> float:
-    """It is lower for each lesser goal."""
+    """It is lower for each lesser goal. A limit that comes first may lie far below the
+    prescription, so its slack counts as a share of its own bound."""
     priority = constraint.goal.priority
-    return settings.slack_weight * (2 - priority if priority < 1 else 1 / priority)
+    weight = settings.slack_weight * (2 - priority if priority < 1 else 1 / priority)
+    return weight / min(constraint.level, 1) if priority == FIRST else weight
 
 
 def even_weights(problem: Problem) -> Floats:

@@ -180,13 +180,16 @@ def test_a_hole_is_made_only_for_an_organ_that_comes_first(coarse, tmp_path, pri
         assert f"a hole of {near_min.violated_cc:.2f} cc under 85%, coldest at (1" in result.verdict
 
 
-@pytest.mark.parametrize("gy", [0.1, 0.3])
-def test_a_limit_far_below_the_prescription_keeps_its_priority(tmp_path, gy):
-    """Only the tails of spots reach the lens."""
-    content = patients.block(depth_mm=62, half_mm=13)
+@pytest.mark.parametrize("seed", range(8))
+def test_a_limit_far_below_the_prescription_keeps_its_priority(tmp_path, seed):
+    """An organ at the target's edge may get under 1% of its dose. Giving less always meets that."""
+    random, content = np.random.default_rng(seed), patients.block(depth_mm=62, half_mm=13)
     x, y, z = exports.points(content)
-    exports.add_structure(content, "Lens", (abs(x - 32) < 4) & (abs(y - 62) < 5) & (abs(z + 3) < 5))
-    text = patients.TARGET + limit("Lens", "max", course_dose=gy, priority=0)
+    from_organ = np.abs([x - random.uniform(14, 32), y - 62, z + 3])
+    exports.add_structure(content, "Organ", from_organ.max(axis=0) < 8)
+    kinds = {"max": {}, "mean": {}, "eud": {"exponent": 6}, "volume": {"volume": 10}}
+    kind, gy = list(kinds)[seed % len(kinds)], random.uniform(0.05, 0.2)
+    text = patients.TARGET + limit("Organ", kind, course_dose=gy, priority=0, **kinds[kind])
     text += "[[plan]]\ngantry = [0, 180]\n"
     result = multi_impt.optimise(multi_impt.load(exports.save(tmp_path / "a.mat", content)), text)
     assert {goal.structure for goal in result.goals if not goal.met} == {"Target"}
