@@ -4,19 +4,21 @@
 
 With --parotids, both parotids get a mean limit of 10 Gy at priority 2, which conflicts with the
 targets. With --restart, the spinal cord's limit is lowered by 5%, and a run with --start is timed
-against one without. It needs the reference data.
+against one without, and so is `optimise` on a case that stays loaded. It needs the reference data.
 """
 
 import json
 import subprocess
 import sys
 import tempfile
+import time
 import tomllib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import multi_impt
 from benchmarks import cases
 from benchmarks.measuring import print_table, run_command
 
@@ -75,6 +77,16 @@ def _organ_bed(summary: Summary, names: list[str]) -> float:
     return float(np.mean([row["mean_bed"] for row in structures if row["structure"] in names]))
 
 
+def _ratio_in_one_process(inputs: list[Path], text: str, changed: str) -> float:
+    case = multi_impt.load(inputs)
+    first, seconds = multi_impt.optimise(case, text), []
+    for start in None, first:
+        before = time.process_time()
+        multi_impt.optimise(case, changed, start=start)
+        seconds.append(time.process_time() - before)
+    return seconds[1] / seconds[0]
+
+
 def _restart(inputs: list[Path], text: str, out: Path) -> list[str]:
     changed = text.replace(_CORD.format(45), _CORD.format(0.95 * 45))
     if changed == text:
@@ -86,7 +98,8 @@ def _restart(inputs: list[Path], text: str, out: Path) -> list[str]:
         figures.append((run.processor_s, _organ_bed(run.summary, _spared(text))))
     (cold_s, cold_bed), (warm_s, warm_bed) = figures
     ratios = f"{warm_s / cold_s:.2f}", f"{warm_bed / cold_bed - 1:+.2%}"
-    return [f"{cold_s:.0f}", f"{warm_s:.0f}", *ratios]
+    in_process = _ratio_in_one_process(inputs, text, changed)
+    return [f"{cold_s:.1f}", f"{warm_s:.1f}", *ratios, f"{in_process:.2f}"]
 
 
 def _planned(shared: Path, inputs: list[Path], text: str, out: Path) -> list[str]:
@@ -106,7 +119,7 @@ def main() -> None:
     shared, has_parotids = cases.shared(arguments), arguments.parotids or arguments.restart
     rows = [["Case", "D95", "D2", "Maximum", "Organ mean, Gy", "Near-min", "Goals missed"]]
     if arguments.restart:
-        rows = [["Case", "Cold, processor s", "With --start", "Ratio", "Organ BED"]]
+        rows = [["Case", "Cold, processor s", "With --start", "Ratio", "Organ BED", "With start="]]
     with tempfile.TemporaryDirectory() as work:
         for name in arguments.cases or OPEN_KBP + ([] if has_parotids else ["lung", "prostate"]):
             (inputs, text), out = _case(shared, name), Path(arguments.keep or work, name)
