@@ -21,10 +21,12 @@ from optimizer.search.trials import Choice, Trial, given
 
 class _BeamSearch:
     def __init__(
-        self, search: Search, beams: Sequence[int], most: int, covers: Callable[[Beams], bool]
+        self, search: Search, beams: Sequence[int], covers: Callable[[Beams], bool]
     ) -> None:
-        self.search, self.settings = search, search.settings
-        self.beams, self.most, self.covers = beams, most, covers
+        self.search, self.settings, self.beams, self.covers = search, search.settings, beams, covers
+        protocol = search.task.protocol
+        self.most = protocol.beams_per_plan
+        self.most_plans = min(protocol.max_plans or protocol.fractions, protocol.fractions)
 
     def ordered(self, beams: Sequence[int]) -> Beams:
         return tuple(beam for beam in self.beams if beam in beams)
@@ -35,8 +37,10 @@ class _BeamSearch:
 
     def is_allowed(self, choice: Choice) -> bool:
         is_distinct = len({plan.beams for plan in choice}) == len(choice)
-        return is_distinct and all(
-            len(p.beams) <= self.most and self.covers(p.beams) for p in choice
+        return (
+            is_distinct
+            and len(given(choice)) <= self.most_plans
+            and all(len(p.beams) <= self.most and self.covers(p.beams) for p in choice)
         )
 
     def suffices(self, choice: Choice) -> bool:
@@ -102,12 +106,10 @@ class _BeamSearch:
         trials = [self.search.run(choice, start) for choice in filter(self.is_allowed, in_time)]
         return min(trials, key=lambda trial: trial.rank, default=start)
 
-    def first_set(
-        self, ranked: list[int], steps: list[Trial], single: Trial, most: int
-    ) -> Trial | None:
+    def first_set(self, ranked: list[int], steps: list[Trial], single: Trial) -> Trial | None:
         """The best beams, dealt. Plans are added until two more have gained nothing."""
         sets, best = list[Trial](), single
-        for count in range(2, min(most, len(ranked)) + 1):
+        for count in range(2, min(self.most_plans, len(ranked)) + 1):
             if count > len(best.choice) + 2 or self.search.deadline.has_passed():
                 break
             beams = self.ordered(ranked[: count * self.most])
@@ -121,7 +123,7 @@ class _BeamSearch:
                 break
         return min(sets, key=lambda trial: trial.rank, default=None)
 
-    def explore(self, most_plans: int) -> bool:
+    def explore(self) -> bool:
         """All the short solves. Returns False if it broke off, because the search has learnt that
         they were misled."""
         search, most_trials = self.search, self.settings.max_trials
@@ -130,8 +132,8 @@ class _BeamSearch:
             return False
         single, is_uneven = self.best_single(steps[-1]), bool(search.task.protocol.fraction_spread)
         may_gain = single.has_binding_limit or is_uneven
-        if may_gain and (best := self.first_set(ranked, steps, single, most_plans)):
-            exchanges = self.exchanges(most_plans)
+        if may_gain and (best := self.first_set(ranked, steps, single)):
+            exchanges = self.exchanges(self.most_plans)
             best = search.descend(best, exchanges, most_trials // 4)
             # Uneven plans make up for each other, so that one beam or one fraction matters little.
             # Nor is a long search of use to a goal that all the beams together miss by far.
@@ -141,7 +143,9 @@ class _BeamSearch:
                 return False
             elif best.rank < single.rank or not self.suffices(single.choice):
                 best = search.descend(best, exchanges, 3 * most_trials)
-                share_freely(search, best, range(len(best.choice)), most_plans, most_trials // 2)
+                share_freely(
+                    search, best, range(len(best.choice)), self.most_plans, most_trials // 2
+                )
         return not any(map(self.learns_from, self.leading()[:1]))
 
 
@@ -154,12 +158,11 @@ def choose_beams(
     dealt plans are the yardstick, and win if they are allowed and nothing beats them.
     """
     protocol = search.task.protocol
-    beam_search = _BeamSearch(search, beams, protocol.beams_per_plan, covers)
-    most_plans = min(protocol.max_plans or protocol.fractions, protocol.fractions)
-    if not beam_search.explore(most_plans):
-        beam_search.explore(most_plans)
+    beam_search = _BeamSearch(search, beams, covers)
+    if not beam_search.explore():
+        beam_search.explore()
     dealt = tuple(given(protocol.plans))
-    may_win = beam_search.is_allowed(dealt) and len(dealt) <= most_plans
+    may_win = beam_search.is_allowed(dealt)
     is_worth_solving = all(covers(plan.beams) for plan in dealt)
     if is_worth_solving and search.has_learnt:  # a conflict among so many plans is slow to solve
         is_worth_solving = not search.run(dealt).is_far_off

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dicom_bridge.plan.protocol import PlanSpec
+from optimizer import planning
 from optimizer.admm.outer import Deadline
 from optimizer.full_solve import solve_plans
 from optimizer.problem.task import Task
@@ -78,3 +79,20 @@ def test_a_full_solve_that_meets_its_goals_is_no_lesson(case, search_of):
     assert not search.learns_from(SINGLES[0])
     assert search.result(SINGLES[0]).meets_goals
     assert search.run(SINGLES[0]) is trial
+
+
+def test_the_dealt_plans_do_not_win_if_they_are_more_than_max_plans(tmp_path):
+    """Each beam alone overdoses the tissue that it enters by, and three plans share that best."""
+    content = patients.block(depth_mm=70)
+    x, y, z = exports.points(content)
+    is_far = np.linalg.norm([x - 6, y - 70, z + 3], axis=0) > 30
+    exports.add_structure(content, "Around", is_far & exports.in_structure(content, 1))
+    text = 'beam_choice = "optimise"\nbeams_per_plan = 1\nmax_plans = 2\nmax_dose_outside = 140\n'
+    text += patients.TARGET + "[beams]\ngantry = [0, 90, 270]\n"
+    text += '[[limit]]\nstructure = "Around"\nkind = "max"\nbed = 5\n'
+    task = Task(
+        *patients.model_of(exports.read(exports.save(tmp_path / "a.mat", content)), text),
+        Settings(),
+    )
+    assert len(task.protocol.plans) == 3
+    assert len(planning.optimise(task, lambda _: None).plans) == 2
