@@ -51,11 +51,16 @@ class _BeamSearch:
         return self.is_allowed(choice) and self.search.learns_from(choice)
 
     def leading(self) -> list[Choice]:
-        """The allowed choices. With other shares, a finalist would fail alike."""
+        """The allowed choices. Each set of beams counts once, with its best shares."""
         by_beams = dict[frozenset[Beams], Choice]()
         for choice in self.search.leading(filter(self.is_allowed, self.search.trials)):
             by_beams.setdefault(beams_of(choice), choice)
         return list(by_beams.values())
+
+    def other_shares(self, sets: list[Choice]) -> list[Choice]:
+        """Where a goal is only just missed, a fraction more or less may meet it."""
+        beams = set(map(beams_of, sets))
+        return [c for c in self.search.trials if c not in sets and beams_of(c) in beams]
 
     def affordable(self) -> Sequence[int]:
         """All the beams; or under a time limit, as many as the elimination can get through in half
@@ -173,13 +178,13 @@ def choose_beams(
     # The leading uneven sets differ by less than a short solve can tell, so one will do. Under a
     # budget of layers, which those solves leave out, it is tried even if a single plan leads.
     is_uneven = bool(sets and protocol.fraction_spread)
-    several = None
+    several, reserves = None, beam_search.other_shares(sets)
     if leading[0] in sets or (is_uneven and protocol.delivery.max_layers):
-        several = search.best_in_full(sets, 1 if is_uneven else None)
+        several = search.best_in_full(sets, 1 if is_uneven else None, reserves)
     is_settled = several is not None and search.result(several).meets_goals
     best = single = search.best_in_full(singles[:1] if is_settled else singles)
     if sets and not (several or search.result(single).meets_goals or search.is_hopeless):
-        several = search.best_in_full(sets)
+        several = search.best_in_full(sets, reserves=reserves)
     shortfall, bed = search.result(single).rank
     if several and search.result(several).rank < (shortfall, bed * (1 - search.min_gain)):
         best = several

@@ -150,10 +150,15 @@ class Search:
             choices, key=lambda choice: sum(missed_beyond(self.trials[choice].misses, 0)[:end])
         )
 
-    def best_in_full(self, ranked: Sequence[Choice], finalists: int | None = None) -> Choice:
+    def best_in_full(
+        self,
+        ranked: Sequence[Choice],
+        finalists: int | None = None,
+        reserves: Sequence[Choice] = (),
+    ) -> Choice:
         """The finalists are solved, and as many again while they all miss a goal. The last is not
-        the next in rank, for that ranking has then been misled by what it takes for a miss. If
-        that is hopeless, the leader will do."""
+        the next in rank, for that ranking has then been misled by what it takes for a miss. It may
+        be one of the `reserves`. If meeting the goals is hopeless, the leader will do."""
 
         def rank(choice: Choice) -> tuple[Shortfall, float]:
             shortfall, bed = self.result(choice).rank
@@ -162,11 +167,12 @@ class Search:
         if self.is_hopeless:
             return min([ranked[0], *(each for each in ranked if each in self.results)], key=rank)
         count, (best, *left) = finalists or self.settings.finalists, ranked
-        for solved in range(1, min(2 * count, len(ranked))):
+        for solved in range(1, 2 * count):
             is_met = self.result(best).meets_goals
-            if (is_met and solved >= count) or self.deadline.has_passed():
+            if (is_met and (solved >= count or not left)) or self.deadline.has_passed():
                 break
-            choice = self._nearest(left, best) if solved == 2 * count - 1 else left[0]
-            left.remove(choice)
-            best = min(best, choice, key=rank)
+            if left and solved < 2 * count - 1:
+                best = min(best, left.pop(0), key=rank)
+            elif last := [*left, *reserves]:
+                return min(best, self._nearest(last, best), key=rank)
         return best

@@ -15,7 +15,7 @@ class KnownSearch(Search):
     is_hopeless = False
 
 
-def best_and_solved(*misses, deadline=None, is_hopeless=False):
+def best_and_solved(*misses, deadline=None, is_hopeless=False, reserves=0):
     """Each choice, in rank, has its misses of two goals in a short solve and in a full one. Organ
     BED falls from each to the next."""
     search, solved = object.__new__(KnownSearch), set()
@@ -31,7 +31,9 @@ def best_and_solved(*misses, deadline=None, is_hopeless=False):
         return Result(SimpleNamespace(shortfall=shortfall([0, 1], misses[beam][1])), 10 - beam)
 
     search.result = result
-    return search.best_in_full(list(search.trials))[0].beams[0], sorted(solved)
+    choices, count = list(search.trials), len(misses) - reserves
+    best = search.best_in_full(choices[:count], reserves=choices[count:])
+    return best[0].beams[0], sorted(solved)
 
 
 MET = (0.02, 0), (0, 0)
@@ -58,3 +60,8 @@ def test_once_time_is_up_only_the_leader_is_solved():
 
 def test_only_the_leader_is_solved_if_no_choice_comes_near_the_goal():
     assert best_and_solved(*[LESSER_FAR_OVER] * 4, is_hopeless=True) == (0, [0])
+
+
+def test_a_reserve_is_solved_only_if_the_finalists_miss_a_goal():
+    assert best_and_solved(SLIGHTLY_OVER, SLIGHTLY_OVER, MET, reserves=1) == (2, [0, 1, 2])
+    assert best_and_solved(MET, MET, reserves=1) == (0, [0])
