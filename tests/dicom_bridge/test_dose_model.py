@@ -45,14 +45,14 @@ def worst_d95_at_voxels(inputs, name, robustness, folder):
 
 
 def test_a_dose_does_not_depend_on_the_weights_that_the_model_had_before(phantom):
-    """The model keeps the depths in the box round an earlier dose."""
+    """The depths in the box round an earlier dose are kept, for all the models of a case."""
     case = exports.read(phantom)
     wide, narrow = np.ones(len(case.spots)), 1.0 * (np.arange(len(case.spots)) % 97 == 40)
     points, used = case.points("Body", "patient"), DoseModel(case, None)
     for weights in narrow, wide, narrow:
         fresh, again = (
             ComputedCourse(model, Biology(), [weights], [1]).physical(points)
-            for model in (DoseModel(case, None), used)
+            for model in (DoseModel(exports.read(phantom), None), used)
         )
         assert fresh.any()
         assert np.array_equal(fresh, again)
