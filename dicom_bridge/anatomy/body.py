@@ -10,7 +10,8 @@ from scipy import ndimage
 from dicom_bridge.anatomy.patient import Ct
 from dicom_bridge.anatomy.structures import ContourStructure, Structure, VoxelStructure, union_mask
 from dicom_bridge.arrays import Mask
-from dicom_bridge.geometry.grid import Grid, box_round
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.geometry.masks import box_round
 from dicom_bridge.geometry.polygons import area, encloses
 
 TISSUE_HU = -500

@@ -111,7 +111,10 @@ class Sampling:
 
         def filled(spacing_mm: Floats, seed: int) -> Points:
             grid = _cells(corner_mm, spacing_mm, box_mm)
-            cells = Points(grid, np.arange(grid.size), seed, self.ct_grid.bounds_mm.mean(axis=0))
+            is_near = np.full(grid.shape, not within)
+            for structure in within:
+                is_near |= structure.may_reach(grid)
+            cells = Points(grid, np.flatnonzero(is_near), seed, self.ct_grid.bounds_mm.mean(axis=0))
             return cells.where(contains(cells.positions_mm()))
 
         def scattered(side_mm: float, seed: int) -> Points:

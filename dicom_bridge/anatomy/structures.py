@@ -12,7 +12,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dicom_bridge.arrays import Floats, Indices, Mask
-from dicom_bridge.geometry.grid import Grid, box_round, in_box, resample_nearest
+from dicom_bridge.geometry.grid import Grid, cells_touching, in_box, resample_nearest
+from dicom_bridge.geometry.masks import box_round
 from dicom_bridge.geometry.polygons import fill, holds, outline_tree, painting_order
 
 Role = Literal["target", "organ", "body", "other"]
@@ -64,6 +65,10 @@ class Structure(ABC):
     def contains(self, points_mm: Floats) -> Mask:
         """Which rows of x, y, z lie inside the contours, or anywhere in the mask's voxels."""
 
+    def may_reach(self, cells: Grid) -> Mask:
+        """The voxels of an even grid, but for some of which it surely `contains` no part."""
+        return np.ones(cells.shape, bool)
+
 
 def union_mask(structures: Iterable[Structure], grid: Grid) -> Mask:
     mask = np.zeros(grid.shape, bool)
@@ -90,20 +95,21 @@ class VoxelStructure(Structure):
     grid: Grid
     voxels: Indices
 
-    def _whole_mask(self) -> Mask:
-        mask = np.zeros(self.grid.size, bool)
-        mask[self.voxels] = True
-        return mask.reshape(self.grid.shape)
-
-    def mask(self, grid: Grid) -> Mask:
-        return resample_nearest(self._whole_mask(), self.grid, grid)
-
     @cached_property
     def _cropped(self) -> tuple[Grid, Mask]:
         """The mask, on a box with one voxel to spare round it."""
-        mask = self._whole_mask()
+        mask = np.zeros(self.grid.shape, bool)
+        mask.ravel()[self.voxels] = True
         box = box_round(mask, 1)
         return self.grid.part(box), mask[box].copy()
+
+    def mask(self, grid: Grid) -> Mask:
+        box_grid, mask = self._cropped
+        return np.array(resample_nearest(mask, box_grid, grid))  # a copy, for the caller to change
+
+    def may_reach(self, cells: Grid) -> Mask:
+        grid, mask = self._cropped
+        return cells_touching(mask, grid, cells)
 
     def contains(self, points_mm: Floats) -> Mask:
         grid, mask = self._cropped

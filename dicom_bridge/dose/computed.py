@@ -8,7 +8,6 @@ from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import ndimage
 
 from dicom_bridge.anatomy.points import Points, Where
 from dicom_bridge.arrays import Floats, Indices
@@ -18,6 +17,7 @@ from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.model import BeamDose, DoseModel, Kinds
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
 from dicom_bridge.geometry.grid import Grid, resample_nearest
+from dicom_bridge.geometry.masks import grown
 from dicom_bridge.parallel import blas_on_one_thread, thread_map
 
 Returned = TypeVar("Returned")
@@ -210,7 +210,7 @@ class ComputedCourse(Course):
         if grid.matches(dose_grid):
             return coarse
         reached = np.asarray(coarse.any(axis=0))
-        near = resample_nearest(ndimage.maximum_filter(reached, 5), dose_grid, grid, reach=1)
+        near = resample_nearest(grown(reached, 2), dose_grid, grid, reach=1)
         near &= self.case.patient_points(grid).mask() | (
             self.case.influence is not None and resample_nearest(reached, dose_grid, grid)
         )

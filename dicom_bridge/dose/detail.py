@@ -15,7 +15,8 @@ from scipy import ndimage
 from dicom_bridge.anatomy.points import Points
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.dose.field import Field
-from dicom_bridge.geometry.grid import Grid, box_round
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.geometry.masks import box_round, grown
 
 _STEP_MM = 1.0  # at most
 _MOST_VOXELS = 600_000  # of more, the hottest are kept
@@ -51,8 +52,9 @@ def details(
     is_kept = np.zeros(grid.shape, bool)
     for points in organs:
         is_kept.flat[grid.nearest(points.mm)] = True
-    is_kept = ndimage.maximum_filter(is_kept, 3)
-    nearby = ndimage.maximum_filter(course_dose, 3) if is_kept.any() else course_dose
+    is_kept = grown(is_kept, 1)
+    around, nearby = box_round(is_kept, 1), np.zeros_like(course_dose)
+    nearby[around] = ndimage.maximum_filter(course_dose[around], 3)
     parts = [math.ceil(step / _STEP_MM - 1e-6) for step in grid.spacing_mm[::-1]]
     hottest_first = np.sort(nearby[is_kept])[::-1][: _MOST_VOXELS // math.prod(parts)]
     if not hottest_first.any():

@@ -1,23 +1,14 @@
 """A volume of dose, read between its voxels."""
 
 import numpy as np
-from scipy import ndimage
 
 from dicom_bridge.anatomy.sampling import JudgeOn
-from dicom_bridge.arrays import Floats, Indices, Mask
+from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.geometry import cubic
-from dicom_bridge.geometry.grid import Grid, box_round, resample_linear
+from dicom_bridge.geometry.grid import Grid, resample_linear
+from dicom_bridge.geometry.masks import box_round, continuation
 
 _REACH = 2  # voxels, of the interpolation
-
-
-def continuation(inside: Mask, reach: int = _REACH) -> tuple[Indices, Indices]:
-    """The voxels within `reach` outside a mask, and for each the nearest one inside."""
-    near = ndimage.maximum_filter(inside, 2 * reach + 1) & ~inside
-    if not near.any():
-        return np.empty(0, int), np.empty(0, int)
-    nearest = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
-    return np.flatnonzero(near), np.ravel_multi_index(nearest[:, near], inside.shape)
 
 
 class Field:
@@ -32,7 +23,7 @@ class Field:
         self._box_grid, self._values = grid.part(self._box), values[self._box].astype(np.float32)
         continued = self._values.copy()
         if body is not None:
-            outside, inside = continuation(body[self._box] | (continued != 0))
+            outside, inside = continuation(body[self._box] | (continued != 0), _REACH)
             continued.flat[outside] = continued.flat[inside]
         self._padded = cubic.padded(continued)
 

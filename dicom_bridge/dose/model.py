@@ -11,27 +11,26 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage
 
 from dicom_bridge.anatomy.structures import union_mask
 from dicom_bridge.arrays import Floats, Indices, Mask
 from dicom_bridge.dose.calibration import calibrate, trace
 from dicom_bridge.dose.case import Case, Influence
 from dicom_bridge.dose.depth import BeamDepths, View
-from dicom_bridge.dose.field import continuation
 from dicom_bridge.dose.kernels import kernels_of
 from dicom_bridge.dose.pencil import PencilBeam
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario, by_range_error
 from dicom_bridge.dose.settings import Robustness
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry import cubic
-from dicom_bridge.geometry.grid import box_round
+from dicom_bridge.geometry.masks import box_round, continuation, grown
 
 ScenarioSource = Literal["export", "estimate", "computed"]
 Kinds = tuple[bool, ...]  # for each: physical dose times LET, or else the dose itself
 
 _USELESS_MISFIT = 0.4  # a pencil beam that is farther from the matrix sharpens nothing
 _NEAR_MISFIT = 0.15
+_SKIN_VOXELS = 2  # as far as the residual's interpolation reads
 _FEWEST_SHIFTS_AT_ONCE = 4  # fewer are read faster one by one
 
 
@@ -123,7 +122,7 @@ def _skin(case: Case) -> tuple[Indices, Indices]:
     anatomy = case.planned_anatomy
     outlines = anatomy.body_outlines or anatomy.tissue
     inside = union_mask([*outlines, *anatomy.drawn], case.dose_grid)
-    return continuation(ndimage.minimum_filter(inside, 3))
+    return continuation(~grown(~inside, 1), _SKIN_VOXELS)
 
 
 class DoseModel:

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from dicom_bridge.anatomy.body import TISSUE_HU
 from dicom_bridge.anatomy.patient import Ct
@@ -13,6 +12,7 @@ from dicom_bridge.delivery.frames import beam_frame
 from dicom_bridge.delivery.physics import range_of
 from dicom_bridge.dose.medium import Medium
 from dicom_bridge.dose.model import DoseModel
+from dicom_bridge.geometry.masks import grown
 
 _STEP_MM, _LONGEST_MM = 1.5, 600.0
 _GOLDEN_SHARE = 0.618034
@@ -54,10 +54,10 @@ class FieldOfView:
         images = hu[:: 1 + len(hu) // 8]
         unseen = np.asarray((images < _PADDING_HU).all(axis=0))
         has_air = (images >= _PADDING_HU) & (images < -900)
-        rim = ndimage.maximum_filter(unseen, 5) & ~unseen
+        rim = grown(unseen, 2) & ~unseen
         if not rim.any() or has_air[:, rim].mean() < 0.2:
             unseen[:] = False
-        unseen = ndimage.maximum_filter(unseen, 3)
+        unseen = grown(unseen, 1)
         (width_mm, height_mm, _), pixel_mm = np.ptp(grid.bounds_mm, axis=0), grid.spacing_mm[0]
         radius_mm = np.hypot(grid.x - grid.x.mean(), grid.y[:, None] - grid.y.mean())
         corners = radius_mm > width_mm / 2 + pixel_mm

@@ -185,15 +185,6 @@ def in_box(points_mm: Floats, bounds_mm: Floats) -> Mask:
     return is_inside
 
 
-def box_round(mask: Mask, margin: int) -> tuple[slice, ...]:
-    """The index of a box that holds a mask and so many voxels round it. It is never empty."""
-    plane, box = np.asarray(mask.any(axis=0)), []
-    for profile in map(np.asarray, (mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0))):
-        used = np.flatnonzero(profile).tolist() or [0]
-        box.append(slice(max(0, used[0] - margin), min(used[-1] + margin + 1, len(profile))))
-    return tuple(box)
-
-
 def nearest_on_axis(
     axis: Floats, step: float, points: Floats, reach: float = 0.5
 ) -> tuple[Indices, Mask]:
@@ -213,6 +204,19 @@ def resample_nearest(
         values = values.take(index, axis=number)
         np.moveaxis(values, number, 0)[~inside] = outside
     return values
+
+
+def cells_touching(mask: Mask, source: Grid, cells: Grid) -> Mask:
+    """The voxels of the even grid `cells` in which some point is nearest to a voxel of a mask."""
+    for number, step in enumerate(source.spacing_mm[::-1]):
+        half_mm = cells.spacing_mm[2 - number] / 2
+        faces = cells.axes[number] - half_mm, cells.axes[number] + half_mm
+        first, last = (nearest_on_axis(source.axes[number], step, mm)[0] for mm in faces)
+        touched = mask.take(first, axis=number)
+        for further in range(1, (last - first).max() + 1):
+            touched |= mask.take(np.minimum(first + further, last), axis=number)
+        mask = touched
+    return mask
 
 
 def resample_linear(values: NDArray[Any], source: Grid, to: Grid, outside: float = 0) -> Floats:

@@ -11,6 +11,8 @@ _TOLERANCE = 0.005
 
 def match_rows(rows: Floats, table: Floats) -> Indices:
     """Each row's place in `table`, or -1. Where the table repeats a row, each copy is used once."""
+    if rows.shape == table.shape and (np.abs(rows - table) < _TOLERANCE).all():
+        return np.arange(len(rows))
     tree = KDTree(table, balanced_tree=False)
     distance, place = tree.query(rows, p=np.inf, distance_upper_bound=_TOLERANCE)
     place = np.where(np.isfinite(distance), place, -1)

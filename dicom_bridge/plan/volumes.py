@@ -11,8 +11,8 @@ from dicom_bridge.dose.biology import RbeModel, cumulative_bed, dose_for_bed, eq
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
-from dicom_bridge.dose.field import continuation
-from dicom_bridge.geometry.grid import Grid, box_round, resample_linear
+from dicom_bridge.geometry.grid import Grid, resample_linear
+from dicom_bridge.geometry.masks import box_round, continuation
 from dicom_bridge.parallel import thread_map
 from dicom_bridge.plan.planset import PlanSet
 from dicom_bridge.plan.tissues import alpha_beta_map, recovery_map

@@ -9,7 +9,8 @@ from scipy.linalg import hadamard
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.dose.correction import Correction
 from dicom_bridge.dose.medium import Medium
-from dicom_bridge.geometry.grid import Grid, box_round
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.geometry.masks import box_round
 
 GROUPS = 8
 # Seven ways to split the groups into halves. The halves' differences are uncorrelated.

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.integrate import trapezoid
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.delivery import built_in, physics
@@ -169,7 +168,7 @@ def _deposited_mev(energy: Energy) -> float:
     """What one proton leaves in water: the integral of Z over depth, in cm."""
     depths = np.r_[0, energy.depths_mm[energy.depths_mm > 0]]
     dose = np.interp(depths, energy.depths_mm, energy.dose)
-    return float(trapezoid(dose, depths)) / (10 * GY_MM2_PER_UNIT_Z)
+    return float(np.trapezoid(dose, depths)) / (10 * GY_MM2_PER_UNIT_Z)
 
 
 def _implausibilities(energies: Sequence[Energy], source_mm: float) -> Iterator[str]:

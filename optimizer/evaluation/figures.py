@@ -1,11 +1,11 @@
 """The figures of a plan set that are no goals."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from dicom_bridge.anatomy.points import Points, Where
 from dicom_bridge.anatomy.regions import Region
@@ -18,6 +18,7 @@ from dicom_bridge.dose.field import Field
 from dicom_bridge.dose.scenarios import NOMINAL
 from dicom_bridge.errors import InputError
 from dicom_bridge.geometry.grid import resample_nearest
+from dicom_bridge.geometry.masks import grown
 from dicom_bridge.plan.planset import LetFigures, StructureFigures, TargetFigures
 from dicom_bridge.plan.protocol import Protocol, Target
 from dicom_bridge.plan.ranks import TREATED
@@ -40,7 +41,7 @@ def target_figures(protocol: Protocol, course: Course, target: Target) -> Target
     levels = [*protocol.higher_levels(target), target]
     inside = [case.points(t.structure, protocol.judge_on, levels[:k]) for k, t in enumerate(levels)]
     outside = case.nodes(None, protocol.judge_on, levels)
-    is_warm = ndimage.maximum_filter(_course_dose(course) > prescribed / 2, 3)
+    is_warm = grown(_course_dose(course) > prescribed / 2, 1)
     is_warm = resample_nearest(is_warm, case.dose_grid, outside.grid, reach=1)
     parts = [*inside, outside.where(is_warm.ravel()[outside.voxels])]
 
@@ -125,9 +126,9 @@ def extremes(protocol: Protocol, course: ComputedCourse) -> tuple[Field, ...]:
     Where all dose within an error's reach is faint, they are the nominal ones."""
     case, scenarios, grid = course.case, course.scenarios, course.case.dose_grid
     moved_mm = max(scenario.reach_mm for scenario in scenarios)
-    reach = 2 * np.ceil(moved_mm / np.array(grid.spacing_mm[::-1])).astype(int) + 1
+    reach = [math.ceil(moved_mm / step) for step in grid.spacing_mm[::-1]]
     nominal, tissues = _course_dose(course), alpha_beta_map(case, protocol, grid)
-    is_near = ndimage.maximum_filter(nominal > _FAINT * nominal.max(), reach)
+    is_near = grown(nominal > _FAINT * nominal.max(), reach)
     voxels = np.flatnonzero(is_near & ((nominal > 0) | case.patient_points(grid).mask()))
     let_doses = course.volumes(grid, True) if course.biology.needs_let else 0.0
     bed = course.biology.fraction_bed(course.volumes(grid), let_doses, tissues)

@@ -20,7 +20,8 @@ from dicom_bridge.delivery.meterset import spot_bounds
 from dicom_bridge.delivery.timing import layer_numbers
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.scenarios import NOMINAL, Scenario
-from dicom_bridge.geometry.grid import Grid, box_round
+from dicom_bridge.geometry.grid import Grid
+from dicom_bridge.geometry.masks import box_round
 from dicom_bridge.goals.quantities import Bed, Mix
 from dicom_bridge.plan.protocol import Protocol, Target
 from optimizer.problem.maps import BeamMaps
