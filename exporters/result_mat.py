@@ -19,7 +19,7 @@ from dicom_bridge.dose.detail import Detail, details
 from dicom_bridge.dose.earlier import GivenPlan
 from dicom_bridge.geometry.grid import Grid
 from dicom_bridge.plan.planset import PlanSet
-from dicom_bridge.plan.start import Start
+from dicom_bridge.plan.start import Finish, Start
 from dicom_bridge.plan.volumes import CourseVolumes
 from dicom_bridge.version import RESULT_FORMAT, VERSION
 from exporters.dicom.plan_set import study_of
@@ -145,6 +145,23 @@ def _earlier_plans(plans: Sequence[GivenPlan]) -> np.ndarray:
     return records
 
 
+def _finish(finish: Finish, keys: list[str]) -> dict[str, object]:
+    """`goals` has a row for each of the goals with these keys. It ends with a column for each goal:
+    that one's place among the causes, from 1, or else 0."""
+    rows = []
+    for goal in (finish.goals[key] for key in keys):
+        causes = goal.causes or ()
+        places = (causes.index(key) + 1 if key in causes else 0 for key in keys)
+        levels = goal.figure, goal.aimed_level, goal.most_easing
+        rows.append([goal.priority, *levels, goal.causes is not None, *places])
+    return {
+        "objective": finish.objective,
+        "gap": finish.gap,
+        "conditions": np.array(finish.conditions, float),
+        "goals": np.array(rows, float),
+    }
+
+
 def _solver_state(end: Start) -> dict[str, object]:
     """Beside the weights, what `--start` needs to go on where the solve ended."""
     goals = np.empty(len(end.goals), [(name, object) for name in ("keyUtf8", "settings", "points")])
@@ -154,7 +171,9 @@ def _solver_state(end: Start) -> dict[str, object]:
             np.array([goal.level, goal.rho, goal.is_hard, len(goal.multipliers)], float),
             np.column_stack([goal.errors, goal.points_mm, goal.point_cc, goal.multipliers.T]),
         )
-    return {"objective": end.objective, "goals": goals}
+    return {"goals": goals} | (
+        {"finish": _finish(end.finish, list(end.goals))} if end.finish else {}
+    )
 
 
 def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol_text: str) -> None:

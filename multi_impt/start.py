@@ -30,5 +30,5 @@ def stored_start(given: GivenStart | None) -> StoredStart | None:
         in_plan=np.array([np.isin(case.spots.beam, plan.beams) for plan in given.plans]),
         fractions=tuple(plan.fractions for plan in given.plans),
         goals=end.goals if end else {},
-        objective=end.objective if end else None,
+        finish=end.finish if end else None,
     )

@@ -10,6 +10,7 @@ from dicom_bridge.plan.solving import SolverRun
 from dicom_bridge.plan.start import BeamWeights, Start
 from optimizer.admm.outer import Deadline, Progress
 from optimizer.admm.solve import Shortfall, solve
+from optimizer.finishing import finish_of
 from optimizer.problem.formulation import Formulation
 from optimizer.problem.task import Task
 from optimizer.starting import resumed, start_from
@@ -17,11 +18,14 @@ from optimizer.starting import resumed, start_from
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solved:
-    weights: tuple[BeamWeights, ...]  # of each plan
-    shortfall: Shortfall
-    objective: float
     end: Start
+    shortfall: Shortfall
     run: SolverRun
+
+    @property
+    def weights(self) -> tuple[BeamWeights, ...]:
+        """Of each plan."""
+        return self.end.plans
 
 
 def solve_plans(
@@ -56,11 +60,5 @@ def solve_plans(
     )
     end = start_from(formulation, ordered, solution.state)
     weights = tuple(end.plans[order.index(k)] for k in range(len(plans)))
-    end = replace(end, plans=weights, objective=solution.objective)
-    return Solved(
-        weights=weights,
-        shortfall=solution.shortfall,
-        objective=solution.objective,
-        end=end,
-        run=replace(solution.run, end=end),
-    )
+    end = replace(end, plans=weights, finish=finish_of(task, problem, solution))
+    return Solved(end=end, shortfall=solution.shortfall, run=replace(solution.run, end=end))

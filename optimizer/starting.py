@@ -7,17 +7,13 @@ import numpy as np
 
 from dicom_bridge.arrays import Floats
 from dicom_bridge.dose.scenarios import Scenario
-from dicom_bridge.goals.spec import GoalSpec
 from dicom_bridge.plan.protocol import PlanSpec
 from dicom_bridge.plan.start import BeamWeights, GoalStart, Start
 from optimizer.admm.state import GoalState, SolverState, even_weights, first_state
+from optimizer.finishing import from_finish
 from optimizer.problem.constraint import Constraint
 from optimizer.problem.formulation import Formulation
 from optimizer.problem.problem import Problem
-
-
-def _key(goal: GoalSpec) -> str:
-    return f"{goal.name}: {goal.label}"
 
 
 def _errors(scenarios: Sequence[Scenario]) -> Floats:
@@ -51,13 +47,13 @@ def start_from(formulation: Formulation, plans: Sequence[PlanSpec], state: Solve
     goals = zip(formulation.constraints, state.goals, formulation.sample_sizes, strict=True)
     return Start(
         plans=formulation.task.by_beam(plans, state.weights),
-        goals={_key(goal[0].goal): _goal_start(formulation, *goal) for goal in goals},
+        goals={goal[0].goal.key: _goal_start(formulation, *goal) for goal in goals},
     )
 
 
 def of_local_goals(formulation: Formulation, start: Start) -> Start:
     """With no weights, and only the goals that hang on a few points."""
-    keys = (_key(each.goal) for each in formulation.constraints if each.is_local)
+    keys = (each.goal.key for each in formulation.constraints if each.is_local)
     return Start(plans=(), goals={key: start.goals[key] for key in keys})
 
 
@@ -99,29 +95,16 @@ def _weights(problem: Problem, plans: Sequence[PlanSpec], known: Sequence[BeamWe
     return weights * (wanted / np.maximum(given, 1e-9))[problem.plan_of_spot]
 
 
-def _gain_at_most(start: Start, problem: Problem) -> float:
-    """By how much the objective can fall because bounds have moved: the multipliers times the
-    moves. It has no bound if an active goal is gone."""
-    levels = {_key(constraint.goal): constraint.level for constraint in problem.constraints}
-    return sum(
-        float(goal.multipliers.sum()) * abs(levels.get(key, np.inf) - goal.level)
-        for key, goal in start.goals.items()
-        if goal.multipliers.any()
-    )
-
-
 def resumed(
     formulation: Formulation, plans: Sequence[PlanSpec], start: Start | None
 ) -> tuple[Problem, SolverState]:
     """The problem for some plans, and the state in which its solve begins.
 
-    A start that has the same plans keeps its weights and its rho as they are. If it is deliverable
-    and the goals have moved little, its spots also stay on or off. For other plans it is a guess.
+    A start that has the same plans keeps its weights and its rho as they are, and may go on from
+    its finish. For other plans it is a guess.
     """
     settings = formulation.task.settings
-    known = [
-        start.goals.get(_key(each.goal)) if start else None for each in formulation.constraints
-    ]
+    known = [start.goals.get(each.goal.key) if start else None for each in formulation.constraints]
     multipliers = {
         number: _with_multipliers(formulation, number, goal, len(plans))
         for number, goal in enumerate(known)
@@ -135,7 +118,7 @@ def resumed(
     goals = list(state.goals)
     for number, goal in enumerate(known):
         if goal:
-            is_final = is_same and start.objective is not None
+            is_final = is_same and start.finish is not None
             rho = max(goal.rho / (1 if is_final else settings.rho_factor**2), goals[number].rho)
             weight = goals[number].penalty_weight * (settings.hard_factor if goal.is_hard else 1)
             goals[number] = replace(
@@ -151,12 +134,6 @@ def resumed(
     pairs = zip(plans, start.plans, strict=True)
     weights = np.concatenate([by_beam[beam] for plan, by_beam in pairs for beam in plan.beams])
     state = replace(state, weights=weights, goals=tuple(goals))
-    if (
-        not start.objective
-        or _gain_at_most(start, problem) > settings.small_change * start.objective
-    ):
-        return problem, state
-    is_on, spots = (weights > 0) & (state.upper > 0), problem.spots
-    lower = np.where(is_on, spots.min_weight, 0)
-    upper = np.where(is_on | (spots.min_weight == 0), state.upper, 0)
-    return problem, replace(state, lower=lower, upper=upper, objective=start.objective)
+    if start.finish:
+        state = from_finish(formulation, plans, problem, state, start.goals, start.finish) or state
+    return problem, state

@@ -340,31 +340,26 @@ class BeamDepths:
             isocentre=np.array(beam.isocentre_mm, float),
         )
 
-    def view(self, points_mm: Floats, scenario: Scenario = NOMINAL) -> View:
+    def view(
+        self, points_mm: Floats, scenario: Scenario = NOMINAL, known_mm: Floats | None = None
+    ) -> View:
+        """It spares most of the work to give the points' nominal depths, if they are `known_mm`."""
         rays, points_mm = self._rays, np.ascontiguousarray(points_mm, float)
         index, x, y, past = _in_field(rays, points_mm)
-        if self._centres is None:
+        if known_mm is not None:
+            depth_mm = known_mm[index]
+        elif self._centres is None:
             depth_mm = _depths_at(rays, x, y, past)
         else:
             depth_mm = _mean_of_centres(rays, self._centres, points_mm, index, x, y, past)
-        return self.under(scenario, self._nominal_view(index, x, y, past, depth_mm))
+        scale = rays.source_mm / (rays.source_mm + past)
+        return self.under(scenario, View(index, x * scale, y * scale, depth_mm, scale * scale))
 
     def at(self, points_mm: Floats) -> Floats:
         """The nominal depths, which are zero outside the field."""
         view, depths_mm = self.view(points_mm), np.zeros(len(points_mm), np.float32)
         depths_mm[view.numbers] = view.depth_mm
         return depths_mm
-
-    def view_with_depths(self, points_mm: Floats, depths_mm: Floats) -> View:
-        """The nominal view of points whose depths are known, which spares most of the work."""
-        index, x, y, past = _in_field(self._rays, np.ascontiguousarray(points_mm, float))
-        return self._nominal_view(index, x, y, past, depths_mm[index])
-
-    def _nominal_view(
-        self, index: Indices, x: Floats, y: Floats, past: Floats, depth_mm: Floats
-    ) -> View:
-        scale = self._rays.source_mm / (self._rays.source_mm + past)
-        return View(index, x * scale, y * scale, depth_mm, scale * scale)
 
     def shifts(self, shifts_mm: Floats) -> Shifts:
         """From rows of the patient's x, y and z."""

@@ -62,8 +62,7 @@ class TracedBeam:
         else:
             depths_mm = self.depths.at(points_mm).reshape(box.grid.shape)
             self._in_box = box.box, depths_mm
-        view = self.depths.view_with_depths(points_mm, depths_mm.ravel())
-        return self.depths.under(scenario, view)
+        return self.depths.view(points_mm, scenario, depths_mm.ravel())
 
 
 class ResidualBox:

@@ -17,6 +17,33 @@ _LOOSE_ISOCENTRE = np.array([1, 1, 1e-3, 1e-3, 1e-3, 1, 1, 1, 1])
 BeamWeights = Mapping[int, Floats]  # by the case's beam, for each of its energies and positions
 
 
+@dataclass(frozen=True, kw_only=True)
+class GoalFinish:
+    """How a full solve left a goal. Doses are in the units of `GoalStart.level`."""
+
+    priority: int
+    figure: float  # what the weights reached
+    aimed_level: float  # if it is violated, a little beyond the least violation
+    most_easing: float  # how far its bound can be eased before a violated goal may gain
+    causes: tuple[str, ...] | None  # if it is violated, the keys of the goals that cause that
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finish:
+    """Of a full solve, whose weights are deliverable."""
+
+    objective: float
+    gap: float
+    # The sums of the spots' least and of their most weights, the budget of layers or 0, and the
+    # tolerance. It is empty if no other solve should take over what this one has settled.
+    conditions: tuple[float, ...]
+    goals: Mapping[str, GoalFinish]
+
+    @property
+    def has_conflict(self) -> bool:
+        return any(goal.causes is not None for goal in self.goals.values())
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GoalStart:
     """A goal's active points, and those that checks have added. A pooled goal has one entry for
@@ -37,7 +64,7 @@ class Start:
 
     plans: tuple[BeamWeights, ...]
     goals: Mapping[str, GoalStart] = field(default_factory=dict)
-    objective: float | None = None  # if the weights are the deliverable end of a full solve
+    finish: Finish | None = None
     fractions: tuple[int, ...] = ()  # of each plan, if it is a finished set's
 
 
@@ -52,7 +79,7 @@ class StoredStart:
     in_plan: Mask
     fractions: tuple[int, ...]
     goals: Mapping[str, GoalStart]
-    objective: float | None
+    finish: Finish | None
 
     def on(self, case: Case) -> Start:
         """Its weights, on those of a prepared case's spots that have the same beam, energy and
@@ -77,6 +104,6 @@ class StoredStart:
         return Start(
             plans=tuple(plans),
             goals=self.goals,
-            objective=self.objective if has_same_spots else None,
+            finish=self.finish if has_same_spots else None,
             fractions=self.fractions,
         )

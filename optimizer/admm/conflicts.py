@@ -5,7 +5,6 @@ A goal is named by its place among the problem's constraints.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +12,12 @@ from dicom_bridge.arrays import Floats
 from dicom_bridge.plan.ranks import GOAL_TOLERANCE
 from optimizer.admm.loop import Admm
 from optimizer.admm.outer import OuterLoop
-from optimizer.admm.state import Standing, usual_penalty_weight
+from optimizer.admm.state import GoalState, Standing, usual_penalty_weight
 from optimizer.settings import Settings
 
 _STAGE = "Resolving a conflict"
 _MOST_CAUSES = 3  # that a message names
-_EASING = 0.1  # of a bound
-
-
-class Resolution(NamedTuple):
-    goal: int
-    causes: tuple[int, ...] | None  # if it must be violated
+_EASING = 0.1  # a goal is a cause if it helps to ease its bound by this share
 
 
 def _room(standing: Standing, settings: Settings) -> float:
@@ -32,6 +26,11 @@ def _room(standing: Standing, settings: Settings) -> float:
     miss = max(standing.miss, 0)
     margin = standing.margin * (1 + miss)
     return min(margin + settings.stall_share * miss, settings.conflict_room * margin)
+
+
+def is_near_miss(miss: float, margin: float, settings: Settings) -> bool:
+    """A goal that is so nearly met gets less than the full room, if it is violated at all."""
+    return settings.stall_share * miss < settings.conflict_room * margin
 
 
 def _minimise_violation(loop: OuterLoop, goal: int, unproven: Sequence[int]) -> None:
@@ -59,21 +58,29 @@ def _minimise_violation(loop: OuterLoop, goal: int, unproven: Sequence[int]) -> 
     loop.run(_STAGE, is_met, gives_up)
 
 
-def _causes(admm: Admm, goal: int) -> tuple[int, ...]:
-    """The verdict's numbers of the goals that hold up its violation, the strongest first.
-
-    At the least violation, a goal's multipliers say how far that falls as the goal's bound is
-    eased. A goal is a cause if easing it by a tenth would gain more than the verdict's tolerance.
-    """
+def _most_easings(admm: Admm, goal: int) -> Floats:
+    """For each goal, how far its bound must be eased before this one's least violation can fall by
+    the verdict's tolerance. The multipliers give the slope of that fall, which is convex."""
     violated = admm.goals[goal]
     enough = GOAL_TOLERANCE * violated.constraint.level_for(violated.miss)
-    gains = {
-        other.constraint.number: _EASING * other.aimed_level * other.state.multipliers.sum()
-        for other in admm.goals
-        if other is not violated
-    }
-    causes = [number for number in gains if gains[number] > enough * violated.state.penalty_weight]
-    return tuple(sorted(causes, key=lambda number: -gains[number])[:_MOST_CAUSES])
+    multipliers = np.array([other.state.multipliers.sum() for other in admm.goals])
+    slopes = multipliers / violated.state.penalty_weight
+    slopes[goal] = 0
+    return np.divide(enough, slopes, np.full(len(slopes), np.inf), where=slopes > 0)
+
+
+def _causes(admm: Admm, easings: Floats) -> tuple[int, ...]:
+    """The verdict's numbers of the goals that hold up a violation, the strongest first."""
+    shares = easings / [other.aimed_level for other in admm.goals]
+    strongest = np.argsort(shares, kind="stable")[:_MOST_CAUSES]
+    return tuple(admm.goals[k].constraint.number for k in strongest if shares[k] < _EASING)
+
+
+def _note(admm: Admm, goal: int, causes: tuple[int, ...], easings: Floats) -> None:
+    pairs = zip(admm.state.goals, easings.tolist(), strict=True)
+    states = [replace(state, most_easing=min(state.most_easing, most)) for state, most in pairs]
+    states[goal] = replace(states[goal], causes=causes)
+    admm.change_goals(states)
 
 
 def first_violated(admm: Admm, among: Iterable[int]) -> int | None:
@@ -96,11 +103,11 @@ def _holds_against(admm: Admm, other: int, goal: int) -> bool:
     return standing.priority == priority and (standing.state.is_hard or not standing.state.slack)
 
 
-def resolve(loop: OuterLoop, goal: int, unresolved: Sequence[int]) -> Resolution:
+def resolve(loop: OuterLoop, goal: int, unresolved: Sequence[int]) -> int:
     """With the objective and all lesser goals off, minimise a goal's violation. From then on it is
     a hard constraint, at what it reached. If an `unresolved` goal that it must keep turns out to be
-    in conflict itself, that one is resolved instead."""
-    admm, settings, causes = loop.admm, loop.admm.settings, None
+    in conflict itself, that one is resolved instead. Returns the one that was."""
+    admm, settings = loop.admm, loop.admm.settings
     is_hard = np.array([_holds_against(admm, k, goal) for k in range(len(admm.goals))])
     usual = np.array([usual_penalty_weight(each.constraint, settings) for each in admm.goals])
     aims, rhos = ([getattr(state, name) for state in admm.state.goals] for name in ("aim", "rho"))
@@ -127,13 +134,31 @@ def resolve(loop: OuterLoop, goal: int, unresolved: Sequence[int]) -> Resolution
     if (earlier := first_violated(admm, unproven)) is not None and not loop.deadline.has_passed():
         admm.move_to(before)
         return resolve(loop, earlier, others)
+    causes, easings = None, np.full(len(admm.goals), np.inf)
     if (miss := admm.goals[goal].miss) > GOAL_TOLERANCE:
         # If time ran out, no conflict is shown. But the goal is not known to be feasible either,
         # and must not be held to its bound at the cost of those that come before it.
-        causes = None if loop.deadline.has_passed() else _causes(admm, goal)
         aims[goal] = miss + _room(admm.goals[goal], settings)
+        if not loop.deadline.has_passed():
+            easings = _most_easings(admm, goal)
+            causes = _causes(admm, easings)
     else:
         aims[goal] = max(aims[goal], min(miss, GOAL_TOLERANCE / 2 - admm.goals[goal].margin))
     admm.move_to(before)
     weigh(np.where(is_hard, settings.hard_factor * usual, usual), has_objective=True)
-    return Resolution(goal, causes)
+    if causes is not None:
+        _note(admm, goal, causes, easings)
+    return goal
+
+
+def forget(admm: Admm) -> None:
+    """Every goal aims at its own bound again, and those that were violated are no longer hard."""
+
+    def unresolved(goal: Standing) -> GoalState:
+        state = replace(goal.state, aim=-goal.margin, causes=None, most_easing=np.inf)
+        if goal.state.causes is None:
+            return state
+        weight = usual_penalty_weight(goal.constraint, admm.settings)
+        return replace(state, is_hard=False, penalty_weight=weight)
+
+    admm.change_goals(map(unresolved, admm.goals))

@@ -28,7 +28,6 @@ from optimizer.problem.problem import Problem
 from optimizer.settings import Settings
 
 Shortfall = tuple[tuple[int, float], ...]
-Causes = dict[int, tuple[int, ...]]  # see `SolverRun.conflicting`
 
 _MOST_SCALING = 2.0  # a plan that needs more does not reach its target at all
 _SAME_OBJECTIVE = 1e-3  # the share by which exporting the weights may change it
@@ -39,6 +38,7 @@ class Solution:
     """Deliverable weights, and how they do."""
 
     state: SolverState
+    figures: tuple[float, ...]  # of each constraint, in the units of its level
     shortfall: Shortfall
     run: SolverRun
 
@@ -54,7 +54,6 @@ class Solution:
 class _Attempt(NamedTuple):
     shortfall: Shortfall
     state: SolverState
-    causes: Causes
     has_converged: bool
 
 
@@ -70,7 +69,7 @@ def _shortfall(admm: Admm) -> Shortfall:
     return shortfall([goal.priority for goal in admm.goals], [goal.miss for goal in admm.goals])
 
 
-def _solve_convex(loop: OuterLoop, stage: str, causes: Causes) -> bool:
+def _solve_convex(loop: OuterLoop, stage: str) -> bool:
     """Returns whether it converged."""
     admm, settings = loop.admm, loop.admm.settings
 
@@ -89,10 +88,7 @@ def _solve_convex(loop: OuterLoop, stage: str, causes: Causes) -> bool:
         is_checked, goal = loop.run(stage, is_done), conflicts.first_violated(admm, unresolved)
         if goal is None or loop.deadline.has_passed():
             return is_checked and goal is None and loop.has_converged()
-        goal, others = conflicts.resolve(loop, goal, unresolved)
-        unresolved.remove(goal)
-        if others is not None:
-            causes[admm.goals[goal].constraint.number] = others
+        unresolved.remove(conflicts.resolve(loop, goal, unresolved))
 
 
 def _scale_to_coverage(loop: OuterLoop) -> None:
@@ -109,16 +105,17 @@ def _scale_to_coverage(loop: OuterLoop) -> None:
         loop.correct()
 
 
-def _status(loop: OuterLoop, has_converged: bool, causes: Causes) -> SolverStatus:
-    missed = [goal.constraint.number for goal in loop.admm.goals if goal.miss > GOAL_TOLERANCE]
+def _status(loop: OuterLoop, has_converged: bool) -> SolverStatus:
+    missed = [goal for goal in loop.admm.goals if goal.miss > GOAL_TOLERANCE]
     if not has_converged and (loop.has_run_late or loop.deadline.has_passed()):
         return "time_limit"
     if missed:
-        return "conflict" if causes.keys() & missed else "iteration_limit"
+        is_shown = any(goal.state.causes is not None for goal in missed)
+        return "conflict" if is_shown else "iteration_limit"
     return "converged" if has_converged else "goals_met"
 
 
-def _round_and_finish(loop: OuterLoop, causes: Causes, is_careful: bool) -> bool:
+def _round_and_finish(loop: OuterLoop, is_careful: bool) -> bool:
     """Returns whether it converged."""
     admm, stages = loop.admm, loop.admm.settings.rounding_stages
     for _ in range(2 * stages if is_careful else 0):
@@ -129,28 +126,26 @@ def _round_and_finish(loop: OuterLoop, causes: Causes, is_careful: bool) -> bool
         admm.state = replace(admm.state, gap=np.inf)
         return False
     first_shortfall, first_state = _shortfall(admm), admm.state
-    has_converged = _solve_convex(loop, "Finishing", causes)
+    has_converged = _solve_convex(loop, "Finishing")
     if loop.deadline.has_passed() and first_shortfall < _shortfall(admm):
         admm.move_to(first_state)
     return has_converged
 
 
-def _best_rounding(loop: OuterLoop, causes: Causes) -> bool:
+def _best_rounding(loop: OuterLoop) -> bool:
     """If rounding all spots at once costs a goal, it is tried again in stages."""
     admm, unrounded = loop.admm, loop.admm.state
     missed, attempts = [count for count, _ in _shortfall(admm)], list[_Attempt]()
     for is_careful in False, True:
         if attempts:
             admm.move_to(unrounded)
-        its_causes = dict(causes)
-        has_converged = _round_and_finish(loop, its_causes, is_careful)
-        attempts.append(_Attempt(_shortfall(admm), admm.state, its_causes, has_converged))
+        has_converged = _round_and_finish(loop, is_careful)
+        attempts.append(_Attempt(_shortfall(admm), admm.state, has_converged))
         if [count for count, _ in _shortfall(admm)] <= missed or loop.deadline.has_passed():
             break
     best = min(attempts, key=lambda attempt: attempt.shortfall)
     if best is not attempts[-1]:
         admm.move_to(best.state)
-    causes.update(best.causes)
     return best.has_converged
 
 
@@ -163,47 +158,40 @@ def _choose_layers(loop: OuterLoop) -> list[SolverState]:
     return steps
 
 
-def _relax_and_round(loop: OuterLoop, causes: Causes) -> tuple[bool, float]:
+def _relax_and_round(loop: OuterLoop) -> tuple[bool, float]:
     """Stages 2 to 4. Returns whether they converged, and the first one's gap. Of a time limit,
     half is kept for the stages that make the weights deliverable."""
     needs_rounding, deadline = loop.admm.problem.spots.min_weight.any(), loop.deadline
     if needs_rounding:
         loop.deadline = deadline.part(1 / 2)
-    has_converged, gap = _solve_convex(loop, "Optimising", causes), loop.admm.state.gap
+    has_converged, gap = _solve_convex(loop, "Optimising"), loop.admm.state.gap
     loop.deadline = deadline
     if needs_rounding:
         if np.isfinite(gap):  # the larger gap is reported, so a smaller one would show nothing
             loop.tolerance = max(loop.tolerance, gap)
-        has_converged &= _best_rounding(loop, causes)
+        has_converged &= _best_rounding(loop)
     return has_converged, gap
 
 
 def _keep_start(loop: OuterLoop) -> bool:
-    """For a start from a finished set. If it still meets every goal, with the same goals at their
-    bounds and the same objective, all that is left to do is to prove its gap. Returns whether that
-    was done. The weights are then the start's, and need no second check."""
+    """For a start that brings its gap with it. That still holds if the start meets the goals and
+    the objective is the same, which one round shows. Returns whether it does."""
     admm = loop.admm
-    if np.isinf(admm.state.objective) or not admm.keeps_layer_budget:
-        return False
     loop.correct()
-    start, active = admm.state, (goal for goal in admm.goals if goal.state.multipliers.any())
-    if not loop.is_feasible or any(goal.residual < -2 * goal.margin for goal in active):
-        return False
-    for number in range(admm.settings.stall_rounds):
+    start, is_kept = admm.state, loop.has_converged()
+    admm.state = replace(start, gap=np.inf)
+    if is_kept:
         loop.round("Finishing")
-        if not number and abs(admm.objective_before / start.objective - 1) > _SAME_OBJECTIVE:
-            break
-        gap = 1 - (1 - admm.state.gap) * admm.state.objective / start.objective
-        if gap <= loop.tolerance or loop.deadline.has_passed():
-            admm.move_to(replace(start, gap=max(gap, 0.0)))
-            return True
-    return False
+        if is_kept := abs(admm.objective_before / start.objective - 1) <= _SAME_OBJECTIVE:
+            admm.move_to(start)
+    return is_kept
 
 
 def _keep_rounding(loop: OuterLoop, before: float) -> bool:
     """For a start whose spots are fixed on or off: solve with those. Returns whether that will do,
     as it does if every goal is met and the objective has changed little from `before`. What the
-    fixed spots cost is of second order in that change. Otherwise the spots are opened again."""
+    fixed spots cost is of second order in that change. Otherwise the spots are opened again, and
+    the start's conflicts must be resolved anew."""
     admm, spots = loop.admm, loop.admm.problem.spots
 
     def will_not_do() -> bool:
@@ -214,22 +202,22 @@ def _keep_rounding(loop: OuterLoop, before: float) -> bool:
         is_early = len(loop.history) < admm.settings.stall_rounds
         return loop.has_converged() or (will_not_do() and not is_early)
 
-    if admm.keeps_layer_budget:
-        loop.run("Finishing", is_done)
-        if (loop.is_feasible and not will_not_do()) or loop.deadline.has_passed():
-            return True
+    loop.run("Finishing", is_done)
+    if (loop.is_feasible and not will_not_do()) or loop.deadline.has_passed():
+        return True
     admm.move_to(replace(admm.state, lower=np.zeros(len(spots.cost)), upper=spots.max_weight))
+    conflicts.forget(admm)
     return False
 
 
 def _solve(loop: OuterLoop) -> Solution:
-    admm, causes, layer_steps = loop.admm, Causes(), list[SolverState]()
+    admm, layer_steps = loop.admm, list[SolverState]()
     before = admm.state.objective
-    if _keep_start(loop) or (admm.state.lower.any() and _keep_rounding(loop, before)):
+    if np.isfinite(before) and (_keep_start(loop) or _keep_rounding(loop, before)):
         has_converged, gap = loop.has_converged(), 0.0
     else:
         layer_steps = _choose_layers(loop)
-        has_converged, gap = _relax_and_round(loop, causes)
+        has_converged, gap = _relax_and_round(loop)
     loop.correct()
     if loop.best_that_met_goals and any(count for count, _ in _shortfall(admm)):
         admm.move_to(loop.best_that_met_goals)
@@ -243,14 +231,19 @@ def _solve(loop: OuterLoop) -> Solution:
             loop.correct()
     gap = max(gap, admm.state.gap)
     run = SolverRun(
-        status=_status(loop, has_converged, causes),
+        status=_status(loop, has_converged),
         history=tuple(loop.history),
         gap=gap if np.isfinite(gap) else None,
         rows=admm.problem.rows,
-        conflicting=causes,
+        conflicting={
+            goal.constraint.number: goal.state.causes
+            for goal in admm.goals
+            if goal.state.causes is not None
+        },
         layers_needed=layers_needed(loop, layer_steps),
     )
-    return Solution(state=admm.state, shortfall=_shortfall(admm), run=run)
+    figures = tuple(goal.constraint.worst(goal.values) for goal in admm.goals)
+    return Solution(state=admm.state, figures=figures, shortfall=_shortfall(admm), run=run)
 
 
 def solve(

@@ -32,6 +32,9 @@ class GoalState:
     penalty_weight: float  # on its slack; with 0 the goal is off
     is_hard: bool = False  # it is known to be feasible, so the objective may not break it
     slack: float = 0.0
+    # If it must be violated, the verdict's numbers of the goals that cause that
+    causes: tuple[int, ...] | None = None
+    most_easing: float = np.inf  # how far its bound can be eased before a violated goal may gain
     multipliers: Floats = field(default_factory=lambda: np.zeros((1, 0)))
     was_left_out: Mask = field(default_factory=lambda: np.zeros((1, 0), bool))  # of the working set
     stays_in: Mask = field(default_factory=lambda: np.zeros((1, 0), bool))

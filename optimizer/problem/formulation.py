@@ -43,6 +43,7 @@ class Formulation:
         self._maps: dict[int, DoseMap] = {}
         self._depths_mm = dict.fromkeys(task.maps, np.empty(0, np.float32))  # of each map's rows
         self._dense_samples: dict[int, Points] = {}  # by the number of a voxel-wise goal
+        self._measured: tuple[Floats, Measurer] | None = None  # see `figures`
         # In an order of their own, so that the order of the protocol's tables changes nothing
         goals = sorted(enumerate(task.goals), key=lambda pair: _sort_key(pair[1]))
         self.constraints = [
@@ -147,11 +148,11 @@ class Formulation:
 
         def renew(beam: int) -> None:
             known, depths = self._depths_mm[beam], self.task.model.beam(beam).depths
-            self._depths_mm[beam] = np.r_[known, depths.at(self._book.points_mm(len(known)))]
+            self._depths_mm[beam] = np.r_[known, depths.at(points_mm[len(known) :])]
             self._maps[beam] = self.task.maps[beam].map(lookups, self._depths_mm[beam])
 
         if stale := [k for k in dict.fromkeys(beams) if len(self._depths_mm[k]) < self._book.count]:
-            lookups = self._book.lookups()
+            lookups, points_mm = self._book.lookups(), self._book.points_mm()
             thread_map(renew, stale)
         return [self._maps[beam] for beam in beams]
 
@@ -247,14 +248,18 @@ class Formulation:
                 constraint = self._with_points(constraint, number, *violating)[0]
         return constraint
 
+    def _true_figures(self, constraint: Constraint, measurer: Measurer) -> Floats:
+        """The whole structure's, by row and group."""
+        goal = constraint.goal
+        measurements = measurer.measure_each(goal, goal.held_in(self.task.scenarios))
+        return constraint.in_units(np.transpose([measured.figures for measured in measurements]))
+
     def _true_and_sampled(
         self, constraint: Constraint, measurer: Measurer, doses: Floats
     ) -> tuple[Floats, Floats]:
-        """The whole structure's figures by row and group, and the constraint's values."""
-        goal, counts = constraint.goal, measurer.course.counts
-        measurements = measurer.measure_each(goal, goal.held_in(self.task.scenarios))
-        true = constraint.in_units(np.transpose([measured.figures for measured in measurements]))
-        return true, constraint.values(doses, counts / counts.sum())
+        """The whole structure's figures, and the constraint's values."""
+        shares = measurer.course.counts / measurer.course.counts.sum()
+        return self._true_figures(constraint, measurer), constraint.values(doses, shares)
 
     def _with_bias(
         self, constraint: Constraint, measurer: Measurer, doses: Floats, is_held: Mask
@@ -271,16 +276,33 @@ class Formulation:
                     doses[:, rows] += factor * course.physical(points_mm, scenario, of_let)
         return doses[:, first_row:]
 
+    def _measurer(self, plans: Sequence[PlanSpec], weights: Floats) -> Measurer:
+        """It holds much memory, so one that `figures` has left is handed out only once."""
+        measured, self._measured = self._measured, None
+        if measured and np.array_equal(measured[0], weights):
+            return measured[1]
+        course = self.task.course(plans, self.task.by_beam(plans, weights))
+        return Measurer(course, self.task.protocol.judge_on)
+
+    def figures(self, plans: Sequence[PlanSpec], weights: Floats) -> list[float]:
+        """Each constraint's, as the verdict will find it and in the units of its level. A check of
+        the same weights that follows need not measure again."""
+        measurer = self._measurer(plans, weights)
+        self._measured = weights, measurer
+        return [
+            each.goal.sign * float((each.goal.sign * self._true_figures(each, measurer)).max())
+            for each in self.constraints
+        ]
+
     def checked(
         self, plans: Sequence[PlanSpec], weights: Floats, held: Sequence[Mask]
     ) -> tuple[Problem, Floats]:
         """A problem in which these weights meet and miss each goal as they do in the verdict, if
         its offset makes its rows those that are returned. `held` has each goal's `is_held`."""
-        course = self.task.course(plans, self.task.by_beam(plans, weights))
-        measurer = Measurer(course, self.task.protocol.judge_on)
-        doses = self._true_rows(course)
+        measurer = self._measurer(plans, weights)
+        doses = self._true_rows(measurer.course)
         grown = [self._with_violating_points(each, measurer, doses) for each in self.constraints]
-        doses = np.hstack([doses, self._true_rows(course, first_row=doses.shape[1])])
+        doses = np.hstack([doses, self._true_rows(measurer.course, first_row=doses.shape[1])])
         self.constraints = [
             self._with_bias(constraint, measurer, doses, is_held)
             for constraint, is_held in zip(grown, held, strict=True)

@@ -138,10 +138,7 @@ class BeamMaps:
         model, depths, pencil = self._model, self._beam.depths, self._beam.pencil
         in_table, in_residuals = list[Stencils](), dict[ResidualMap, list[Stencils]]()
         for rows, points_mm, scenario, mix in lookups if self._beam.columns.size else ():
-            if depths_mm is None:
-                view = depths.view(points_mm, scenario)
-            else:
-                view = depths.under(scenario, depths.view_with_depths(points_mm, depths_mm[rows]))
+            view = depths.view(points_mm, scenario, None if depths_mm is None else depths_mm[rows])
             for of_let, factor in ((False, mix[0]), (True, mix[1])):
                 if factor and pencil:
                     index, places, gains = pencil.stencils(view, of_let)

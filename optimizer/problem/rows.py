@@ -36,10 +36,9 @@ class RowBook:
         self.additions: list[Lookup] = []  # in the order of their rows
         self._known: dict[tuple[Scenario, Mix], tuple[Indices, Indices]] = {}  # sorted keys, rows
 
-    def points_mm(self, first_row: int) -> Floats:
-        """Of the rows from that one on."""
-        added = (lookup for lookup in self.additions if lookup.rows[0] >= first_row)
-        return np.concatenate([lookup.points_mm for lookup in added])
+    def points_mm(self) -> Floats:
+        """Of each row."""
+        return np.concatenate([lookup.points_mm for lookup in self.additions])
 
     def lookups(self, first_row: int = 0) -> list[Lookup]:
         """For the rows from that one on, with one lookup for each scenario and mix."""

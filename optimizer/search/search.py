@@ -87,7 +87,7 @@ class Search:
         far_off = np.flatnonzero([miss > self.settings.coarse_miss for _, miss in solved.shortfall])
         if not far_off.size or self.deadline.has_passed():
             return None
-        return Lesson(end=solved.end, objective=solved.objective, yielding=int(far_off[0]))
+        return Lesson(end=solved.end, yielding=int(far_off[0]))
 
     def learns_from(self, choice: Choice) -> bool:
         """If so, the trials until now were misled. They are forgotten, but for this one, which is

@@ -73,7 +73,6 @@ class Lesson:
     """A full solve that missed a goal by far."""
 
     end: Start
-    objective: float
     yielding: int  # the place of that goal's priority among all
 
 
@@ -88,7 +87,8 @@ class ShortSolver:
     def _cost_of_feasibility(self, admm: Admm) -> float:
         """As a share of the objective. In a conflict it is many times that, so all choices need the
         same objective to be measured by, or the one with the worst would seem best."""
-        return admm.penalties / (self.lesson.objective if self.lesson else admm.state.objective)
+        finish = self.lesson.end.finish if self.lesson else None
+        return admm.penalties / (finish or admm.state).objective
 
     def run(self, choice: Choice, start: Trial | None, deadline: Deadline, cost: float) -> Trial:
         """`cost` is added to its merit."""

@@ -58,7 +58,7 @@ def test_a_solve_that_starts_from_its_own_end_stays_there(pressed):
         task = Task(*patients.model_of(pressed, text + str(angles)), Settings())
         first = solve_plans(task, task.protocol.plans).run
         again = solve_plans(task, task.protocol.plans, first.end).run
-        assert again.end.objective == pytest.approx(first.end.objective, rel=0.01)
+        assert again.end.finish.objective == pytest.approx(first.end.finish.objective, rel=0.01)
         iterations += first.iterations, again.iterations
     assert iterations[1] < iterations[0] / 4
 

@@ -114,9 +114,8 @@ def in_two_conflicts():
 def test_a_conflict_does_not_keep_a_goal_that_is_impossible_itself(in_two_conflicts):
     admm = in_two_conflicts.admm
     admm.change_goals(replace(goal, slack=0.0) for goal in admm.state.goals)
-    resolution = conflicts.resolve(in_two_conflicts, 3, range(4))
-    assert resolution.goal == 2
-    assert 0 in resolution.causes
+    assert conflicts.resolve(in_two_conflicts, 3, range(4)) == 2
+    assert 0 in admm.state.goals[2].causes
 
 
 def test_a_conflict_gets_more_room_if_its_solve_drags_on(in_two_conflicts):
