@@ -9,11 +9,12 @@ import multi_impt
 from tests.support import exports, patients
 
 
-def protocol(*, rim=5.0, priority=2, cord=4.0, target=(), delivery=(), **tables):
+def protocol(*, rim=5.0, priority=2, cord=4.0, skin=0.0, target=(), delivery=(), **tables):
     """The rim lies partly in the target, so that its limit conflicts with the target's goals."""
     limits = [
         {"structure": "Rim", "kind": "mean", "bed": rim, "priority": priority},
         {"structure": "Cord", "kind": "max", "bed": cord},
+        {"structure": "Skin", "kind": "mean", "bed": skin, "priority": priority},
     ]
     return {
         "fractions": 10,
@@ -31,6 +32,7 @@ def case(tmp_path_factory):
     x, y, z = exports.points(content)
     exports.add_structure(content, "Rim", (x > 12) & (x < 32) & (abs(y - 62) < 8) & (abs(z) < 8))
     exports.add_structure(content, "Cord", (abs(x - 5) < 6) & (abs(y - 90) < 6))
+    exports.add_structure(content, "Skin", (abs(x - 6) < 20) & (abs(y - 15) < 8) & (abs(z) < 20))
     return multi_impt.load(exports.save(tmp_path_factory.mktemp("rim") / "patient.mat", content))
 
 
@@ -96,11 +98,44 @@ def test_a_violated_goal_is_met_once_its_bound_is_within_reach(case, in_conflict
     assert multi_impt.optimise(case, tables, start=in_conflict[1]).goals_met
 
 
-def test_a_violated_goal_is_not_held_at_a_figure_of_another_tissue(case, in_conflict):
-    """With a higher alpha/beta the same dose has less BED, and the old figure leaves much room."""
-    tables = protocol(biology={"structure_alpha_beta": {"Rim": 10}})
-    cold, warm = cold_and_warm(case, tables, in_conflict[1])
-    assert goal_of(warm, "Rim").reached == pytest.approx(goal_of(cold, "Rim").reached, rel=0.02)
+@pytest.mark.parametrize(
+    ("changes", "is_resolved_anew"),
+    [
+        ({"cord": 3.9}, False),
+        ({"target": {"near_min_dose": 84.4}}, True),
+        ({"cord": 0}, True),
+        ({"biology": {"structure_alpha_beta": {"Rim": 10}}}, True),
+    ],
+    ids=["a limit tightened", "a cause eased", "a limit gone", "another tissue"],
+)
+def test_a_small_change_too_has_a_conflict_resolved_anew_if_it_could_lessen_it(
+    case, in_conflict, changes, is_resolved_anew
+):
+    said = []
+    multi_impt.optimise(case, protocol(**changes), start=in_conflict[1], progress=said.append)
+    assert any("Resolving a conflict" in line for line in said) == is_resolved_anew
+
+
+def test_a_hopeless_goal_is_not_held_against_a_new_one_of_its_priority(case, in_conflict):
+    (skin,) = (each for each in in_conflict[0].structures if each.structure == "Skin")
+    cold, warm = cold_and_warm(case, protocol(skin=0.3 * skin.mean_bed), in_conflict[1])
+    assert goal_of(cold, "Rim").reached > 1.02 * goal_of(in_conflict[0], "Rim").reached
+    assert goal_of(cold, "Skin").met
+    assert goal_of(warm, "Skin").met
+
+
+def test_closed_layers_stay_closed_where_spots_have_no_minimum(case):
+    delivery = {"max_layers": 12, "min_spot_protons": 0}
+    start = multi_impt.optimise(case, protocol(rim=0, delivery=delivery))
+    tables = protocol(rim=0, cord=0.98 * goal_of(start, "Cord").reached, delivery=delivery)
+    assert multi_impt.optimise(case, tables, start=start).delivery[0].energy_layers <= 12
+
+
+def test_too_small_a_budget_is_named_again(case):
+    tables = protocol(rim=0, cord=0, delivery={"max_layers": 2}, solver={"tolerance": 0.1})
+    start = multi_impt.optimise(case, tables)
+    warm = multi_impt.optimise(case, tables, start=start)
+    assert all("max_layers = 2 conflicts" in each.conflicts[0] for each in (start, warm))
 
 
 def test_a_larger_budget_of_layers_is_used(case):
