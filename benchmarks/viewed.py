@@ -1,6 +1,6 @@
 """Our figures beside those that another program finds in the exported RT Dose and contours.
 
-    python -m benchmarks.viewed [--cases NAME ...] [--parotids | --restart] [--keep FOLDER]
+    python -m benchmarks.viewed [--cases NAME ...] [--parotids] [--restart] [--keep FOLDER]
 
 With --parotids, both parotids get a mean limit of 10 Gy at priority 2, which conflicts with the
 targets. With --restart, the spinal cord's limit is lowered by 5%, and a run with --start is timed
@@ -23,6 +23,7 @@ from benchmarks import cases
 from benchmarks.measuring import print_table, run_command
 
 OPEN_KBP = [f"pt_{number}" for number in (1, 2, 3, 4, 5, 6, 7, 9)]
+_RUNS = 3  # of each command that is timed
 _PAROTIDS = "LeftParotid", "RightParotid"
 _CORD = 'structure = "SpinalCord"\nkind = "max"\ndose = {}\n'
 _LUNG = """
@@ -92,11 +93,11 @@ def _restart(inputs: list[Path], text: str, out: Path) -> list[str]:
     if changed == text:
         sys.exit(f"The protocol of {out.name} has no limit of 45 Gy on the spinal cord.")
     run_command("plan", inputs, text, out)
-    figures = []
-    for options in (), ("--start", str(out)):
-        run = run_command("plan", inputs, changed, out.with_name(f"{out.name}-again"), options)
-        figures.append((run.processor_s, _organ_bed(run.summary, _spared(text))))
-    (cold_s, cold_bed), (warm_s, warm_bed) = figures
+    again, runs = out.with_name(f"{out.name}-again"), []
+    for options in [(), ("--start", str(out))] * _RUNS:
+        run = run_command("plan", inputs, changed, again, options)
+        runs.append((run.processor_s, _organ_bed(run.summary, _spared(text))))
+    (cold_s, cold_bed), (warm_s, warm_bed) = np.median(np.reshape(runs, (_RUNS, 2, 2)), axis=0)
     ratios = f"{warm_s / cold_s:.2f}", f"{warm_bed / cold_bed - 1:+.2%}"
     in_process = _ratio_in_one_process(inputs, text, changed)
     return [f"{cold_s:.1f}", f"{warm_s:.1f}", *ratios, f"{in_process:.2f}"]

@@ -166,7 +166,7 @@ def choose_beams(
     beam_search = _BeamSearch(search, beams, covers)
     if not beam_search.explore():
         beam_search.explore()
-    dealt = tuple(given(protocol.plans))
+    dealt = given(protocol.plans)
     may_win = beam_search.is_allowed(dealt)
     is_worth_solving = all(covers(plan.beams) for plan in dealt)
     if is_worth_solving and search.has_learnt:  # a conflict among so many plans is slow to solve
@@ -190,7 +190,7 @@ def choose_beams(
         best = several
     # Choosing the layers of a mere yardstick would take longer than the search did.
     is_worth_solving &= may_win or not protocol.delivery.max_layers
-    is_solved = dealt in search.results or (is_worth_solving and not search.deadline.has_passed())
+    is_solved = search.is_solved(dealt) or (is_worth_solving and not search.deadline.has_passed())
     if is_solved and may_win:
         best = search.best_of([best, dealt])
     about = BeamChoice(

@@ -59,7 +59,7 @@ class Search:
         self._short = ShortSolver(task, pool, self._organ_bed)
         self.trials: dict[Choice, Trial] = {}  # those whose ranks can be compared
         self.tried: set[Choice] = set()
-        self.results: dict[Choice, Result] = {}
+        self.results: dict[Choice, Result] = {}  # by the plans that are given
 
     @property
     def has_learnt(self) -> bool:
@@ -128,15 +128,19 @@ class Search:
             trials.sort(key=lambda trial: trial.missed)
         return [trial.choice for trial in trials]
 
+    def is_solved(self, choice: Choice) -> bool:
+        return given(choice) in self.results
+
     def result(self, choice: Choice) -> Result:
-        if choice not in self.results:
+        plans = given(choice)
+        if plans not in self.results:
             self._say(f"Solving in full: choice {len(self.results) + 1}")
-            plans, trial = given(choice), self.trials.get(choice)
+            trial = self.trials.get(choice)
             start = Start(plans=trial.weights) if trial else None
             solved = solve_plans(self.task, plans, start, deadline=self._final_deadline)
             bed = self._organ_bed(self.task.course(plans, solved.weights))
-            self.results[choice] = Result(solved, bed)
-        return self.results[choice]
+            self.results[plans] = Result(solved, bed)
+        return self.results[plans]
 
     def best_of(self, choices: Sequence[Choice]) -> Choice:
         """Of equals, the first."""
@@ -165,7 +169,7 @@ class Search:
             return shortfall, bed * (1 + self._plan_cost * len(given(choice)))
 
         if self.is_hopeless:
-            return min([ranked[0], *(each for each in ranked if each in self.results)], key=rank)
+            return min([ranked[0], *filter(self.is_solved, ranked)], key=rank)
         count, (best, *left) = finalists or self.settings.finalists, ranked
         for solved in range(1, 2 * count):
             is_met = self.result(best).meets_goals

@@ -27,8 +27,8 @@ Choice = tuple[PlanSpec, ...]  # a plan with no fractions is not given
 Misses = Sequence[tuple[int, float]]  # each goal's priority, and the share by which it is missed
 
 
-def given(choice: Choice) -> list[PlanSpec]:
-    return [plan for plan in choice if plan.fractions]
+def given(choice: Choice) -> Choice:
+    return tuple(plan for plan in choice if plan.fractions)
 
 
 def missed_beyond(misses: Misses, allowed: float) -> tuple[float, ...]:

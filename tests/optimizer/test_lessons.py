@@ -11,7 +11,9 @@ from optimizer.admm.outer import Deadline
 from optimizer.full_solve import solve_plans
 from optimizer.problem.task import Task
 from optimizer.search.beams import choose_beams
+from optimizer.search.schedule import choose_schedule
 from optimizer.search.search import Search
+from optimizer.search.trials import given
 from optimizer.settings import Settings
 from tests.support import exports, patients
 
@@ -71,6 +73,20 @@ def test_a_hopeless_search_finds_the_least_miss_with_two_full_solves(conflict, s
     assert true[SINGLES.index(best)] < true.min() + 0.05
     assert len(search.results) <= 2
     assert about.dealt_organ_bed is None
+
+
+def test_a_hopeless_choice_of_schedule_learns_too_and_finds_the_least_miss(conflict, search_of):
+    task, true = conflict
+    search, even = search_of(task), tuple(PlanSpec((beam,), 2) for beam in range(5))
+    best, _ = choose_schedule(search, even, shares_are_free=False, max_plans=1)
+    assert search.has_learnt
+    assert len(search.trials) > len(even)  # they were all made anew
+    assert true[SINGLES.index(given(best))] < true[:5].min() + 0.05
+
+
+def test_a_plan_is_solved_in_full_only_once_whatever_plans_are_not_given_beside_it(case, search_of):
+    search = search_of(task_with(case, 60))
+    assert search.result((PlanSpec((1,), 0), *SINGLES[0])) is search.result(SINGLES[0])
 
 
 def test_a_full_solve_that_meets_its_goals_is_no_lesson(case, search_of):
