@@ -11,7 +11,7 @@ from dicom_bridge.anatomy.sampling import JudgeOn, Sampling
 from dicom_bridge.anatomy.structures import ContourStructure, Structure, union_mask
 from dicom_bridge.arrays import Floats, Mask
 from dicom_bridge.capacity import MAX_CT_VOXELS, check_shape
-from dicom_bridge.dose.biology import Biology, cumulative_bed
+from dicom_bridge.dose.biology import Biology, course_sum
 from dicom_bridge.dose.detail import Detail
 from dicom_bridge.dose.earlier import GivenPlan, given_bed
 from dicom_bridge.errors import InputError, quoted
@@ -189,7 +189,7 @@ class Accumulation:
         def received(where: Where) -> Floats:
             doses = [plan.at(millimetres(where)) for plan in self.plans]
             bed = given_bed(self.plans, doses, alpha_beta)
-            return np.array([cumulative_bed(doses, self._counts, 0.0), bed])
+            return np.array([course_sum(doses, self._counts), bed])
 
         return StructureFigures.of(structure.name, sampling.region([structure]), received)
 

@@ -92,14 +92,18 @@ def painted(
     return result
 
 
-def cumulative_bed(
-    fraction_doses: Sequence[Floats] | Floats, counts: Sequence[int] | Any, quadratic: Any
-) -> Floats:
-    """BED from each plan's RBE-weighted dose in one fraction, and its number of fractions."""
-    total = np.zeros_like(fraction_doses[0])
-    for dose, count in zip(fraction_doses, counts, strict=True):
-        total += float(count) * dose * (1 + quadratic * dose)
+def course_sum(of_fractions: Sequence[Floats] | Floats, counts: Sequence[int] | Any) -> Floats:
+    """From what each plan gives in one fraction, and its number of fractions."""
+    parts = (float(count) * values for values, count in zip(of_fractions, counts, strict=True))
+    total = next(parts)
+    for part in parts:
+        total += part
     return total
+
+
+def course_bed(fraction_dose: Floats, fractions: int, quadratic: Any) -> Floats:
+    """Of equal fractions, from the RBE-weighted dose of one."""
+    return float(fractions) * fraction_dose * (1 + quadratic * fraction_dose)
 
 
 def dose_for_bed(bed_of_fraction: Any, quadratic: Any) -> Any:

@@ -12,7 +12,7 @@ from dicom_bridge.anatomy.patient import Ct
 from dicom_bridge.anatomy.points import Points, Where, millimetres
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats, Mask
-from dicom_bridge.dose.biology import Biology, cumulative_bed
+from dicom_bridge.dose.biology import Biology, course_bed
 from dicom_bridge.dose.detail import Detail
 from dicom_bridge.dose.field import Field
 from dicom_bridge.errors import counted
@@ -69,7 +69,7 @@ def given_bed(
 ) -> Floats:
     """The BED of some plans, from each one's dose in one fraction at the same places."""
     beds = (
-        cumulative_bed([dose], [plan.fractions], plan.quadratic_ratio**2 / alpha_beta)
+        course_bed(dose, plan.fractions, plan.quadratic_ratio**2 / alpha_beta)
         for plan, dose in zip(plans, doses, strict=True)
     )
     return np.asarray(sum(beds))

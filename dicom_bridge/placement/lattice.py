@@ -52,7 +52,7 @@ def _chosen(spots: Floats, points: Floats, margins: Floats, widest: Floats) -> M
     """
 
     def away(unit: Floats) -> Floats:
-        tree = KDTree(points / unit, balanced_tree=False)
+        tree = KDTree(points / unit, balanced_tree=False, compact_nodes=False)
         return np.asarray(tree.query(spots / unit, distance_upper_bound=1)[0])
 
     is_near = np.isfinite(away(margins))

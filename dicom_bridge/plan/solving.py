@@ -45,6 +45,8 @@ class SolverRun:
             "time_limit": "reached its time limit",
         }
         text = f"The solver {outcome[self.status]} after {self.iterations} iterations"
+        if not self.iterations:
+            text = "No change bears on the plans of the start, so they are kept as they were"
         if self.gap is None or self.gap >= 1:  # such a gap bounds nothing
             return f"{text}."
         return f"{text}, with a duality gap of {self.gap:.1%}. {GAP_COVERS}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from dicom_bridge.anatomy.sampling import JudgeOn
 from dicom_bridge.arrays import Floats
-from dicom_bridge.dose.biology import RbeModel, cumulative_bed, dose_for_bed, eqd2
+from dicom_bridge.dose.biology import RbeModel, course_sum, dose_for_bed, eqd2
 from dicom_bridge.dose.case import Case
 from dicom_bridge.dose.computed import ComputedCourse
 from dicom_bridge.dose.course import Course
@@ -54,7 +54,7 @@ class CourseVolumes:
 
     @property
     def course_dose(self) -> Floats:
-        return cumulative_bed(self.fraction_doses, self.counts, 0.0)
+        return course_sum(self.fraction_doses, self.counts)
 
     @property
     def eqd2(self) -> Floats:
@@ -108,21 +108,22 @@ def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
     biology, counts = protocol.biology, course.counts.tolist()
     physical = physical_volumes(course, protocol.judge_on, grid, False)
     let_doses = physical_volumes(course, protocol.judge_on, grid, True) if course.has_let else []
-    let = None
-    if let_doses:
-        dose, let_dose = (cumulative_bed(part, counts, 0.0) for part in (physical, let_doses))
-        let = np.divide(let_dose, dose, np.zeros_like(dose), where=dose > 1e-3 * dose.max())
-    alpha_beta = alpha_beta_map(case, protocol, grid)
-    bed = np.zeros(grid.shape, np.float32)
-    weighted = np.zeros_like(bed) if biology.needs_let else None
-    for number, (dose, count) in enumerate(zip(physical, counts, strict=True)):
-        fraction_bed = biology.fraction_bed(
-            dose, let_doses[number] if let_doses else 0.0, alpha_beta
-        )
-        bed += count * fraction_bed
+    alpha_beta, bed = alpha_beta_map(case, protocol, grid), np.zeros(grid.shape, np.float32)
+    # Most of a grid has no dose.
+    box = box_round(np.logical_or.reduce([part != 0 for part in (*physical, *let_doses)]), 0)
+    doses, let_in_box = ([volume[box] for volume in parts] for parts in (physical, let_doses))
+    tissue = alpha_beta[box] if isinstance(alpha_beta, np.ndarray) else alpha_beta
+    let = np.zeros(grid.shape, np.float32) if let_doses else None
+    if let is not None:
+        dose = course_sum(doses, counts)
+        np.divide(course_sum(let_in_box, counts), dose, let[box], where=dose > 1e-3 * dose.max())
+    weighted = np.zeros(grid.shape, np.float32) if biology.needs_let else None
+    for number, (dose, count) in enumerate(zip(doses, counts, strict=True)):
+        fraction_bed = biology.fraction_bed(dose, let_in_box[number] if let_doses else 0.0, tissue)
+        bed[box] += count * fraction_bed
         if weighted is not None:
-            weighted += count * dose_for_bed(fraction_bed, 1 / alpha_beta)
-        physical[number] = dose * np.float32(biology.rbe)
+            weighted[box] += count * dose_for_bed(fraction_bed, 1 / tissue)
+        physical[number] = physical[number] * np.float32(biology.rbe)
     extremes: Sequence[Floats | None] = thread_map(
         lambda field: field.exported(grid, protocol.judge_on), plan_set.extremes
     ) or (None, None, None)

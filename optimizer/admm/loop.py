@@ -146,18 +146,35 @@ class Admm:
             for goal, balance in zip(self.goals, balances, strict=True)
         )
 
+    @property
+    def _bounds(self) -> Floats:
+        """The lower and the upper, on x."""
+        return np.asarray(self._scale * [self.state.lower, self.state.upper], np.float32)
+
+    def _begin(self, extra_cost: Floats | float) -> Iterate:
+        """Set up a round's function, and evaluate it at the weights."""
+        self._choose_working_sets()
+        self._start = (self._scale * self.state.weights).astype(np.float32)
+        self._cost = self._spot_cost + np.float32(extra_cost * self._per_x)
+        return self._lagrangian(self._start)
+
+    def _note_dual_residual(self, at: Iterate) -> None:
+        lower, upper = self._bounds
+        self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
+
+    def measure_objective(self) -> float:
+        """At the weights as they are. It takes no step."""
+        self._note_dual_residual(self._begin(0.0))
+        return self._objective
+
     def round(
         self, is_late: Callable[[], bool], tolerance: float = 0, extra_cost: Floats | float = 0.0
     ) -> None:
         """Algorithm 1 of the paper. The plans meet only in the z-step, through cumulative BED.
         Once the gap is within `tolerance`, no rho is held down for the u-step's sake. For this
         round, the objective gains `extra_cost` times the weights."""
-        self._choose_working_sets()
-        state = self.state
-        lower, upper, x = (self._scale * [state.lower, state.upper, state.weights]).astype("f4")
-        self._start, self._cost = x, self._spot_cost + np.float32(extra_cost * self._per_x)
-        at = self._lagrangian(x)
-        self.objective_before = self._objective
+        state, (lower, upper) = self.state, self._bounds
+        at = self._begin(extra_cost)
         constant = sum(working_set.constant for working_set in self._working_sets)
         earlier = self._earlier_tangents[-self.settings.stall_rounds :]
         tangents = [*(each._replace(value=each.value + constant) for each in earlier), at]
@@ -176,7 +193,7 @@ class Admm:
             objective += sum(squares.unseen(self._doses) for squares in self._squares)
             gap = self._duality_gap(at.value - constant, descent, objective)
         self.state = replace(self.state, objective=objective, gap=gap)
-        self.dual_residual = float(np.linalg.norm(np.clip(at.gradient, at.x - upper, at.x - lower)))
+        self._note_dual_residual(at)
         self._adapt_rho(descent, tolerance)
         if state.has_objective and not np.any(extra_cost):
             self._earlier_tangents = [*earlier, mean._replace(value=mean.value - constant)]

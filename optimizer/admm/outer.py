@@ -55,8 +55,13 @@ class OuterLoop:
 
     def round(self, stage: str, is_overtime: bool = False, extra_cost: Floats | float = 0) -> None:
         """In overtime only feasibility is sought, so any gap will do."""
+        tolerance = np.inf if is_overtime else self.tolerance
+        self.admm.round(self.deadline.has_passed, tolerance, extra_cost)
+        self.record(stage)
+
+    def record(self, stage: str) -> None:
+        """Note where the solver stands, and say so."""
         admm = self.admm
-        admm.round(self.deadline.has_passed, np.inf if is_overtime else self.tolerance, extra_cost)
         state, worst = admm.state, max([0.0, *(goal.miss for goal in admm.goals)])
         self.history.append(
             Checkpoint(

@@ -175,16 +175,14 @@ def _relax_and_round(loop: OuterLoop) -> tuple[bool, float]:
 
 def _keep_start(loop: OuterLoop) -> bool:
     """For a start that brings its gap with it. That still holds if the start meets the goals and
-    the objective is the same, which one round shows. Returns whether it does."""
-    admm = loop.admm
+    the objective is the same. Returns whether it does."""
+    admm, before = loop.admm, loop.admm.state.objective
     loop.correct()
-    start, is_kept = admm.state, loop.has_converged()
-    admm.state = replace(start, gap=np.inf)
-    if is_kept:
-        loop.round("Finishing")
-        if is_kept := abs(admm.objective_before / start.objective - 1) <= _SAME_OBJECTIVE:
-            admm.move_to(start)
-    return is_kept
+    if loop.has_converged() and abs(admm.measure_objective() / before - 1) <= _SAME_OBJECTIVE:
+        loop.record("Keeping the start")
+        return True
+    admm.state = replace(admm.state, gap=np.inf)
+    return False
 
 
 def _keep_rounding(loop: OuterLoop, before: float) -> bool:

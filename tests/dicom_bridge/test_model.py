@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
 from dicom_bridge.anatomy.regions import rank_of
-from dicom_bridge.dose.biology import Biology, cumulative_bed, eqd2
+from dicom_bridge.dose.biology import Biology, course_bed, eqd2
 from dicom_bridge.geometry.grid import Grid, resample_linear, resample_nearest
 from dicom_bridge.plan.planset import Goal
 from dicom_bridge.plan.ranks import coverage_value
@@ -22,7 +22,7 @@ def test_the_papers_bounds_follow_from_its_doses(physical, fractions, bound):
 
 
 def test_two_gray_fractions_are_their_own_eqd2():
-    assert eqd2(cumulative_bed([np.array([2.0])], [30], 1 / 3), 3) == pytest.approx(60)
+    assert eqd2(course_bed(np.array([2.0]), 30, 1 / 3), 3) == pytest.approx(60)
 
 
 def test_ranks():

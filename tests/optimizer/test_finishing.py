@@ -62,7 +62,8 @@ def test_a_violated_goals_own_bound_changes_neither_the_plan_nor_its_causes(
     cold, warm = cold_and_warm(case, protocol(rim=rim), in_conflict[is_stored])
     assert warm.plans[0].protons == pytest.approx(first.plans[0].protons, rel=1e-5)
     assert (warm.solver.status, warm.conflicts) == ("conflict", first.conflicts)
-    assert warm.solver.iterations <= 20 < cold.solver.iterations / 10
+    assert warm.solver.iterations == 0
+    assert "kept as they were" in str(warm.solver)
     assert goal_of(warm, "Rim").reached == pytest.approx(goal_of(cold, "Rim").reached, rel=0.02)
 
 
