@@ -67,6 +67,13 @@ def test_a_violated_goals_own_bound_changes_neither_the_plan_nor_its_causes(
     assert goal_of(warm, "Rim").reached == pytest.approx(goal_of(cold, "Rim").reached, rel=0.02)
 
 
+def test_a_kept_start_is_a_sound_set_whose_report_draws_no_convergence(case, in_conflict, tmp_path):
+    multi_impt.optimise(case, protocol(rim=4.75), start=in_conflict[1]).save(tmp_path / "out")
+    assert multi_impt.validate(tmp_path / "out").ok
+    reports = ((out / "report.html").read_text() for out in (in_conflict[1], tmp_path / "out"))
+    assert ['id="residual"' in report for report in reports] == [True, False]
+
+
 def test_a_conflict_is_held_while_another_limit_is_tightened(case, in_conflict):
     tables = protocol(cord=0.95 * goal_of(in_conflict[0], "Cord").reached)
     cold, warm = cold_and_warm(case, tables, in_conflict[1])

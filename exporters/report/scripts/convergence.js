@@ -17,7 +17,7 @@ function decades(exponents) {
 }
 
 export function startConvergence() {
-  if (!find("#solver")) return;
+  if (!find("#residual")) return;
   const both = () => {
     const residual = (point) => Math.log10(100 * Math.max(point.primal_residual, point.dual_residual, 1e-5));
     draw(find("#residual"), residual, decades);
