@@ -171,9 +171,9 @@ def _solver_state(end: Start) -> dict[str, object]:
             np.array([goal.level, goal.rho, goal.is_hard, len(goal.multipliers)], float),
             np.column_stack([goal.errors, goal.points_mm, goal.point_cc, goal.multipliers.T]),
         )
-    return {"goals": goals} | (
-        {"finish": _finish(end.finish, list(end.goals))} if end.finish else {}
-    )
+    if end.finish is None:
+        return {"goals": goals}
+    return {"goals": goals, "finish": _finish(end.finish, list(end.goals))}
 
 
 def write_result(path: Path, plan_set: PlanSet, volumes: CourseVolumes, protocol_text: str) -> None:

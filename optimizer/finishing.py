@@ -33,7 +33,7 @@ def finish_of(task: Task, problem: Problem, solution: Solution) -> Finish:
     """A solve whose time ran out has settled nothing. Nor has one whose budget of layers costs a
     goal, for only a new choice of layers can tell how many would do."""
     run, constraints = solution.run, problem.constraints
-    keys = {constraint.number: constraint.goal.key for constraint in constraints}
+    keys = {constraint.number: constraint.key for constraint in constraints}
     goals = zip(constraints, solution.state.goals, solution.figures, strict=True)
     is_settled = run.status != "time_limit" and not run.layers_needed
     return Finish(
@@ -41,7 +41,7 @@ def finish_of(task: Task, problem: Problem, solution: Solution) -> Finish:
         gap=np.inf if run.gap is None else run.gap,
         conditions=_conditions(task, problem) if is_settled else (),
         goals={
-            constraint.goal.key: GoalFinish(
+            constraint.key: GoalFinish(
                 priority=constraint.goal.priority,
                 figure=figure,
                 aimed_level=constraint.level_for(goal.aim),
@@ -69,7 +69,7 @@ def _has_same_figures(problem: Problem, figures: Sequence[float], finish: Finish
     return all(
         np.isclose(figure, earlier.figure, rtol=_SAME_FIGURE)
         for constraint, figure in zip(problem.constraints, figures, strict=True)
-        if (earlier := finish.goals.get(constraint.goal.key))
+        if (earlier := finish.goals.get(constraint.key))
     )
 
 
@@ -109,12 +109,12 @@ def _with_conflicts(
 ) -> SolverState | None:
     """Each violated goal is held where it was. That is right if its least violation cannot have
     fallen, and None is returned otherwise. If it has risen, the solve will show that."""
-    numbers = {constraint.goal.key: constraint.number for constraint in problem.constraints}
+    numbers = {constraint.key: constraint.number for constraint in problem.constraints}
     if not finish.goals.keys() <= numbers.keys():
         return None
     goals = list(state.goals)
     for place, constraint in enumerate(problem.constraints):
-        if earlier := finish.goals.get(key := constraint.goal.key):
+        if earlier := finish.goals.get(key := constraint.key):
             easing = constraint.goal.sign * (constraint.level - known[key].level)
             resolved = _as_resolved(constraint, goals[place], earlier, easing, numbers, settings)
             if resolved is None or constraint.goal.priority != earlier.priority:
@@ -126,7 +126,7 @@ def _with_conflicts(
 def _gain_at_most(problem: Problem, known: Mapping[str, GoalStart], finish: Finish) -> float:
     """By what share the objective can fall because bounds have moved: the multipliers times the
     moves. It has no bound if an active goal is gone. A violated goal is held whatever its bound."""
-    levels = {constraint.goal.key: constraint.level for constraint in problem.constraints}
+    levels = {constraint.key: constraint.level for constraint in problem.constraints}
     gain = sum(
         float(goal.multipliers.sum()) * abs(levels.get(key, np.inf) - goal.level)
         for key, goal in known.items()

@@ -47,13 +47,13 @@ def start_from(formulation: Formulation, plans: Sequence[PlanSpec], state: Solve
     goals = zip(formulation.constraints, state.goals, formulation.sample_sizes, strict=True)
     return Start(
         plans=formulation.task.by_beam(plans, state.weights),
-        goals={goal[0].goal.key: _goal_start(formulation, *goal) for goal in goals},
+        goals={goal[0].key: _goal_start(formulation, *goal) for goal in goals},
     )
 
 
 def of_local_goals(formulation: Formulation, start: Start) -> Start:
     """With no weights, and only the goals that hang on a few points."""
-    keys = (each.goal.key for each in formulation.constraints if each.is_local)
+    keys = (each.key for each in formulation.constraints if each.is_local)
     return Start(plans=(), goals={key: start.goals[key] for key in keys})
 
 
@@ -104,7 +104,7 @@ def resumed(
     its finish. For other plans it is a guess.
     """
     settings = formulation.task.settings
-    known = [start.goals.get(each.goal.key) if start else None for each in formulation.constraints]
+    known = [start.goals.get(each.key) if start else None for each in formulation.constraints]
     multipliers = {
         number: _with_multipliers(formulation, number, goal, len(plans))
         for number, goal in enumerate(known)

@@ -55,11 +55,6 @@ class GoalSpec(ABC):
     def label(self) -> str:
         """What is bounded, in a few words."""
 
-    @property
-    def key(self) -> str:
-        """By which it is found again in another protocol, whatever its bound."""
-        return f"{self.name}: {self.label}"
-
     @abstractmethod
     def measure(self, region: Region, values: Values) -> Measurement:
         """Find its figures in the whole of a region. `values` gives its quantity at any points."""

@@ -20,6 +20,7 @@ from dicom_bridge.plan.tissues import alpha_beta_map, recovery_map
 EARLIER_VOLUMES = "Earlier BED", "Total BED", "Total EQD2"
 # Our own derivation code, its scheme and its meaning, for a voxel-wise minimum or maximum
 VOXELWISE_CODE = "VOXELWISE", "99MULTIIMPT", "Each voxel's extreme over error scenarios"
+_FAINT = 1e-3  # of the highest dose
 _SKIN_VOXELS = 3  # a cubic spline rings by under 1% this far from a step
 
 
@@ -102,28 +103,36 @@ def physical_volumes(
     ]
 
 
+def _dose_averaged_let(
+    doses: Sequence[Floats], let_doses: Sequence[Floats], counts: Sequence[int]
+) -> Floats:
+    """The course's, from each plan's dose and that times LET. It is zero where dose is faint."""
+    dose, let = course_sum(doses, counts), np.zeros(doses[0].shape, np.float32)
+    box = box_round(is_clear := dose > _FAINT * dose.max(), 0)
+    let_dose = course_sum([volume[box] for volume in let_doses], counts)
+    np.divide(let_dose, dose[box], let[box], where=is_clear[box])
+    return let
+
+
 def course_volumes(plan_set: PlanSet, grid: Grid) -> CourseVolumes:
     """BED is not linear in dose, so it is formed on the grid itself."""
     case, protocol, course = plan_set.case, plan_set.protocol, plan_set.course
     biology, counts = protocol.biology, course.counts.tolist()
     physical = physical_volumes(course, protocol.judge_on, grid, False)
     let_doses = physical_volumes(course, protocol.judge_on, grid, True) if course.has_let else []
-    alpha_beta, bed = alpha_beta_map(case, protocol, grid), np.zeros(grid.shape, np.float32)
-    # Most of a grid has no dose.
-    box = box_round(np.logical_or.reduce([part != 0 for part in (*physical, *let_doses)]), 0)
-    doses, let_in_box = ([volume[box] for volume in parts] for parts in (physical, let_doses))
-    tissue = alpha_beta[box] if isinstance(alpha_beta, np.ndarray) else alpha_beta
-    let = np.zeros(grid.shape, np.float32) if let_doses else None
-    if let is not None:
-        dose = course_sum(doses, counts)
-        np.divide(course_sum(let_in_box, counts), dose, let[box], where=dose > 1e-3 * dose.max())
+    alpha_beta = alpha_beta_map(case, protocol, grid)
+    let = _dose_averaged_let(physical, let_doses, counts) if let_doses else None
+    bed = np.zeros(grid.shape, np.float32)
     weighted = np.zeros(grid.shape, np.float32) if biology.needs_let else None
-    for number, (dose, count) in enumerate(zip(doses, counts, strict=True)):
-        fraction_bed = biology.fraction_bed(dose, let_in_box[number] if let_doses else 0.0, tissue)
+    for number, (dose, count) in enumerate(zip(physical, counts, strict=True)):
+        box = box_round(dose != 0, 0)  # most of a grid has no dose
+        tissue = alpha_beta[box] if isinstance(alpha_beta, np.ndarray) else alpha_beta
+        let_dose = let_doses[number][box] if let_doses else 0.0
+        fraction_bed = biology.fraction_bed(dose[box], let_dose, tissue)
         bed[box] += count * fraction_bed
         if weighted is not None:
             weighted[box] += count * dose_for_bed(fraction_bed, 1 / tissue)
-        physical[number] = physical[number] * np.float32(biology.rbe)
+        physical[number] = dose * np.float32(biology.rbe)
     extremes: Sequence[Floats | None] = thread_map(
         lambda field: field.exported(grid, protocol.judge_on), plan_set.extremes
     ) or (None, None, None)

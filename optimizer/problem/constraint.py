@@ -32,6 +32,7 @@ class Constraint:
 
     goal: GoalSpec
     number: int  # its place in the verdict
+    key: str  # by which it is found again in another problem, whatever its bound
     unit_gy: float
     rows: Indices  # by component and point
     scenario: Indices  # among the task's; this and the next three have an entry for each point

@@ -4,7 +4,8 @@ The solver starts with a sample of each structure. `checked` measures some weigh
 will, and mends what the sample hid.
 """
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -47,8 +48,8 @@ class Formulation:
         # In an order of their own, so that the order of the protocol's tables changes nothing
         goals = sorted(enumerate(task.goals), key=lambda pair: _sort_key(pair[1]))
         self.constraints = [
-            self._constraint(number, goal)
-            for number, goal in goals
+            self._constraint(number, goal, key)
+            for (number, goal), key in zip(goals, _keys(goal for _, goal in goals), strict=True)
             if len(task.scenarios) > 1 or not goal.is_only_for_errors
         ]
         self.sample_sizes = [len(constraint.group) for constraint in self.constraints]
@@ -56,7 +57,7 @@ class Formulation:
     def scenarios_of(self, goal: GoalSpec) -> tuple[Scenario, ...]:
         return self.task.scenarios if goal.is_robust else (NOMINAL,)
 
-    def _constraint(self, number: int, goal: GoalSpec) -> Constraint:
+    def _constraint(self, number: int, goal: GoalSpec, key: str) -> Constraint:
         """A bound on points of an organ always has a full sample: dose would slip between fewer
         points, and only the active ones are read."""
         task, sampler = self.task, self._sampler
@@ -71,6 +72,7 @@ class Formulation:
         constraint = Constraint(
             goal=goal,
             number=number,
+            key=key,
             unit_gy=task.objective.unit,
             rows=np.empty((len(goal.quantity.mixes), 0), np.int32),
             scenario=np.empty(0, int),
@@ -308,6 +310,14 @@ class Formulation:
             for constraint, is_held in zip(grown, held, strict=True)
         ]
         return self.problem(plans), doses
+
+
+def _keys(goals: Iterable[GoalSpec]) -> Iterator[str]:
+    """Each one's structure and label. Two limits may share those, and are then numbered."""
+    seen = Counter[str]()
+    for goal in goals:
+        seen[name := f"{goal.name}: {goal.label}"] += 1
+        yield name if seen[name] == 1 else f"{name} ({seen[name]})"
 
 
 def _sort_key(goal: GoalSpec) -> tuple[int, str, str, float]:

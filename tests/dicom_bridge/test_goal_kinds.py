@@ -87,6 +87,7 @@ def constraint_and_rows(goal):
     constraint = Constraint(
         goal=goal,
         number=0,
+        key=goal.label,
         unit_gy=2.0,
         rows=np.arange(rows.shape[1]).reshape(-1, POINTS),
         scenario=np.zeros(POINTS, int),

@@ -132,6 +132,17 @@ def test_a_hopeless_goal_is_not_held_against_a_new_one_of_its_priority(case, in_
     assert goal_of(warm, "Skin").met
 
 
+def test_two_limits_of_one_kind_on_one_organ_are_told_apart(case):
+    def with_both(bed):
+        tables = protocol(rim=0, cord=bed)
+        return tables | {"limit": [*tables["limit"], *protocol(rim=0, cord=50)["limit"]]}
+
+    free = goal_of(multi_impt.optimise(case, protocol(rim=0, cord=50)), "Cord").reached
+    start = multi_impt.optimise(case, with_both(0.5 * free))
+    eased = multi_impt.optimise(case, with_both(0.6 * free), start=start)
+    assert goal_of(eased, "Cord").reached > 1.1 * goal_of(start, "Cord").reached
+
+
 def test_closed_layers_stay_closed_where_spots_have_no_minimum(case):
     delivery = {"max_layers": 12, "min_spot_protons": 0}
     start = multi_impt.optimise(case, protocol(rim=0, delivery=delivery))
@@ -162,7 +173,9 @@ def test_a_lower_minimum_spot_opens_spots_again(case):
 def test_a_set_whose_time_ran_out_is_only_a_first_guess(case):
     start = multi_impt.optimise(case, protocol(rim=0, solver={"time_limit_s": 1e-3}))
     assert start.solver.status == "time_limit"
-    assert not start.solver.end.finish.conditions
+    said = []
+    multi_impt.optimise(case, protocol(rim=0), start=start, progress=said.append)
+    assert next(line for line in said if "iteration" in line).startswith("Optimising")
 
 
 def test_a_finish_that_is_cut_short_is_refused(case, in_conflict, tmp_path):

@@ -42,6 +42,7 @@ def constraint(kind, quantity, level, rows, priority, exempt=0, square_rows=None
     return Constraint(
         goal=goal,
         number=0,
+        key=goal.label,
         unit_gy=1.0,
         rows=np.array([rows] if square_rows is None else [rows, square_rows]),
         scenario=0 * rows,
