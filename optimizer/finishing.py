@@ -4,6 +4,7 @@ It has settled which spots are on, which layers are open, and by how much confli
 violated. That takes most of its time, and a small change to a bound leaves it all as it is.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -21,6 +22,7 @@ from optimizer.problem.task import Task
 from optimizer.settings import Settings
 
 _SAME_FIGURE = 1e-3  # the share by which exporting the weights may change it
+_SMALL_MOVE = 0.1  # of a violated goal's bound, up to which it keeps its place among its equals
 
 
 def _conditions(task: Task, problem: Problem) -> tuple[float, ...]:
@@ -100,6 +102,17 @@ def _as_resolved(
     )
 
 
+def _may_change_order(problem: Problem, known: Mapping[str, GoalStart], finish: Finish) -> bool:
+    """Among violated goals of one priority, the nearest to being met was resolved first."""
+    violated = {key: goal.priority for key, goal in finish.goals.items() if goal.causes is not None}
+    rivals = Counter(violated.values())
+    return any(
+        abs(constraint.miss(known[constraint.key].level)) > _SMALL_MOVE
+        for constraint in problem.constraints
+        if constraint.key in violated and rivals[violated[constraint.key]] > 1
+    )
+
+
 def _with_conflicts(
     problem: Problem,
     state: SolverState,
@@ -110,7 +123,7 @@ def _with_conflicts(
     """Each violated goal is held where it was. That is right if its least violation cannot have
     fallen, and None is returned otherwise. If it has risen, the solve will show that."""
     numbers = {constraint.key: constraint.number for constraint in problem.constraints}
-    if not finish.goals.keys() <= numbers.keys():
+    if not finish.goals.keys() <= numbers.keys() or _may_change_order(problem, known, finish):
         return None
     goals = list(state.goals)
     for place, constraint in enumerate(problem.constraints):

@@ -124,6 +124,18 @@ def test_a_small_change_too_has_a_conflict_resolved_anew_if_it_could_lessen_it(
     assert any("Resolving a conflict" in line for line in said) == is_resolved_anew
 
 
+def test_violated_goals_of_one_priority_are_ordered_anew_if_one_of_them_moves_far(case):
+    def with_rim_maximum(bed):
+        tables = protocol()
+        maximum = {"structure": "Rim", "kind": "max", "bed": bed, "priority": 2}
+        return tables | {"limit": [*tables["limit"], maximum]}
+
+    start = multi_impt.optimise(case, with_rim_maximum(10))
+    assert len(start.conflicts) == 2
+    small, large = (multi_impt.optimise(case, with_rim_maximum(b), start=start) for b in (9.5, 7))
+    assert small.solver.iterations == 0 < large.solver.iterations
+
+
 def test_a_hopeless_goal_is_not_held_against_a_new_one_of_its_priority(case, in_conflict):
     (skin,) = (each for each in in_conflict[0].structures if each.structure == "Skin")
     cold, warm = cold_and_warm(case, protocol(skin=0.3 * skin.mean_bed), in_conflict[1])
