@@ -11,7 +11,7 @@ from dicom_bridge.anatomy.patient import Ct
 from dicom_bridge.anatomy.structures import ContourStructure, Structure, VoxelStructure, union_mask
 from dicom_bridge.arrays import Mask
 from dicom_bridge.geometry.grid import Grid
-from dicom_bridge.geometry.masks import box_round
+from dicom_bridge.geometry.masks import box_round, grown
 from dicom_bridge.geometry.polygons import area, encloses
 
 TISSUE_HU = -500
@@ -66,7 +66,7 @@ def _fill_holes(mask: Mask) -> Mask:
         box = int(k), rows, columns
         solid = without_holes(mask[box])
         if (enclosed := solid & ~mask[box]).any():
-            holes[box], mask[box] = solid & ndimage.maximum_filter(enclosed, 3), solid
+            holes[box], mask[box] = solid & grown(enclosed, 1), solid
     return holes
 
 
@@ -75,15 +75,15 @@ def _continue_along(ct: Ct, mask: Mask, slices: Sequence[int]) -> None:
 
     What the last outline left out, such as a couch, is left out of the following slices too.
     """
-    skin = [2 * int(np.ceil(_SKIN_MM / mm)) + 1 for mm in ct.grid.spacing_mm[1::-1]]
+    skin = [int(np.ceil(_SKIN_MM / mm)) for mm in ct.grid.spacing_mm[1::-1]]
     foreign = None
     for before, k in pairwise(slices):
         if mask[k].any() or not mask[before].any():
             foreign = None
             continue
         if foreign is None:
-            apart = (ct.hu[before] > TISSUE_HU) & ~ndimage.maximum_filter(mask[before], skin)
-            foreign = ndimage.maximum_filter(apart, skin) & ~mask[before]
+            apart = (ct.hu[before] > TISSUE_HU) & ~grown(mask[before], skin)
+            foreign = grown(apart, skin) & ~mask[before]
         pieces, _ = ndimage.label((ct.hu[k] > TISSUE_HU) & ~foreign)
         joined = np.setdiff1d(pieces[mask[before]], [0])
         mask[k] = without_holes(np.isin(pieces, joined))

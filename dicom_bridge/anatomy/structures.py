@@ -66,7 +66,7 @@ class Structure(ABC):
         """Which rows of x, y, z lie inside the contours, or anywhere in the mask's voxels."""
 
     def may_reach(self, cells: Grid) -> Mask:
-        """The voxels of an even grid, but for some of which it surely `contains` no part."""
+        """Every voxel of an even grid in which it `contains` a point, and perhaps others."""
         return np.ones(cells.shape, bool)
 
 

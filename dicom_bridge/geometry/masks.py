@@ -20,7 +20,7 @@ def box_round(mask: Mask, margin: int) -> tuple[slice, ...]:
 
 def grown(mask: Mask, reach: int | Sequence[int]) -> Mask:
     """With all voxels that are within `reach` of it along every axis, which may differ by axis.
-    SciPy's maximum filter gives the same, in ten times as long."""
+    SciPy's maximum filter gives the same, more slowly."""
     for axis, steps in enumerate(np.broadcast_to(reach, mask.ndim).tolist()):
         before, mask = np.moveaxis(mask, axis, 0), mask.copy()
         after = np.moveaxis(mask, axis, 0)

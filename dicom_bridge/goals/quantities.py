@@ -15,7 +15,7 @@ import numpy as np
 
 from dicom_bridge.anatomy.points import Where
 from dicom_bridge.arrays import Floats
-from dicom_bridge.dose.biology import Biology, dose_for_bed
+from dicom_bridge.dose.biology import Biology, course_bed, dose_for_bed
 from dicom_bridge.dose.course import Course
 from dicom_bridge.dose.earlier import Earlier
 from dicom_bridge.dose.scenarios import Scenario
@@ -163,7 +163,7 @@ class Bed(Quantity):
         return self.fractions * shares[:, None] * slopes
 
     def of_even_course(self, fraction_dose: Any) -> Any:
-        return self.fractions * fraction_dose * (1 + self.quadratic * fraction_dose)
+        return course_bed(fraction_dose, self.fractions, self.quadratic)
 
     def equivalent_dose(self, value: Any) -> Any:
         return dose_for_bed(value / self.fractions, self.quadratic)

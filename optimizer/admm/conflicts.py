@@ -76,10 +76,10 @@ def _causes(admm: Admm, easings: Floats) -> tuple[int, ...]:
     return tuple(admm.goals[k].constraint.number for k in strongest if shares[k] < _EASING)
 
 
-def _note(admm: Admm, goal: int, causes: tuple[int, ...], easings: Floats) -> None:
+def _note_conflict(admm: Admm, goal: int, easings: Floats) -> None:
     pairs = zip(admm.state.goals, easings.tolist(), strict=True)
     states = [replace(state, most_easing=min(state.most_easing, most)) for state, most in pairs]
-    states[goal] = replace(states[goal], causes=causes)
+    states[goal] = replace(states[goal], causes=_causes(admm, easings))
     admm.change_goals(states)
 
 
@@ -134,20 +134,18 @@ def resolve(loop: OuterLoop, goal: int, unresolved: Sequence[int]) -> int:
     if (earlier := first_violated(admm, unproven)) is not None and not loop.deadline.has_passed():
         admm.move_to(before)
         return resolve(loop, earlier, others)
-    causes, easings = None, np.full(len(admm.goals), np.inf)
+    easings = None
     if (miss := admm.goals[goal].miss) > GOAL_TOLERANCE:
         # If time ran out, no conflict is shown. But the goal is not known to be feasible either,
         # and must not be held to its bound at the cost of those that come before it.
         aims[goal] = miss + _room(admm.goals[goal], settings)
-        if not loop.deadline.has_passed():
-            easings = _most_easings(admm, goal)
-            causes = _causes(admm, easings)
+        easings = None if loop.deadline.has_passed() else _most_easings(admm, goal)
     else:
         aims[goal] = max(aims[goal], min(miss, GOAL_TOLERANCE / 2 - admm.goals[goal].margin))
     admm.move_to(before)
     weigh(np.where(is_hard, settings.hard_factor * usual, usual), has_objective=True)
-    if causes is not None:
-        _note(admm, goal, causes, easings)
+    if easings is not None:
+        _note_conflict(admm, goal, easings)
     return goal
 
 
